@@ -1,0 +1,1 @@
+"""What the commands are made of: config, run folders, metrics, logging and figures."""

@@ -1,0 +1,1 @@
+"""The Numba back end of Radau IIA, for polynomial systems with shifts."""

@@ -1,0 +1,1 @@
+"""Ways to get a model: regression, Galerkin, re-projection, selection and rollout training."""

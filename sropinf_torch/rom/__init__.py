@@ -1,0 +1,1 @@
+"""The reduced model: template, basis, features, the module and its file."""

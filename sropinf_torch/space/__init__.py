@@ -1,0 +1,1 @@
+"""Grids, snapshots on them, and the norms that compare fields."""

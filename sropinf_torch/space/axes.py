@@ -1,0 +1,85 @@
+"""One spatial axis: its points, its quadrature and, if it is periodic, its shift and derivative.
+
+Periodic axes act on the last dimension of a real tensor.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+class Axis:
+    """A bounded axis. The weights sum to 1, so that inner products are means."""
+
+    def __init__(self, x: Tensor, weights: Tensor) -> None:
+        self.x = x
+        self.weights = weights / weights.sum()
+
+
+class PeriodicAxis(Axis):
+    def __init__(self, x: Tensor, weights: Tensor, length: float) -> None:
+        super().__init__(x, weights)
+        self.length = length
+
+    def shift(self, u: Tensor, amount: Tensor) -> Tensor:
+        """Return u(x - amount). `amount` broadcasts against `u` and has a last dimension of 1."""
+        raise NotImplementedError
+
+    def derivative(self, u: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class SpectralAxis(PeriodicAxis):
+    """Even points, an even or odd number of them, joined by their Fourier series."""
+
+    def __init__(self, x: Tensor, length: float) -> None:
+        super().__init__(x, torch.ones_like(x), length)
+        harmonics = torch.arange(len(x) // 2 + 1, dtype=x.dtype, device=x.device)
+        self.wavenumbers = harmonics * (2 * math.pi / length)
+        # On the grid the Nyquist wave has no sine part. Not every FFT library ignores one.
+        self._has_sine = (2 * harmonics != len(x)).to(x.dtype)
+
+    def shift(self, u: Tensor, amount: Tensor) -> Tensor:
+        angle = self.wavenumbers * amount
+        turn = torch.complex(torch.cos(angle), -self._has_sine * torch.sin(angle))
+        return torch.fft.irfft(torch.fft.rfft(u) * turn, n=len(self.x))
+
+    def derivative(self, u: Tensor) -> Tensor:
+        return torch.fft.irfft(torch.fft.rfft(u) * (1j * self.wavenumbers * self._has_sine), n=len(self.x))
+
+
+class SplineAxis(PeriodicAxis):
+    """Any increasing points, joined by a periodic cubic spline."""
+
+    def __init__(self, x: Tensor, length: float) -> None:
+        self._gaps = right = torch.diff(x, append=x[:1] + length)
+        left = right.roll(1)
+        eye = torch.eye(len(x), dtype=x.dtype, device=x.device)
+        after, before = eye.roll(1, 1), eye.roll(-1, 1)
+        # A continuous slope ties the curvatures m at the points to the values u: bend m = jump u.
+        bend = (left[:, None] * (before + 2 * eye) + right[:, None] * (after + 2 * eye)) / 6
+        jump = (after - eye) / right[:, None] - (eye - before) / left[:, None]
+        self._curvature = torch.linalg.solve(bend, jump).T
+        trapezoid = (left + right) / 2
+        exact = trapezoid - self._curvature @ (left**3 + right**3) / 24
+        # Very uneven points give the spline's own integral negative weights, which define no norm.
+        super().__init__(x, exact if bool((exact > 0).all()) else trapezoid, length)
+
+    def shift(self, u: Tensor, amount: Tensor) -> Tensor:
+        offsets = self.x - self.x[0]
+        where = torch.remainder(offsets - amount, self.length)
+        cell = (torch.searchsorted(offsets, where.detach().contiguous(), right=True) - 1).clamp(min=0)
+        gap = self._gaps[cell]
+        ahead = (where - offsets[cell]) / gap
+        u, curvature, cell = torch.broadcast_tensors(u, u @ self._curvature, cell)
+
+        def part(index: Tensor, share: Tensor) -> Tensor:
+            return share * (u.gather(-1, index) + (share**2 - 1) * gap**2 / 6 * curvature.gather(-1, index))
+
+        return part(cell, 1 - ahead) + part((cell + 1) % len(self.x), ahead)
+
+    def derivative(self, u: Tensor) -> Tensor:
+        curvature = u @ self._curvature
+        secant = (u.roll(-1, -1) - u) / self._gaps
+        return secant - self._gaps * (2 * curvature + curvature.roll(-1, -1)) / 6

@@ -1,0 +1,211 @@
+"""A grid of one or two axes, with the three operations the method needs."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..limits import MAX_SPLINE_POINTS, check_size
+from ..tensors import CPU, Array, Device, as_tensor, positive, whole
+from .axes import Axis, PeriodicAxis, SpectralAxis, SplineAxis
+
+Length: TypeAlias = float | Sequence[float | None]
+
+_EVEN = 1e-4  # points this close to even ones, in cells, are even ones after rounding
+
+
+class Grid:
+    """Points in one or two dimensions. At least one axis is periodic.
+
+    Args:
+        points: the number of points, or a pair of them.
+        length: the period, or a pair of them with None for a bounded axis.
+        x: the coordinates, or a pair of them (None for even points from 0). A periodic axis leaves out
+            its end point.
+        weights: a pair, with quadrature weights for the bounded axis (default: trapezoid) and None beside.
+        spline: shift and differentiate with cubic splines. Uneven points always do.
+    """
+
+    def __init__(
+        self,
+        points: int | Sequence[int],
+        length: Length,
+        *,
+        x: Array = None,
+        weights: Array = None,
+        spline: bool = False,
+        device: Device = CPU,
+    ) -> None:
+        lengths = lengths_of(length)
+        count = len(lengths)
+        sizes = tuple(points) if isinstance(points, Sequence) else (points,) * count
+        if len(sizes) != count:
+            raise InputError(f"points has {len(sizes)} entries and length has {count}; give one per axis")
+        self.shape = tuple(whole(size, "the number of points on an axis", 2) for size in sizes)
+        check_size(self.shape, "the grid", "use fewer points")
+        self.length = lengths
+        self.spline = bool(spline)
+        self.device = torch.device(device)
+        parts = zip(
+            self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True
+        )
+        self._axes = [_make_axis(*part, self.spline, self.device) for part in parts]
+        self._periodic = [(i - count, a) for i, a in enumerate(self._axes) if isinstance(a, PeriodicAxis)]
+        self.x = tuple(axis.x for axis in self._axes)
+        self.weights = self._axes[0].weights
+        if count == 2:
+            self.weights = torch.outer(self.weights, self._axes[1].weights)
+
+    @property
+    def _dims(self) -> tuple[int, ...]:
+        return tuple(range(-len(self.shape), 0))
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The lengths of the periodic axes."""
+        return tuple(axis.length for _, axis in self._periodic)
+
+    def inner(self, u: Array, v: Array) -> Tensor:
+        """The mean of u v over the trailing space dimensions (equation 5)."""
+        return (self._field(u).conj() * self._field(v) * self.weights).sum(self._dims)
+
+    def shift(self, u: Array, amount: Array) -> Tensor:
+        """Return u(x - amount).
+
+        The dimensions of `amount` match the leading ones of `u`. With two periodic axes it has a further,
+        last dimension of 2.
+        """
+        u, amount = self._field(u), as_tensor(amount, "amount", self.device)
+        if len(self._periodic) == 1:
+            amount = amount[..., None]
+        elif amount.shape[-1:] != (2,):
+            raise InputError(
+                f"amount needs a last dimension of 2, one per axis, but is {tuple(amount.shape)}"
+            )
+        return self._shift(u, amount)
+
+    def _shift(self, u: Tensor, amounts: Tensor) -> Tensor:
+        """`shift`, with the last dimension of `amounts` always counting shifts; there may be none."""
+        if u.is_complex():
+            return torch.complex(self._shift(u.real, amounts), self._shift(u.imag, amounts))
+        for (dim, axis), amount in zip(self._periodic, amounts.unbind(-1), strict=False):
+            spread = amount.reshape(*amount.shape, *[1] * max(u.ndim - amount.ndim, len(self.shape)))
+            u = axis.shift(u.movedim(dim, -1), spread).movedim(-1, dim)
+        return u
+
+    def derivative(self, u: Array, axis: int = 0) -> Tensor:
+        """Differentiate along a periodic axis; `axis` counts the periodic ones."""
+        u = self._field(u)
+        if u.is_complex():
+            return torch.complex(self.derivative(u.real, axis), self.derivative(u.imag, axis))
+        dim, along = self._periodic[axis]
+        return along.derivative(u.movedim(dim, -1)).movedim(-1, dim)
+
+    def _phase(self, harmonic: Sequence[int]) -> Tensor:
+        """k . (x - x[0]) on the grid, for whole harmonics along the periodic axes."""
+        phase = torch.zeros_like(self.weights)
+        for (dim, axis), count in zip(self._periodic, harmonic, strict=True):
+            phase = phase + (2 * math.pi * count / axis.length * (axis.x - axis.x[0])).reshape(
+                -1, *[1] * (-1 - dim)
+            )
+        return phase
+
+    def to(self, device: Device) -> "Grid":
+        if self.weights.device == torch.empty(0, device=device).device:
+            return self
+        return Grid(self.shape, device=device, **self._arguments())
+
+    def _arguments(self) -> dict[str, Any]:
+        weights = [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in self._axes]
+        return {"length": self.length, "x": self.x, "weights": weights, "spline": self.spline}
+
+    def _matches(self, other: "Grid") -> bool:
+        """Whether the two have the same points, up to rounding and wherever they start."""
+        if self.shape != other.shape or [n is None for n in self.length] != [n is None for n in other.length]:
+            return False
+        same_period = all(
+            math.isclose(a, b, rel_tol=1e-4) for a, b in zip(self.periods, other.periods, strict=True)
+        )
+        offsets = [((a - a[0]).cpu(), (b - b[0]).cpu()) for a, b in zip(self.x, other.x, strict=True)]
+        return same_period and all(bool((a - b).abs().max() <= 1e-4 * a.abs().max()) for a, b in offsets)
+
+    def _field(self, u: Array) -> Tensor:
+        u = as_tensor(u, "u", self.device, allow_complex=True)
+        if tuple(u.shape[-len(self.shape) :]) != self.shape:
+            raise InputError(f"a field on this grid must end in shape {self.shape}, but is {tuple(u.shape)}")
+        return u
+
+    def __repr__(self) -> str:
+        return f"Grid(points={self.shape}, length={self.length})"
+
+
+def lengths_of(length: Length) -> tuple[float | None, ...]:
+    """One checked period per axis, None for a bounded one."""
+    several = isinstance(length, list | tuple) or getattr(length, "ndim", 0) > 0
+    given: list[Any] = list(length) if several else [length]  # type: ignore[arg-type]
+    if not 1 <= len(given) <= 2 or all(value is None for value in given):
+        raise InputError(
+            f"length must be the period L, (Lx, Ly), or (Lx, None) for a channel; got {length!r}"
+        )
+    return tuple(None if value is None else positive(value, "length") for value in given)
+
+
+def _per_axis(value: Array, name: str, count: int) -> list[Array]:
+    if value is None:
+        return [None] * count
+    if isinstance(value, list | tuple) and len(value) == count:
+        return list(value)
+    if count == 1:
+        return [value]
+    raise InputError(f"{name} must be a pair with one entry per axis; an entry may be None")
+
+
+def _make_axis(
+    size: int, length: float | None, x: Array, weights: Array, spline: bool, device: Device
+) -> Axis:
+    steps = torch.arange(size, dtype=torch.float64, device=device)
+    if x is None:
+        x = steps if length is None else steps * (length / size)
+    x = _along_axis(x, "x", size, device)
+    gaps = torch.diff(x)
+    if length is None:
+        if not bool((gaps > 0).all() | (gaps < 0).all()):
+            raise InputError("the coordinates of a bounded axis must rise or fall throughout; sort them")
+        if weights is None:
+            padded = torch.nn.functional.pad(gaps.abs(), (1, 1))
+            weights = padded[1:] + padded[:-1]
+        weights = _along_axis(weights, "weights", size, device)
+        if not bool((weights > 0).all()):
+            raise InputError("quadrature weights must be above 0; leave out the points that have none")
+        return Axis(x, weights)
+    if weights is not None:
+        raise InputError("a periodic axis has its own quadrature; pass None as its weights")
+    if not bool((gaps > 0).all()):
+        raise InputError(
+            f"x must increase, but does not after point {int((gaps <= 0).nonzero()[0])}; sort it"
+        )
+    if float(x[-1] - x[0]) >= length - 1e-3 * float(gaps.min()):
+        raise InputError(
+            f"x spans {float(x[-1] - x[0]):g}, which reaches the period {length:g}; "
+            "leave out a repeated end point, or correct length"
+        )
+    even = x[0] + steps * (length / size)
+    if not spline and float((x - even).abs().max()) <= _EVEN * length / size:
+        return SpectralAxis(even, length)
+    if not 3 <= size <= MAX_SPLINE_POINTS:
+        raise InputError(
+            f"a spline axis takes 3 to {MAX_SPLINE_POINTS} points, not {size}; resample it evenly"
+        )
+    return SplineAxis(x, length)
+
+
+def _along_axis(value: Array, name: str, size: int, device: Device) -> Tensor:
+    vector = as_tensor(value, name, device).detach().reshape(-1)
+    if len(vector) != size or not bool(vector.isfinite().all()):
+        raise InputError(
+            f"{name} must hold {size} finite values, one per point of its axis; it has {len(vector)}"
+        )
+    return vector

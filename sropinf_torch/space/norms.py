@@ -1,0 +1,49 @@
+"""The errors of equations 36 and 37."""
+
+from torch import Tensor
+
+from ..errors import InputError
+from ..tensors import Array, as_tensor
+from .grid import Grid
+
+
+def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_field: bool = False) -> Tensor:
+    """The relative error up to each time (equation 37), as (trajectory, time). NaN from a failure on.
+
+    Args:
+        u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis.
+        grid: gives the quadrature weights, which matter on uneven points.
+        per_field: keep the field axis, as a last one.
+    """
+    return _squared_error(u, truth, grid, per_field).sqrt()
+
+
+def _squared_error(u: Array, truth: Array, grid: Grid | None, per_field: bool) -> Tensor:
+    u = as_tensor(u, "u", allow_complex=True)
+    truth = as_tensor(truth, "truth", u.device, allow_complex=True)
+    u, truth = (v[None] if v.ndim == 2 else v for v in (u, truth))
+    if u.shape != truth.shape or u.ndim < 3 + per_field:
+        raise InputError(
+            f"u has shape {tuple(u.shape)} and truth {tuple(truth.shape)}; both must be "
+            f"(trajectory, time, {'field,' if per_field else '[field,]'} *space)"
+        )
+    if grid is not None and tuple(u.shape[2 + per_field :][-len(grid.shape) :]) != grid.shape:
+        raise InputError(f"u has shape {tuple(u.shape)}, which does not end in the grid's {grid.shape}")
+
+    def energy(v: Tensor) -> Tensor:
+        square = (v * v.conj()).real
+        weighted = square if grid is None else square * grid.weights.to(v.device)
+        return weighted.flatten(2 + per_field).sum(-1).cumsum(1)
+
+    # NaN in the truth is the padding of a shorter run, and adds to neither sum.
+    padding = truth.isnan().flatten(2).all(2).flip(1).cumprod(1).flip(1).bool()
+    padding = padding.reshape(*padding.shape, *[1] * (u.ndim - 2))
+    return energy((u - truth).masked_fill(padding, 0)) / energy(truth.masked_fill(padding, 0))
+
+
+def relative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_field: bool = False) -> Tensor:
+    """The relative error of equation 36: one fraction per trajectory, NaN for a failed one.
+
+    Takes the arguments of `cumulative_error`.
+    """
+    return _squared_error(u, truth, grid, per_field)[:, -1].sqrt()

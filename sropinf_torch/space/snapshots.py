@@ -1,0 +1,254 @@
+"""Trajectories of a field on a grid."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ..errors import InputError, warn
+from ..limits import check_size
+from ..tensors import Array, Device, as_tensor
+from .grid import Grid, Length, lengths_of
+
+
+class Snapshots:
+    """Snapshots of one or several real or complex fields.
+
+    Args:
+        u: (trajectory, time, [field,] *space). One scalar run may leave out the first axis. Runs of unequal
+            length come as a list of (time, [field,] *space) arrays.
+        t: increasing times: (time,), (trajectory, time), or a list with one vector per run.
+        length, x, weights, spline: the grid, as `Grid` takes them. Or pass a `grid`.
+        dudt: time derivatives, shaped like `u`.
+        parameters: (trajectory, p) constants, or (trajectory, time, p) inputs sampled at `t`.
+        field_names, parameter_names: labels for reports.
+
+    `.u` always has its trajectory axis. `.t` is (time,) when all runs share it. Runs of unequal length are
+    padded with NaN, and `.counts` holds the number of snapshots in each.
+    """
+
+    def __init__(
+        self,
+        u: Array,
+        t: Array,
+        length: Length | None = None,
+        dudt: Array = None,
+        parameters: Array = None,
+        *,
+        x: Array = None,
+        weights: Array = None,
+        spline: bool = False,
+        grid: Grid | None = None,
+        field_names: Sequence[str] | None = None,
+        parameter_names: Sequence[str] | None = None,
+    ) -> None:
+        if (grid is None) == (length is None):
+            raise InputError("give either length, the period of the domain, or grid")
+        dims = len(grid.shape) if grid is not None else len(lengths_of(length))  # type: ignore[arg-type]
+        self.u, self.counts = _stack_fields(u, "u", dims, None)
+        device = self.u.device
+        if grid is None:
+            assert length is not None
+            grid = Grid(self.u.shape[-dims:], length, x=x, weights=weights, spline=spline, device=device)
+        elif tuple(self.u.shape[-dims:]) != grid.shape:
+            raise InputError(f"u ends in shape {tuple(self.u.shape[-dims:])}, but the grid has {grid.shape}")
+        self.grid = grid.to(device)
+        self.t = _stack_times(t, self.counts, device)
+        self._check_finite(self.u, "u")
+        self.dudt: Tensor | None = None
+        if dudt is not None:
+            self.dudt, counts = _stack_fields(dudt, "dudt", dims, device)
+            if self.dudt.shape != self.u.shape or counts != self.counts:
+                raise InputError(
+                    f"dudt has shape {tuple(self.dudt.shape)}; it must match u, {tuple(self.u.shape)}"
+                )
+            if self.dudt.is_complex() and not self.u.is_complex():
+                raise InputError("dudt is complex but u is real; make both real or both complex")
+            self.dudt = self.dudt.to(self.u.dtype)
+            self._check_finite(self.dudt, "dudt")
+        self.parameters = None if parameters is None else self._stack_parameters(parameters)
+        fields = self.u.shape[2] if self._has_field_axis else 1
+        self.field_names = _names(field_names, fields, "u", "field_names")
+        count = 0 if self.parameters is None else self.parameters.shape[-1]
+        self.parameter_names = _names(parameter_names, count, "p", "parameter_names")
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, index: int | slice | Sequence[int]) -> "Snapshots":
+        """Some of the trajectories."""
+        rows = np.atleast_1d(np.arange(len(self))[index]).tolist()
+        if not rows:
+            raise InputError(f"{index!r} selects none of the {len(self)} trajectories")
+        return self._pick(rows, self._valid[rows])
+
+    def to(self, device: Device) -> "Snapshots":
+        moved = copy.copy(self)
+        for name in ("u", "t", "dudt", "parameters", "grid"):
+            value = getattr(self, name)
+            setattr(moved, name, None if value is None else value.to(device))
+        return moved
+
+    @property
+    def _has_field_axis(self) -> bool:
+        return self.u.ndim == 3 + len(self.grid.shape)
+
+    @property
+    def _times(self) -> Tensor:
+        """(trajectory, time), padded by repeating each run's last time, as the solvers take it."""
+        return self.t.expand(len(self), -1).nan_to_num(nan=-math.inf).cummax(1).values
+
+    @property
+    def _valid(self) -> Tensor:
+        """(trajectory, time): False on padding."""
+        return self.t.expand(len(self), -1).isfinite()
+
+    def _until(self, fraction: float) -> Tensor:
+        """(trajectory, time): True on the first `fraction` of each run's time span."""
+        elapsed = self._times - self._times[:, :1]
+        return self._valid & (elapsed <= (fraction + 1e-9) * elapsed[:, -1:])
+
+    def _pick(self, rows: Sequence[int], keep: Tensor) -> "Snapshots":
+        """The given trajectories, each with the times that its row of `keep` marks."""
+
+        def cut(values: Tensor) -> Tensor:
+            runs = [values[row][mask] for row, mask in zip(rows, keep, strict=True)]
+            return pad_sequence(runs, batch_first=True, padding_value=math.nan)
+
+        part = copy.copy(self)
+        part.u, part.counts = cut(self.u), tuple(keep.sum(1).tolist())
+        part.t = _shared(cut(self.t.expand(len(self), -1)))
+        part.dudt = None if self.dudt is None else cut(self.dudt)
+        if self.parameters is not None:
+            part.parameters = (
+                cut(self.parameters) if self.parameters.ndim == 3 else self.parameters[list(rows)]
+            )
+        return part
+
+    def _check_finite(self, values: Tensor, name: str) -> None:
+        bad = ~values.isfinite().flatten(2).all(2) & self._valid
+        if bool(bad.any()):
+            run, time = bad.nonzero()[0].tolist()
+            place = (~values[run, time].isfinite()).nonzero()[0].tolist()
+            raise InputError(
+                f"{name} is NaN or infinite in trajectory {run}, snapshot {time} "
+                f"(t = {float(self._times[run, time]):g}), at index {place}; fill or remove that snapshot"
+            )
+
+    def _stack_parameters(self, parameters: Array) -> Tensor:
+        device, runs = self.u.device, len(self)
+        if len(set(self.counts)) > 1 and _is_list_of_arrays(parameters) and np.ndim(parameters[0]) == 2:
+            signals = [as_tensor(signal, "parameters", device) for signal in parameters]
+            if tuple(map(len, signals)) != self.counts or len({s.shape[1:] for s in signals}) > 1:
+                raise InputError(f"parameters must be one (time, p) array per run, of lengths {self.counts}")
+            parameters = pad_sequence(signals, batch_first=True, padding_value=math.nan)
+        values = as_tensor(parameters, "parameters", device).detach()
+        if values.ndim < 2 and (runs == 1 or values.numel() == runs):
+            values = values.reshape(runs, -1)
+        if values.shape[:-1] not in ((runs,), self.u.shape[:2]) or not values.numel():
+            raise InputError(
+                f"parameters has shape {tuple(values.shape)}; expected ({runs}, p) for constants "
+                f"or ({runs}, {self.u.shape[1]}, p) for inputs that vary in time"
+            )
+        self._check_finite(
+            values if values.ndim == 3 else values[:, None].expand(-1, self.u.shape[1], -1), "parameters"
+        )
+        return values
+
+    def __repr__(self) -> str:
+        return f"Snapshots(u={tuple(self.u.shape)}, length={self.grid.length}, dudt={self.dudt is not None})"
+
+
+def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
+    """Leave out snapshots that are all zeros, with a warning: they have no phase to align."""
+    keep = data._valid & (data.u != 0).flatten(2).any(2)
+    blank = (data._valid & ~keep).nonzero().tolist()
+    if not blank:
+        return data
+    prefix = f"{source}: " if source else ""
+    if not bool(keep.any(1).all()):
+        raise InputError(f"{prefix}trajectory {int(keep.any(1).int().argmin())} is all zeros; leave it out")
+    run, time = blank[0]
+    warn(
+        f"{prefix}left out {len(blank)} snapshot(s) that are all zeros and so have no phase, the first in "
+        f"trajectory {run} at t = {float(data._times[run, time]):g}. Remove them from the data to silence this."
+    )
+    return data._pick(range(len(data)), keep)
+
+
+def _is_list_of_arrays(value: Array) -> bool:
+    return (
+        isinstance(value, list | tuple) and len(value) > 0 and all(getattr(v, "ndim", 0) > 0 for v in value)
+    )
+
+
+def _stack_fields(u: Array, name: str, dims: int, device: Device | None) -> tuple[Tensor, tuple[int, ...]]:
+    remedy = "keep fewer snapshots or points"
+    counts = None
+    if _is_list_of_arrays(u) and len({len(run) for run in u}) > 1:
+        counts = tuple(len(run) for run in u)
+        for index, run in enumerate(u):
+            if run.shape[1:] != u[0].shape[1:] or run.ndim <= dims:
+                raise InputError(
+                    f"trajectory {index} of {name} has shape {tuple(run.shape)} and trajectory 0 has "
+                    f"{tuple(u[0].shape)}; each must be (time, [field,] *space) on one grid"
+                )
+        check_size((len(u), max(counts), *u[0].shape[1:]), name, remedy)
+        runs = [as_tensor(run, name, device, allow_complex=True) for run in u]
+        dtype = torch.complex128 if any(run.is_complex() for run in runs) else torch.float64
+        u = pad_sequence([run.to(dtype) for run in runs], batch_first=True, padding_value=math.nan)
+    check_size(getattr(u, "shape", ()), name, remedy)
+    u = as_tensor(u, name, device, allow_complex=True).detach()
+    if u.ndim == 1 + dims:
+        u = u[None]
+    if u.ndim not in (2 + dims, 3 + dims) or not u.numel():
+        raise InputError(
+            f"{name} has shape {tuple(u.shape)}; expected (trajectory, time, [field,] *space) with {dims} "
+            "space axes, one for each entry of length"
+        )
+    return u, counts or (u.shape[1],) * len(u)
+
+
+def _stack_times(t: Array, counts: tuple[int, ...], device: Device) -> Tensor:
+    if _is_list_of_arrays(t) and len(t) == len(counts):
+        rows = [as_tensor(row, "t", device).reshape(-1) for row in t]
+    else:
+        t = as_tensor(t, "t", device)
+        rows = (
+            list(t)
+            if t.ndim == 2 and len(t) == len(counts) and t.shape[1] == max(counts)
+            else [t.reshape(-1)]
+        )
+    for run, count in enumerate(counts):
+        if (found := len(rows[run % len(rows)])) != count:
+            raise InputError(
+                f"t has {found} times, but trajectory {run} has {count} snapshots; "
+                "the axes of u must be (trajectory, time, [field,] *space)"
+            )
+    for run, row in enumerate(rows):
+        wrong = ~row.isfinite() | (torch.diff(row, prepend=row[:1] - math.inf) <= 0)
+        if bool(wrong.any()):
+            at = int(wrong.nonzero()[0])
+            after = f" after {float(row[at - 1]):g}" if at else ""
+            raise InputError(
+                f"times must be finite and increase, but snapshot {at} of trajectory {run} has "
+                f"t = {float(row[at]):g}{after}; sort the snapshots and remove repeated ones"
+            )
+    return _shared(pad_sequence(rows, batch_first=True, padding_value=math.nan).detach())
+
+
+def _shared(t: Tensor) -> Tensor:
+    return t[0] if bool((t == t[0]).all()) else t
+
+
+def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> tuple[str, ...]:
+    if names is None:
+        return (stem,) if count == 1 else tuple(f"{stem}{i}" for i in range(count))
+    names = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"{what} must be {count} different names, got {list(names)}")
+    return names

@@ -1,0 +1,86 @@
+"""Conversion of users' arrays to float64 tensors, and the choice of device."""
+
+import math
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .errors import InputError
+
+Array: TypeAlias = Any  # a tensor, a NumPy array, a number or nested lists of numbers
+Device: TypeAlias = str | torch.device
+
+CPU = torch.device("cpu")
+
+
+def as_tensor(value: Array, name: str, device: Device | None = None, allow_complex: bool = False) -> Tensor:
+    """Return `value` as float64 or complex128, keeping its gradient, and its device unless one is given."""
+    if isinstance(value, list | tuple) and value and all(isinstance(item, Tensor) for item in value):
+        if len({item.shape for item in value}) > 1:
+            raise InputError(f"the entries of {name} differ in shape; give them one shape")
+        value = torch.stack(list(value))
+    if not isinstance(value, Tensor):
+        value = torch.from_numpy(_as_array(value, name))
+    if value.is_complex() and not allow_complex:
+        raise InputError(f"{name} is complex, but must be real; pass {name}.real if the rest is noise")
+    dtype = torch.complex128 if value.is_complex() else torch.float64
+    return value.to(device=value.device if device is None else device, dtype=dtype).resolve_conj()
+
+
+def _as_array(value: Array, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{name} must be a rectangular array of numbers") from error
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"{name} must hold numbers, but holds {array.dtype}")
+    array = np.require(array, complex if array.dtype.kind == "c" else float, ["C", "W", "A"])
+    if min(array.strides, default=0) < 0:  # a reversed axis of length 1 counts as contiguous
+        array = array.copy()
+    # A masked entry hides a fill value, which must not pass for data.
+    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+
+
+def to_numpy(value: Tensor) -> np.ndarray:
+    return value.detach().cpu().numpy()
+
+
+def positive(value: Any, name: str, zero: bool = False) -> float:
+    """Return `value` as a float if it is finite and above zero (or zero, where allowed)."""
+    if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
+        value = value.item()
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if math.isfinite(number) and (number > 0 or (zero and number == 0)):
+            return number
+    raise InputError(f"{name} must be a finite number {'of at least' if zero else 'above'} 0, got {value!r}")
+
+
+def whole(value: Any, name: str, least: int = 1) -> int:
+    """Return `value` as an int if it is a whole number of at least `least`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")
+
+
+def resolve_device(name: Device) -> torch.device:
+    """Return a device that is present and has float64. "auto" is CUDA when present, else the CPU."""
+    if name == "auto":
+        return torch.device("cuda") if torch.cuda.is_available() else CPU
+    try:
+        device = torch.device(name)
+    except RuntimeError as error:
+        raise InputError(f"unknown device {name!r}; use cpu, cuda, cuda:N or auto") from error
+    if device.type == "mps":
+        raise InputError("device mps has no float64, which these models need; use the device cpu")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        found = torch.cuda.device_count()
+        raise InputError(f"device {device} is absent: PyTorch sees {found} CUDA devices; use the device cpu")
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).item()
+    except (RuntimeError, TypeError, AssertionError, ImportError) as error:
+        raise InputError(f"device {device} is absent or has no float64; use the device cpu") from error
+    return device
