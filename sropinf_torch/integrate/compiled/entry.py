@@ -1,0 +1,124 @@
+"""The one compiled function that Python calls, and its cache."""
+
+import hashlib
+import sys
+import threading
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+from .radau import integrate_member
+from .records import POINTS, Limits, Model, Work
+from .simd import FLAGS, LANES, Pointer, address, ahead, kernel, load, store, zeros
+
+
+def scratch_size(size: int, width: int, features: int) -> int:
+    """How many float64 `_run` carves up: vectors, matrices, amplitudes, folded weights and features."""
+    return (29 + 3 * size + POINTS) * width + features * (width + POINTS)
+
+
+@kernel
+def _fold(weights: Pointer, theta: Pointer, terms: int, count: int, out: Pointer) -> None:
+    """Constant parameters make one set of weights: out = sum_q theta_q weights_q."""
+    for i in range(0, count, LANES):
+        value = zeros(LANES)
+        for q in range(terms):
+            value += load(weights, q * count + i, LANES) * theta[q]
+        store(out, i, value)
+
+
+def _run(
+    first: int,
+    stop: int,
+    weights: np.ndarray,  # (model, term, monomial, width)
+    transport: np.ndarray,  # (shift, rank, width)
+    delta: float,
+    table: tuple[np.ndarray, np.ndarray, np.ndarray],
+    owner: np.ndarray,  # (member,)
+    theta: np.ndarray,  # (member, term), or each member's signal as flattened cubics
+    knots: np.ndarray,  # (member, sample)
+    samples: np.ndarray,  # (member,)
+    tolerances: np.ndarray,  # (3, state): rtol, atol, bound
+    effort: tuple[float, float, int],
+    times: np.ndarray,  # (member, time), from 0
+    y: np.ndarray,  # (member, time, state), holding the initial states
+    mesh: np.ndarray,  # (member, step, 2 + 3 state)
+    report: np.ndarray,  # (member, 3): status, time reached, steps
+    scratch: np.ndarray,
+    pivots: np.ndarray,
+) -> None:
+    """Integrate members `first` to `stop`."""
+    _, terms, monomials, width = weights.shape
+    shifts, rank, _ = transport.shape
+    _, count, size = y.shape
+    v = address(scratch)
+    matrices = ahead(v, 29 * width)
+    amplitudes = ahead(matrices, 3 * size * width)
+    folded = ahead(amplitudes, POINTS * width)
+    w = Work(
+        size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width), ahead(v, 6 * width),
+        ahead(v, 9 * width), ahead(v, 12 * width), ahead(v, 15 * width), ahead(v, 18 * width), matrices,
+        ahead(matrices, size * width), ahead(matrices, 2 * size * width), ahead(v, 21 * width), address(pivots),
+    )  # fmt: skip
+    rtol = address(tolerances)
+    limits = Limits(rtol, ahead(rtol, size), ahead(rtol, 2 * size), effort[0], effort[1], effort[2])
+    for member in range(first, stop):
+        for i in range(29 * width):
+            v[i] = 0.0  # the last member may have left NaN in the padding
+        own = ahead(address(weights), owner[member] * terms * monomials * width)
+        inputs, sampled = ahead(address(theta), member * theta.shape[1]), address(samples)[member]
+        if terms > 1 and sampled == 0:
+            _fold(own, inputs, terms, monomials * width, folded)
+            own = folded
+        m = Model(
+            rank, shifts, width, monomials, len(table[0]), terms if sampled else 1, sampled, delta, own,
+            address(transport), address(table[0]), address(table[1]), address(table[2]),
+            ahead(address(knots), member * knots.shape[1]), inputs, amplitudes,
+            ahead(folded, terms * monomials * width), ahead(v, 23 * width),
+        )  # fmt: skip
+        out, steps = ahead(address(y), member * count * size), mesh.shape[1]
+        for i in range(size):
+            w.y[i] = out[i]
+        record, result = (
+            ahead(address(mesh), member * steps * (2 + 3 * size)),
+            ahead(address(report), 3 * member),
+        )
+        result[0], result[1], result[2] = integrate_member(
+            m, w, limits, ahead(address(times), member * count), count, out, record, steps
+        )
+
+
+def _dispatcher() -> Any:
+    # Numba's cache notices edits to this file only. A name that carries every source's hash notices them all.
+    here = Path(__file__).parent
+    sources = [*sorted(here.glob("*.py")), here.parent / "tableau.py"]
+    _run.__qualname__ = (
+        "run_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+    )
+    try:
+        return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)(_run)
+    except RuntimeError:  # no folder is writable, not even the user's own cache
+        return numba.njit(nogil=True, no_cfunc_wrapper=True, **FLAGS)(_run)
+
+
+class _Notice(numba.core.event.Listener):
+    def on_start(self, event: Any) -> None:
+        if event.data["dispatcher"] is run:
+            print("Compiling the solver for this machine: a few seconds, once.", file=sys.stderr, flush=True)
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+run = _dispatcher()
+_lock = threading.Lock()
+
+
+def prepare(*arguments: Any) -> None:
+    """Load or compile `run` for these arguments, saying so if it must compile."""
+    with _lock:
+        if not run.signatures:
+            with numba.core.event.install_listener("numba:compile", _Notice()):
+                run(0, 0, *arguments)

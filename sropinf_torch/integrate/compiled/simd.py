@@ -1,0 +1,137 @@
+"""Explicit SIMD vectors and raw pointers for Numba.
+
+Numba's own vectoriser gives up on loops as short as a reduced state. These are LLVM's portable vectors: a
+vector of 24 becomes three AVX-512 registers, six AVX2 ones or twelve NEON ones.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 8  # states are padded to a multiple of this
+
+Pointer: TypeAlias = Any  # to float64 or int64, indexed like an array
+
+# No reference counting, so nothing allocates. Fusing a multiply and an add is the only liberty taken with
+# floating point: more of fastmath would remove the NaN checks.
+FLAGS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)(function)
+
+
+class Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(f"Vector{width}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+
+
+def _at(builder: Any, pointer: Any, index: Any, vector_type: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), vector_type.as_pointer())
+
+
+def _spread(builder: Any, scalar: Any, vector_type: Any) -> Any:
+    first = builder.insert_element(ir.Constant(vector_type, None), scalar, cgutils.int32_t(0))
+    return builder.shuffle_vector(
+        first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector_type.count), None)
+    )
+
+
+@intrinsic(prefer_literal=True)
+def load(typer: Any, pointer: Any, index: Any, width: Any) -> Any:
+    """pointer[index : index + width], for a constant width."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            _at(builder, args[0], args[1], context.get_value_type(signature.return_type)), align=8
+        )
+
+    return Vector(width.literal_value)(pointer, types.intp, width), emit
+
+
+@intrinsic(prefer_literal=True)
+def zeros(typer: Any, width: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), None)
+
+    return Vector(width.literal_value)(width), emit
+
+
+@intrinsic
+def store(typer: Any, pointer: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _at(builder, args[0], args[1], args[2].type), align=8)
+
+    return types.void(pointer, types.intp, vector), emit
+
+
+@intrinsic
+def total(typer: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = [builder.extract_element(args[0], cgutils.int32_t(i)) for i in range(vector.width)]
+        while len(lanes) > 1:
+            lanes = [builder.fadd(lanes[i], lanes[i + len(lanes) // 2]) for i in range(len(lanes) // 2)]
+        return lanes[0]
+
+    return types.float64(vector), emit
+
+
+@intrinsic
+def address(typer: Any, array: Any) -> Any:
+    """A pointer to the data of a contiguous array, which the caller keeps alive."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return types.CPointer(array.dtype)(array), emit
+
+
+@intrinsic
+def ahead(typer: Any, pointer: Any, count: Any) -> Any:
+    """The pointer `count` elements further on."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.gep(args[0], [args[1]])
+
+    return pointer(pointer, types.intp), emit
+
+
+def _define(operation: Any, instruction: str) -> None:
+    """Vector (op) vector and vector (op) number, lane by lane."""
+
+    @type_callable(operation)
+    def result_type(context: Any) -> Any:
+        return lambda left, right: (
+            left if isinstance(left, Vector) and right in (left, types.float64) else None
+        )
+
+    @lower_builtin(operation, Vector, Vector)
+    @lower_builtin(operation, Vector, types.float64)
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        left, right = args
+        right = right if right.type == left.type else _spread(builder, right, left.type)
+        return getattr(builder, instruction)(left, right, flags=("contract",))
+
+
+for _operation, _instruction in (
+    (operator.add, "fadd"),
+    (operator.iadd, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+):
+    _define(_operation, _instruction)

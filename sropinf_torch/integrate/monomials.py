@@ -1,0 +1,61 @@
+"""The duplicate-free monomials of a state: 1, then a_i, then a_i a_j for i <= j, and so on."""
+
+import math
+from functools import lru_cache
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+class Table(NamedTuple):
+    """Index arrays. The "lower" monomials are those below the top degree, which come first."""
+
+    terms: list[tuple[int, ...]]  # each monomial as its sorted variables
+    last: (
+        np.ndarray
+    )  # (lower,): its highest variable; its children multiply it by that one and each later one
+    raised: np.ndarray  # (variable, lower): the index of the variable times the monomial
+    power: np.ndarray  # (variable, lower): the variable's exponent in that product
+
+
+def monomial_count(rank: int, degree: int) -> int:
+    """How many there are, the constant included."""
+    return math.comb(rank + degree, degree)
+
+
+@lru_cache(maxsize=64)
+def monomial_table(rank: int, degree: int) -> Table:
+    terms = [term for d in range(degree + 1) for term in combinations_with_replacement(range(rank), d)]
+    index = {term: i for i, term in enumerate(terms)}
+    lower = [term for term in terms if len(term) < degree]
+    return Table(
+        terms,
+        np.array([max(term, default=0) for term in lower], dtype=np.int64),
+        np.array([[index[tuple(sorted((*term, j)))] for term in lower] for j in range(rank)], dtype=np.int64),
+        np.array([[term.count(j) + 1.0 for term in lower] for j in range(rank)]),
+    )
+
+
+@lru_cache(maxsize=64)
+def _factors(rank: int, degree: int, device: torch.device) -> Tensor:
+    """(degree, monomial): the factors of each, as indices into [1, a]."""
+    terms = monomial_table(rank, degree).terms
+    with torch.inference_mode(False):  # the cached tensor must serve autograd later
+        rows = [[0] * (degree - len(term)) + [j + 1 for j in term] for term in terms]
+        return torch.tensor(rows, device=device).T.contiguous()
+
+
+def monomials(a: Tensor, degree: int) -> Tensor:
+    """(..., rank) to (..., monomial)."""
+    if degree == 0:
+        return torch.ones_like(a[..., :1])
+    # Gathering whole rows is several times faster than gathering along the last dimension.
+    rows = torch.nn.functional.pad(a.reshape(-1, a.shape[-1]).T, (0, 0, 1, 0), value=1.0).contiguous()
+    first, *others = _factors(a.shape[-1], degree, a.device)
+    product = rows.index_select(0, first)
+    for factor in others:
+        product = product * rows.index_select(0, factor)
+    return product.T.reshape(*a.shape[:-1], len(first))

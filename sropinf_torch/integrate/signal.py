@@ -1,0 +1,100 @@
+"""Inputs that vary in time, known at samples."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..tensors import Array, Device, as_tensor
+from .options import checked_times
+
+
+class Signal:
+    """Each member's inputs, sampled at times of their own and interpolated between them.
+
+    Args:
+        t: (sample,) or (member, sample) increasing times.
+        values: (member, sample, p).
+        smooth: join the samples by cubics, with fourth-order error. Otherwise by straight lines, which do
+            not overshoot at a jump.
+    """
+
+    def __init__(self, t: Array, values: Array, smooth: bool = True) -> None:
+        values = as_tensor(values, "the signal")
+        if values.ndim != 3 or values.shape[1] < 2:
+            raise InputError(
+                f"a signal must be (member, sample, p) with 2 or more samples, not {tuple(values.shape)}"
+            )
+        t = checked_times(t, len(values), values.device)
+        if t.shape[-1] != values.shape[1]:
+            raise InputError(
+                f"the signal has {values.shape[1]} samples but {t.shape[-1]} times; make them equal"
+            )
+        self.t = t.expand(len(values), -1).contiguous()
+        self.smooth = smooth
+        self._last = (self.t < self.t[:, -1:]).sum(1, keepdim=True)  # later samples are padding
+        index = torch.arange(self.t.shape[1], device=t.device)
+        if not bool(((torch.diff(self.t) > 0) == (index[1:] <= self._last)).all() & (self._last > 0).all()):
+            raise InputError("the times of a signal must increase; remove repeated ones")
+        self.values = _rows(values, torch.minimum(index, self._last))
+        if not bool(self.values.isfinite().all()):
+            raise InputError("the signal holds NaN or infinity; fill those samples")
+        self._cubics = self._fit()
+
+    def _fit(self) -> Tensor:
+        """(member, interval, 4, p): coefficients in powers of the fraction of the interval."""
+        rise = torch.diff(self.values, dim=1)
+        start = end = rise
+        if self.smooth:
+            slopes, gaps = self._slopes(), torch.diff(self.t)[..., None]
+            start, end = slopes[:, :-1] * gaps, slopes[:, 1:] * gaps
+        return torch.stack(
+            [self.values[:, :-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], 2
+        )
+
+    def _slopes(self) -> Tensor:
+        """At each sample, the slope of the polynomial through the nearest five."""
+        width = min(5, int(self._last.min()) + 1)
+        index = torch.minimum(torch.arange(self.t.shape[1], device=self.t.device), self._last)
+        first = torch.minimum((index - width // 2).clamp(min=0), self._last + 1 - width)
+        powers = torch.arange(width, device=self.t.device)
+        stencil = (first[..., None] + powers).flatten(1)
+        offsets = self.t.gather(1, stencil).unflatten(1, (-1, width)) - self.t[..., None]
+        span = offsets[..., -1:] - offsets[..., :1]
+        weights = torch.linalg.inv((offsets / span)[..., None] ** powers)[..., 1, :] / span
+        return (weights[..., None] * _rows(self.values, stencil).unflatten(1, (-1, width))).sum(2)
+
+    def __call__(self, t: Array) -> Tensor:
+        """The values at times (time,) or (member, time), as (member, time, p); held beyond the samples."""
+        t = torch.atleast_1d(as_tensor(t, "t", self.t.device)).expand(len(self.t), -1).contiguous()
+        cell = torch.minimum((torch.searchsorted(self.t, t, right=True) - 1).clamp(min=0), self._last - 1)
+        left, right = self.t.gather(1, cell), self.t.gather(1, cell + 1)
+        s = ((t - left) / (right - left)).clamp(0, 1)[..., None]
+        c = _rows(self._cubics, cell).unbind(2)
+        return c[0] + s * (c[1] + s * (c[2] + s * c[3]))
+
+    def _select(self, members: Tensor) -> "Signal":
+        part = copy.copy(self)
+        for name in ("t", "values", "_last", "_cubics"):
+            setattr(part, name, getattr(self, name)[members])
+        return part
+
+    def _map(self, function: Callable[[Tensor], Tensor], device: Device) -> "Signal":
+        return Signal(self.t.to(device), function(self.values.to(device)), self.smooth)
+
+    def _covers(self, t: Tensor) -> bool:
+        """Whether the samples span times (time,) or (member, time), up to rounding."""
+        first, last, t = self.t[:, 0], self.t[:, -1], t.to(self.t.device)
+        slack = 1e-6 * (last - first)
+        return bool(((first - slack <= t[..., 0]) & (t[..., -1] <= last + slack)).all())
+
+    def _longest_safe_step(self) -> float:
+        """A longer step could pass over a pulse of one sample without seeing it."""
+        gaps = torch.diff(self.t)
+        return 2 * float(gaps[gaps > 0].median())
+
+
+def _rows(values: Tensor, index: Tensor) -> Tensor:
+    return values[torch.arange(len(values), device=values.device)[:, None], index]

@@ -1,0 +1,52 @@
+"""What the solvers return."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How a member ended. `Status(code).message` says it in words."""
+
+    SUCCESS = 0
+    DIVERGED = 1
+    STALLED = 2
+    OUT_OF_STEPS = 3
+
+    @property
+    def message(self) -> str:
+        return (
+            "reached the last time",
+            "diverged: the state grew without bound or is not finite; check the initial state, or raise the penalty",
+            "stalled: the step fell below min_step, as it does at a singularity; lower min_step or set delta",
+            "ran out of steps; raise max_steps or loosen rtol",
+        )[self]
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A batch of trajectories.
+
+    Attributes:
+        t: the times asked for.
+        y: (member, time, state), NaN after a member's failure.
+        status: (member,) codes of `Status`; 0 is success.
+        failed_at: (member,) the time of failure, NaN on success.
+        steps: (member,) accepted steps.
+    """
+
+    t: Tensor
+    y: Tensor
+    status: Tensor
+    failed_at: Tensor
+    steps: Tensor
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """The accepted Radau steps, which gradients retrace. Each member's row is padded with steps of size 0."""
+
+    start: Tensor  # (member, step): time since the member's first
+    size: Tensor  # (member, step)
+    stages: Tensor  # (member, step, 3, state)

@@ -1,0 +1,140 @@
+"""Snapshots in the moving frame, and the templates that could give one."""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..rom.template import HarmonicTemplate, ProfileTemplate, Template, leading_wave
+from ..space.layout import Layout
+from ..space.snapshots import Snapshots
+from ..tensors import as_tensor
+
+_HIGHEST = (8, 2)  # harmonic tried, with one and with two periodic axes
+_FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usable phase
+
+
+@dataclass(frozen=True)
+class Aligned:
+    """Rows are the snapshots of all trajectories, one after another, without padding."""
+
+    data: Snapshots
+    template: Template
+    u: Tensor  # (row, channel, *space)
+    shift: Tensor  # (row, shift)
+    dudt: Tensor | None
+
+
+def align(data: Snapshots, template: Template) -> Aligned:
+    """u_fit = S_{-c} u, and by equivariance its velocity (equations 13, 15 and 30)."""
+    layout, valid = template.layout, data._valid
+    grid, u = layout.grid, layout.pack(data.u)
+    u = u if bool(valid.all()) else u.nan_to_num()
+    shift = template.track(u)
+    if len(branches := template.branches()) > 1:
+        # Start every trajectory on the branch that resembles the first one's start.
+        starts = grid._shift(u[:, :1], -(shift[:, :1] + branches))
+        shift = shift + branches[layout.dot(starts, starts[0, :1])[..., 0].argmax(1), None]
+    shift = shift[valid]
+    dudt = None if data.dudt is None else grid._shift(layout.pack(data.dudt[valid]), -shift)
+    return Aligned(data, template, grid._shift(u[valid], -shift), shift, dudt)
+
+
+def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
+    """The template that `setting` names. For "auto", the candidates: likeliest first, and no shift last."""
+    word = setting if isinstance(setting, str) else None
+    if setting is None or word == "none":
+        return [Template(layout)]
+    u = layout.pack(data.u[data._valid])
+    if word == "auto":
+        return [*(HarmonicTemplate.of(layout, h, u) for h in _likely_harmonics(layout, u)), Template(layout)]
+    template: Template
+    if word == "first":
+        template = ProfileTemplate(layout, u[0].clone())
+    elif (harmonics := _as_harmonics(setting, layout)) is not None:
+        template = HarmonicTemplate.of(layout, harmonics, u)
+        if min(_strength(layout, wave, u).max() for wave in template.waves) < _FAINT:
+            raise InputError(
+                f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto"
+            )
+    else:
+        template = ProfileTemplate(layout, _as_profile(setting, layout))
+    tangents = template.tangents()
+    stiffness = torch.linalg.eigvalsh(layout.dot(tangents, tangents)) * min(layout.grid.periods) ** 2
+    if isinstance(template, ProfileTemplate) and not stiffness[0] > 1e-16 * layout.energy(template.profile):
+        raise InputError(
+            "the template is flat along a periodic axis, so it cannot fix a shift; choose another"
+        )
+    return [template]
+
+
+def _periodic_sizes(layout: Layout) -> list[int]:
+    return [
+        size for size, length in zip(layout.grid.shape, layout.grid.length, strict=True) if length is not None
+    ]
+
+
+def _as_harmonics(setting: Any, layout: Layout) -> tuple[tuple[int, ...], ...] | None:
+    sizes = _periodic_sizes(layout)
+    if isinstance(setting, Integral) and not isinstance(setting, bool):
+        matrix = int(setting) * np.eye(len(sizes), dtype=int)
+    elif isinstance(setting, list | tuple) and np.shape(setting) == (2, 2) == (len(sizes),) * 2:
+        matrix = np.asarray(setting)
+    else:
+        return None
+    if matrix.dtype.kind != "i" or not round(np.linalg.det(matrix)) or (2 * abs(matrix) >= sizes).any():
+        raise InputError(
+            f"template harmonics must be whole, not zero or parallel, and below {min(sizes) / 2:g} on this grid; "
+            f"got {setting}"
+        )
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def _as_profile(setting: Any, layout: Layout) -> Tensor:
+    if not isinstance(setting, str):
+        profile = as_tensor(setting, "template", layout.grid.device, allow_complex=layout.is_complex).detach()
+        if tuple(profile.shape) == layout.shape and bool(profile.isfinite().all()):
+            return layout.pack(profile).clone()
+    raise InputError(
+        f"template must be auto, none, first, a harmonic such as 1, or a finite field of shape {layout.shape}"
+    )
+
+
+def _strength(layout: Layout, wave: Tensor, u: Tensor) -> Tensor:
+    """(row,): the wave's amplitude in each snapshot, against all that varies along the periodic axes."""
+    grid = layout.grid
+    periodic = [i - len(grid.shape) for i, length in enumerate(grid.length) if length is not None]
+    varying = u - (u * grid.weights).sum(periodic, keepdim=True) / grid.weights.sum(periodic, keepdim=True)
+    size = layout.energy(varying) + 1e-20 * layout.energy(u)
+    return (layout.dot(varying, wave).square().sum(-1) / size).sqrt()
+
+
+def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], ...]]:
+    """The lowest harmonics that stay well above zero, where the slice is singular, then the safest others."""
+    sizes = _periodic_sizes(layout)
+    top, zero = _HIGHEST[len(sizes) - 1], (0,) * len(sizes)
+    waves = [
+        h
+        for h in product(range(-top, top + 1), repeat=len(sizes))
+        if h > zero and all(2 * abs(k) < size for k, size in zip(h, sizes, strict=True))
+    ]
+    if len(sizes) == 1:  # a long domain can hold many wavelengths of one pattern
+        along = -1 if layout.grid.length[-1] is not None else -2
+        power = torch.fft.rfft(u, dim=along).movedim(along, 0).flatten(1).abs().square().sum(1)
+        power = power[1 : (sizes[0] + 1) // 2]
+        waves += [(int(power.argmax()) + 1,)] if len(power) and int(power.argmax()) >= top else []
+    weakest = {h: float(_strength(layout, leading_wave(layout, h, u), u).min()) for h in waves}
+    margins = {
+        group: min(weakest[h] for h in group)
+        for group in combinations(sorted(waves, reverse=True), len(sizes))
+        if round(np.linalg.det(group))
+    }
+    enough = max(_FAINT, 0.05 * max(margins.values(), default=0.0))
+    usable = sorted((g for g in margins if margins[g] >= enough), key=lambda g: np.square(g).sum())
+    # Rounding the margins keeps equal ones in a fixed order.
+    return usable[:1] + sorted(usable[1:], key=lambda g: -float(f"{margins[g]:.6g}"))[:1]

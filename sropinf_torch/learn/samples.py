@@ -1,0 +1,140 @@
+"""Aligned snapshots in reduced coordinates: what the regression fits and the rollouts are scored on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from ..errors import InputError
+from ..integrate.signal import Signal
+from ..rom.basis import Basis, pod
+from ..rom.features import Features
+from ..space.snapshots import Snapshots
+from ..tensors import as_tensor, to_numpy
+from .align import Aligned
+from .derivatives import differentiate, smooth
+
+_LANDMARKS = 512
+
+
+@dataclass(frozen=True)
+class Samples:
+    """One row per snapshot, as in `Aligned`."""
+
+    data: Snapshots
+    basis: Basis
+    a: Tensor  # (row, rank)
+    shift: Tensor  # (row, shift)
+    energy: Tensor  # (row,): |u|^2
+    outside: Tensor  # (row,): the part of it that the modes miss
+    tangent: Tensor  # (row, shift, rank): du/dx in the modes
+    stiffness: Tensor  # (row, shift, shift): inner products of the whole du/dx
+
+    @classmethod
+    def of(cls, aligned: Aligned, basis: Basis) -> "Samples":
+        layout, u, shifts = basis.layout, aligned.u, basis.template.shifts
+        a = layout.dot(u, basis.modes)
+        tangent, stiffness = u.new_zeros(len(u), shifts, basis.rank), u.new_zeros(len(u), shifts, shifts)
+        slopes = [layout.grid.derivative(u, axis) for axis in range(shifts)]
+        for k, slope in enumerate(slopes):
+            tangent[:, k] = layout.dot(slope, basis.modes)
+            stiffness[:, k] = torch.stack([layout.grid.inner(slope, other).sum(-1) for other in slopes], -1)
+        outside = layout.energy(u - basis.lift(a))
+        return cls(aligned.data, basis, a, aligned.shift, layout.energy(u), outside, tangent, stiffness)
+
+    def truncated(self, rank: int, rows: Tensor | slice = slice(None)) -> "Samples":
+        """With the leading modes only. `rows` are the snapshots that the basis is to remember as its training."""
+        a, outside = self.a[:, :rank], self.outside + self.a[:, rank:].square().sum(1)
+        seen = a[rows]
+        picks = torch.linspace(0, len(seen) - 1, min(len(seen), _LANDMARKS), device=a.device).long()
+        residual = float((outside / self.energy)[rows].max().sqrt())
+        basis = Basis(self.basis.template, self.basis.modes[:rank], seen[picks], residual)
+        return replace(self, basis=basis, a=a, outside=outside, tangent=self.tangent[..., :rank])
+
+    @property
+    def y(self) -> Tensor:
+        return torch.cat([self.a, self.shift], 1)
+
+    def row_index(self) -> Tensor:
+        """(trajectory, time): each snapshot's row. Padding repeats the trajectory's last."""
+        return self.data._valid.flatten().cumsum(0).reshape(len(self.data), -1) - 1
+
+    def squared_error(self, y: Tensor, rows: Tensor) -> Tensor:
+        """|u(y) - u|^2 at the given rows, without leaving the reduced space.
+
+        Exact in the shape, and to second order in the shift's error, so it overstates a large miss.
+        """
+        rank = self.basis.rank
+        miss, lag = y[..., :rank] - self.a[rows], y[..., rank:] - self.shift[rows]
+        periods = y.new_tensor(self.basis.layout.grid.periods[: lag.shape[-1]])
+        lag = lag - periods * torch.round(lag / periods)
+        cross = ((self.tangent[rows] * miss[..., None, :]).sum(-1) * lag).sum(-1)
+        moved = ((self.stiffness[rows] * lag[..., None, :]).sum(-1) * lag).sum(-1)
+        return self.outside[rows] + (miss.square().sum(-1) - 2 * cross + moved).clamp(min=0)
+
+
+def project(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> tuple[Samples, Tensor]:
+    """Project onto the POD modes of some rows. Also returns each mode's RMS amplitude."""
+    modes, amplitudes = pod(aligned.template.layout, aligned.u[rows], most)
+    basis = Basis(aligned.template, modes, modes.new_zeros(0, len(modes)), 0.0)
+    return Samples.of(aligned, basis).truncated(len(modes), rows), amplitudes
+
+
+@dataclass(frozen=True)
+class Velocities:
+    """States and the projections [f; g] of their velocities (equations 29 and 31), at any rank up to the basis's."""
+
+    a: Tensor  # (row, rank)
+    rates: Tensor  # (row, rank + shift): [f; g] if supplied, else [a'; c']
+    supplied: bool
+
+    @classmethod
+    def of(cls, aligned: Aligned, samples: Samples, smoothing: bool) -> "Velocities":
+        if aligned.dudt is not None:
+            return cls(samples.a, samples.basis.layout.dot(aligned.dudt, samples.basis.tests()), True)
+        states, rates = [], []
+        for t, y in runs(aligned.data, samples.y):
+            if len(t) < 3:
+                raise InputError(
+                    f"time derivatives need 3 snapshots, and a trajectory has {len(t)}; add more, or dudt"
+                )
+            y, rate = smooth(t, y) if smoothing else (y, differentiate(t, y))
+            states.append(y)
+            rates.append(rate)
+        y, rate = (as_tensor(np.concatenate(x), "y", samples.a.device) for x in (states, rates))
+        return cls(y[:, : samples.basis.rank], rate, False)
+
+    def targets(self, basis: Basis) -> Tensor:
+        """(row, rank + shift): [f; g] for a truncation of the basis."""
+        rank, most = basis.rank, self.a.shape[1]
+        shape, shift = self.rates[:, :rank], self.rates[:, most:]
+        if self.supplied:
+            return torch.cat([shape, shift], 1)
+        # Restore the transport term: f = a' - c' C a and g = -S(a) c'.
+        moved = torch.einsum("mk,mj,kji->mi", shift, self.a[:, :rank], basis.transport)
+        return torch.cat([shape, torch.zeros_like(shift)], 1) - moved
+
+
+def runs(data: Snapshots, columns: Tensor) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each trajectory's times and rows, on the host."""
+    times = data._times[data._valid].split(data.counts)
+    return [(to_numpy(t), to_numpy(part)) for t, part in zip(times, columns.split(data.counts), strict=True)]
+
+
+def parameter_rows(data: Snapshots) -> Tensor:
+    """(row, p)"""
+    if data.parameters is None:
+        return data.t.new_zeros(sum(data.counts), 0)
+    values = data.parameters if data.parameters.ndim == 3 else data.parameters[:, None]
+    return values.expand(-1, data.u.shape[1], -1)[data._valid]
+
+
+def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Tensor | Signal:
+    """theta along the given trajectories, as the solvers take it."""
+    theta = features.theta(parameter_rows(data)).split(data.counts)
+    padded = pad_sequence(list(theta), batch_first=True)
+    if data.parameters is None or data.parameters.ndim == 2:
+        return padded[members, 0]
+    return Signal(data._times, padded)._select(members)

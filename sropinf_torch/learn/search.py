@@ -1,0 +1,177 @@
+"""The search for the template, the rank and both penalties, by validated rollout error.
+
+A ladder of ranks is climbed with equal penalties. The best few rungs then get a grid of both penalties, which
+is refined around its best point. Nothing here depends on the units of u, x or t, or on the clock.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, Protocol
+
+import torch
+
+from ..limits import MAX_REGRESSION_VALUES
+from ..rom.features import Features, Penalty
+from .align import Aligned
+from .validation import Fold, Split
+
+LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)
+CLOSE = 1.15  # a smaller model wins if its error is within this factor of the best
+EXACT = 1e-7  # errors below this count as equal
+_MOST_FEATURES = 1400  # the ladder's top; a pinned rank may go higher
+_PATIENCE = 3  # rungs without gain, once the basis has stopped being what limits the error
+_EXPONENTS = tuple(range(-26, 3))  # of the penalties, for amplitudes of order 1
+_FINALISTS = 3
+
+Pair = tuple[float, float]
+
+
+class Team(Protocol):
+    """Processes that share the search. Each runs all of it, and `map` gives each a part of the rollouts."""
+
+    @property
+    def size(self) -> int: ...
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]: ...
+
+
+class Alone:
+    size = 1
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        return [function(item) for item in items]
+
+
+@dataclass
+class Rung:
+    """One template, smoothing and rank, with the mean validation error of each pair of penalties tried."""
+
+    aligned: Aligned
+    smoothing: bool
+    rank: int
+    amplitude: float
+    folds: list[Fold]
+    scores: dict[Pair, float] = field(default_factory=dict)
+
+    @property
+    def error(self) -> float:
+        return min(self.scores.values())
+
+    @property
+    def best(self) -> Pair:
+        """Of the pairs that all but tie, the most strongly penalised, as the safest beyond the data."""
+        ties = [pair for pair, score in self.scores.items() if score <= 1.002 * self.error + 0.01 * EXACT]
+        return max(ties, key=lambda pair: (round(math.log10(pair[0] * pair[1] + 1e-300), 6), pair))
+
+    @property
+    def shifts(self) -> int:
+        return self.aligned.template.shifts
+
+
+def tolerance_for(error: float) -> float:
+    """An rtol whose effect is well below a model's own error."""
+    return 10.0 ** min(-4, max(-8, math.floor(math.log10(max(error, 1e-9) / 3)))) if error < 1 else 1e-4
+
+
+@dataclass
+class Search:
+    features: Features
+    splits: list[Split]
+    delta: float
+    penalties: list[Penalty] | None  # None to search them
+    team: Team
+    progress: Callable[[str], None]
+    rungs: list[Rung] = field(default_factory=list)
+
+    def climb(self, aligned: Aligned, smoothing: bool, rank: int | None) -> None:
+        """Score one template at the given rank, or up the ladder."""
+        ranks = self._ladder(len(aligned.u)) if rank is None else [rank]
+        folds = [
+            Fold(aligned, split, self.features, ranks[-1], smoothing, self.delta) for split in self.splits
+        ]
+        amplitude = (
+            float(folds[0].samples.energy.mean().sqrt())
+            if self.penalties is None
+            else self.penalties[0].amplitude
+        )
+        if rank is None:
+            held = min(fold.held for fold in folds)
+            ranks = sorted({min(r, held) for r in ranks})
+        own_best, idle = math.inf, 0
+        for r in ranks:
+            floor = float(torch.cat([fold.floors(r) for fold in folds]).mean())
+            if floor > CLOSE * self._best_error() + EXACT:
+                continue
+            rung = Rung(aligned, smoothing, r, amplitude, folds)
+            pinned = None if self.penalties is None else [(p.shape, p.shift) for p in self.penalties]
+            self._score(rung, pinned or [(10.0**e, 10.0**e) for e in self._exponents(rung)])
+            self.rungs.append(rung)
+            idle = 0 if rung.error * CLOSE < own_best else idle + (floor < 0.1 * own_best)
+            own_best = min(own_best, rung.error)
+            if idle >= _PATIENCE or own_best < EXACT:
+                break
+
+    def finish(self) -> list[Rung]:
+        """Refine the best rungs' penalties, and return all rungs in order of preference."""
+        if self.penalties is None:
+            ordered = self._ordered()
+            standard = [rung for rung in sorted(self.rungs, key=lambda rung: rung.error) if not rung.shifts][
+                :1
+            ]
+            finalists = [ordered[0], *sorted(ordered[1:], key=lambda rung: rung.error)[: _FINALISTS - 1]]
+            for rung in {id(rung): rung for rung in finalists + standard}.values():
+                self._refine(rung)
+        return self._ordered()
+
+    def _ordered(self) -> list[Rung]:
+        """First the rungs near the best error, smallest first. None of them is worse than standard OpInf."""
+        standard = min((rung.error for rung in self.rungs if not rung.shifts), default=math.inf)
+        limit = min(CLOSE * self._best_error() + EXACT, standard)
+        close = [rung for rung in self.rungs if rung.error <= limit]
+        others = [rung for rung in self.rungs if rung.error > limit]
+        return sorted(close, key=lambda r: (r.rank + r.shifts, r.shifts)) + sorted(
+            others, key=lambda r: r.error
+        )
+
+    def _best_error(self) -> float:
+        return min((rung.error for rung in self.rungs), default=math.inf)
+
+    def _ladder(self, rows: int) -> list[int]:
+        most = min(_MOST_FEATURES, MAX_REGRESSION_VALUES // rows)
+        return [rank for rank in LADDER if self.features.count(rank) <= most] or [1]
+
+    def _exponents(self, rung: Rung) -> list[int]:
+        """Penalties far below the weakest product of two modes all give the same model."""
+        weakest = float(rung.folds[0].samples.a[:, : rung.rank].square().mean(0).min()) / rung.amplitude**2
+        return [e for e in _EXPONENTS if 10.0**e >= 1e-6 * weakest**self.features.degree]
+
+    def _refine(self, rung: Rung) -> None:
+        self._score(rung, [rung.best], again=True)  # at the final tolerance
+        if rung.shifts:
+            exponents = self._exponents(rung)
+            self._score(rung, [(rung.best[0], 10.0**e) for e in exponents])
+            self._score(rung, [(10.0**e, rung.best[1]) for e in exponents])
+        for step in (1.0, 0.25, 0.0625):
+            shape, shift = (math.log10(value) for value in rung.best)
+            moves = [step * i for i in range(-2, 3)]
+            grid = product(moves, moves) if rung.shifts else zip(moves, moves, strict=True)
+            self._score(rung, [(10.0 ** round(shape + i, 6), 10.0 ** round(shift + j, 6)) for i, j in grid])
+
+    def _score(self, rung: Rung, pairs: list[Pair], again: bool = False) -> None:
+        pairs = [pair for pair in dict.fromkeys(pairs) if again or pair not in rung.scores]
+        if not pairs:
+            return
+        self.progress(f"template {rung.aligned.template.setting}, rank {rung.rank}")
+        rtol = tolerance_for(self._best_error())
+        parts = rung.aligned.u.new_tensor(pairs).chunk(math.ceil(self.team.size / len(rung.folds)))
+
+        def errors(task: tuple[Fold, torch.Tensor]) -> list[list[float]]:
+            return task[0].errors(rung.rank, rung.amplitude, task[1], rtol).tolist()
+
+        results = iter(self.team.map(errors, list(product(rung.folds, parts))))
+        by_fold = [[row for _ in parts for row in next(results)] for _ in rung.folds]
+        for pair, *rows in zip(pairs, *by_fold, strict=True):
+            members = [error for row in rows for error in row]
+            rung.scores[pair] = sum(members) / len(members)

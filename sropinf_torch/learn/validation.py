@@ -1,0 +1,128 @@
+"""Scores of candidate models: fitted on part of the training data, rolled out on the rest."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ..integrate.polynomial import PolynomialSystem
+from ..integrate.solve import integrate
+from ..rom.features import Features
+from ..rom.model import solver_options
+from ..space.snapshots import Snapshots
+from .align import Aligned
+from .ridge import Regression
+from .samples import Samples, Velocities, parameter_rows, project, trajectory_terms
+from .setup import held_rank, spans
+
+FOLDS = 5
+FIT_SHARE = 0.75  # of the time span, when the end of the window validates
+_MEMBERS = 20  # the most trajectories that one candidate is rolled out on
+_BATCH_VALUES = 2**24  # of weights or states held at once
+_BOUND = 30.0  # a candidate that reaches this many times the data's size is not worth following
+
+
+@dataclass(frozen=True)
+class Split:
+    fit: Tensor  # (trajectory, time): the snapshots to fit on
+    members: Tensor  # the trajectories to roll out, each from its first snapshot
+    scored: Tensor  # (trajectory, time): the snapshots to score on
+
+
+def spread(members: Tensor, most: int = _MEMBERS) -> Tensor:
+    """At most `most` of the members, evenly spaced."""
+    return members[
+        torch.linspace(0, len(members) - 1, min(most, len(members)), device=members.device).round().long()
+    ]
+
+
+def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[list[Split], str]:
+    """Across trajectories when there are several, and on the end of the window when there is one."""
+    valid = data._valid
+    everyone = torch.arange(len(data), device=valid.device)
+    if not validate:
+        return [Split(valid, spread(everyone), valid)], "training data"
+    if (count := min(FOLDS, len(data))) > 1:
+        left_out = [everyone % count == fold for fold in range(count)]
+        splits = [
+            Split(valid & ~out[:, None], spread(everyone[out], _MEMBERS // count), valid) for out in left_out
+        ]
+        theta = features.theta(parameter_rows(data))
+        # A fold that loses a parameter value it cannot do without would fail for that reason alone.
+        if not spans(theta) or all(spans(theta[split.fit[valid]]) for split in splits):
+            return splits, "other trajectories"
+    early = data._until(FIT_SHARE)
+    return [Split(early, spread(everyone), valid & ~early)], "end of the window"
+
+
+def rollout_errors(
+    samples: Samples, features: Features, weights: Tensor, delta: float, split: Split, rtol: float
+) -> Tensor:
+    """(candidate, member): the relative error of each of `weights` on the split. Infinite for a failure."""
+    data, basis = samples.data, samples.basis
+    rows, scored = samples.row_index()[split.members], split.scored[split.members]
+    pairs = torch.arange(len(weights) * len(rows), device=rows.device)
+    owner, member = pairs // len(rows), pairs % len(rows)
+    theta = trajectory_terms(data, features, split.members[member])
+    system = PolynomialSystem(
+        weights, basis.transport, features.degree, delta, theta, owner if len(weights) > 1 else None
+    )
+    largest = float(samples.energy.max().sqrt()) / basis.amplitude
+    options = solver_options(basis, rtol, max_steps=10_000 + 20 * rows.shape[1], bound=_BOUND * largest)
+    y = integrate(system, samples.y[rows[member, 0]], data._times[split.members[member]], options).y
+    squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
+    errors = ((squared * scored).sum(-1) / (samples.energy[rows] * scored).sum(-1)).sqrt()
+    return errors.nan_to_num(nan=math.inf, posinf=math.inf)
+
+
+class Fold:
+    """One split under one template. Its basis, too, comes from the fitted part alone."""
+
+    def __init__(
+        self, aligned: Aligned, split: Split, features: Features, most: int, smoothing: bool, delta: float
+    ) -> None:
+        self.aligned, self.split, self.features, self.smoothing, self.delta = (
+            aligned,
+            split,
+            features,
+            smoothing,
+            delta,
+        )
+        self.rows = split.fit[aligned.data._valid]
+        self.samples, amplitudes = project(aligned, most, self.rows)
+        self.held = held_rank(amplitudes)
+        self._cache: tuple[tuple[int, float], Samples, Regression] | None = None
+
+    @cached_property
+    def velocities(self) -> Velocities:
+        return Velocities.of(self.aligned, self.samples, self.smoothing)
+
+    def floors(self, rank: int) -> Tensor:
+        """(member,): the error of projection alone, which no model of this rank can beat."""
+        samples = self.samples.truncated(min(rank, self.held))
+        rows, scored = samples.row_index()[self.split.members], self.split.scored[self.split.members]
+        return ((samples.outside[rows] * scored).sum(1) / (samples.energy[rows] * scored).sum(1)).sqrt()
+
+    def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
+        """(candidate, member), with all candidates in one batch as far as memory allows."""
+        if self._cache is None or self._cache[0] != (rank, amplitude):
+            samples = self.samples.truncated(min(rank, self.held), self.rows)
+            theta = self.features.theta(parameter_rows(samples.data))
+            a, targets = self.velocities.a[:, : samples.basis.rank], self.velocities.targets(samples.basis)
+            regression = Regression(
+                self.features, a[self.rows], theta[self.rows], targets[self.rows], amplitude
+            )
+            self._cache = (rank, amplitude), samples, regression
+        _, samples, regression = self._cache
+        each = (
+            len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
+        )
+        batches = penalties.split(max(1, _BATCH_VALUES // each))
+        return torch.cat(
+            [
+                rollout_errors(samples, self.features, regression.weights(b), self.delta, self.split, rtol)
+                for b in batches
+            ]
+        )

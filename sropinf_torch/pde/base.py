@@ -1,0 +1,167 @@
+"""A periodic PDE, solved pseudospectrally for a whole batch."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..space.grid import Grid, Length
+from ..space.snapshots import Snapshots
+from ..tensors import Array, Device, as_tensor, resolve_device, whole
+from .simulate import simulate
+
+
+class PDE:
+    """du/dt = L u + N(u) on a periodic domain in one or two dimensions.
+
+    A subclass writes `linear` and `nonlinear`. Both act on spectra of shape (member, [field,] *k), and both
+    get each entry of `parameters` as a keyword: a tensor that broadcasts against a spectrum.
+
+    Args:
+        points, length: of the grid; pairs in 2-D.
+        fields: the fields' names, when there are several.
+        degree: of the polynomial N, at most 3. It sets the dealiasing: the 3/2 rule for 2, twice the points
+            for 3.
+        parameters: the default value of each coefficient that simulations may vary.
+
+    Attributes:
+        k: the wavenumbers of a spectrum. In 2-D, `kx, ky = self.k`.
+    """
+
+    linear: Callable[..., Any]
+    """linear(**parameters): the factor by which L multiplies each Fourier coefficient."""
+
+    nonlinear: Callable[..., Any]
+    """nonlinear(u_hat, **parameters): the spectrum of N(u). Linear terms that couple fields go here too."""
+
+    def __init__(
+        self,
+        points: int | Sequence[int],
+        length: Length = 2 * math.pi,
+        *,
+        fields: Sequence[str] | None = None,
+        degree: int = 2,
+        parameters: Mapping[str, float] | None = None,
+        device: Device = "cpu",
+    ) -> None:
+        if not (hasattr(self, "linear") and hasattr(self, "nonlinear")):
+            raise InputError(f"{type(self).__name__} must define the methods linear and nonlinear")
+        self.grid = grid = Grid(points, length, device=resolve_device(device))
+        if None in grid.length:
+            raise InputError("a spectral PDE is periodic along every axis; give each a length")
+        if whole(degree, "degree") > 3:
+            raise InputError(f"degree must be 1, 2 or 3, got {degree}")
+        self.fields, self.degree = None if fields is None else tuple(fields), degree
+        self.parameters = {name: float(value) for name, value in (parameters or {}).items()}
+        counts = [torch.arange(size, dtype=torch.float64, device=grid.device) for size in grid.shape]
+        counts = [torch.where(2 * n > len(n), n - len(n), n) for n in counts]
+        counts[-1] = counts[-1][: grid.shape[-1] // 2 + 1]
+        harmonics = torch.meshgrid(counts, indexing="ij")
+        k = [n * (2 * math.pi / period) for n, period in zip(harmonics, grid.periods, strict=True)]
+        self.k = k[0] if len(k) == 1 else torch.stack(k)
+        # The Nyquist mode has no derivative on the grid, so it is kept at zero.
+        self._resolved = torch.stack(
+            [2 * n != size for n, size in zip(harmonics, grid.shape, strict=True)]
+        ).all(0)
+        self._fine = tuple(math.ceil(size * (degree + 1) / 2) for size in grid.shape)
+
+    @property
+    def x(self) -> Tensor:
+        """The grid's coordinates. In 2-D, `x, y = pde.x`, each shaped like a field."""
+        x = self.grid.x
+        return x[0] if len(x) == 1 else torch.stack(torch.meshgrid(x, indexing="ij"))
+
+    def to_grid(self, u_hat: Tensor) -> Tensor:
+        """A spectrum's values on a grid fine enough that products of them do not alias."""
+        if len(self._fine) == 1:
+            return torch.fft.irfft(u_hat, n=self._fine[0], norm="forward")
+        low, high = u_hat.tensor_split([self.grid.shape[0] // 2 + 1], -2)
+        gap = u_hat.new_zeros(*u_hat.shape[:-2], self._fine[0] - self.grid.shape[0], u_hat.shape[-1])
+        return torch.fft.irfft2(torch.cat([low, gap, high], -2), s=self._fine, norm="forward")
+
+    def to_spectrum(self, values: Tensor) -> Tensor:
+        """The spectrum of values on the fine grid, cut back to the resolved modes."""
+        kept = self.grid.shape[-1] // 2 + 1
+        if len(self._fine) == 1:
+            return torch.fft.rfft(values, norm="forward")[..., :kept]
+        full, rows = torch.fft.rfft2(values, norm="forward")[..., :kept], self.grid.shape[0]
+        return torch.cat([full[..., : rows // 2 + 1, :], full[..., self._fine[0] - (rows - 1) // 2 :, :]], -2)
+
+    def rhs(self, u: Array, parameters: Mapping[str, Array] | None = None) -> Tensor:
+        """du/dt at fields (..., [field,] *space). A parameter is a number, or has the leading shape of `u`."""
+        u = self._checked(u)
+        pde, leading = self.to(u.device), u.shape[: u.ndim - len(self._shape)]
+        given = {name: as_tensor(value, name, u.device) for name, value in (parameters or {}).items()}
+        values = pde._keywords({name: value.expand(leading).reshape(-1) for name, value in given.items()})
+        u_hat = pde._forward(u.reshape(-1, *self._shape))
+        return pde._backward(pde.linear(**values) * u_hat + pde.nonlinear(u_hat, **values)).reshape(u.shape)
+
+    def simulate(
+        self,
+        u0: Array,
+        t: Array,
+        dt: float = 1e-3,
+        parameters: Mapping[str, Array] | None = None,
+        *,
+        progress: Callable[[float], None] | None = None,
+    ) -> Snapshots:
+        """Advance the initial states with RK3CN, and return the snapshots at `t` with their derivatives.
+
+        Args:
+            u0: ([member,] [field,] *space), at the time t[0].
+            dt: the largest step. Steps shrink to land on each of `t`.
+            parameters: by name, values that replace the defaults and are kept in the snapshots: (member,)
+                constants, (member, time) inputs sampled at `t`, or a `Signal` of one input.
+            progress: called now and then with the fraction done.
+        """
+        u0 = self._checked(u0)
+        if u0.ndim > len(self._shape) + 1:
+            raise InputError(
+                f"u0 has shape {tuple(u0.shape)}; expected {self._shape} or one of those per member"
+            )
+        return simulate(self.to(u0.device), u0.reshape(-1, *self._shape), t, dt, parameters or {}, progress)
+
+    def to(self, device: Device) -> Self:
+        """A copy whose tensors are on `device`."""
+        moved = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, Tensor | Grid):
+                setattr(moved, name, value.to(device))
+        return moved
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.grid.shape if self.fields is None else (len(self.fields), *self.grid.shape)
+
+    def _checked(self, u: Array) -> Tensor:
+        u = as_tensor(u, "u", None if self.grid.device.type == "cpu" else self.grid.device)
+        if tuple(u.shape[-len(self._shape) :]) != self._shape:
+            raise InputError(
+                f"a state of this PDE has shape {self._shape}, but the last axes of {tuple(u.shape)} differ"
+            )
+        return u
+
+    def _keywords(self, per_member: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Every parameter, shaped to broadcast against a spectrum."""
+        if unknown := sorted(set(per_member) - set(self.parameters)):
+            raise InputError(
+                f"{type(self).__name__} has no parameter {unknown[0]!r}; it has {list(self.parameters)}"
+            )
+        values = {name: self.k.new_full((), value) for name, value in self.parameters.items()}
+        return values | {
+            name: value.reshape(-1, *[1] * len(self._shape)) for name, value in per_member.items()
+        }
+
+    def _forward(self, u: Tensor) -> Tensor:
+        return torch.fft.rfftn(u, s=self.grid.shape, norm="forward") * self._resolved
+
+    def _backward(self, u_hat: Tensor) -> Tensor:
+        return torch.fft.irfftn(u_hat * self._resolved, s=self.grid.shape, norm="forward")
+
+    def _nonlinear_in_numpy(self, members: int) -> Callable[[Any], Any] | None:
+        """`nonlinear` on NumPy arrays, if there is one. With few members PyTorch's cost per call dominates."""
+        return None

@@ -1,0 +1,117 @@
+"""The PDEs that come with the package."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..space.grid import Length, lengths_of
+from ..tensors import Device, as_tensor, positive, to_numpy
+from .base import PDE
+
+
+class KuramotoSivashinsky(PDE):
+    """u_t = -u u_x - u_xx - nu u_xxxx (equation 34).
+
+    At nu = 4/87 on a period of 2 pi it settles on a beating, travelling wave; dt = 1e-3 suits it.
+    """
+
+    def __init__(
+        self, nu: float = 4 / 87, points: int = 256, length: float = 2 * math.pi, *, device: Device = "cpu"
+    ) -> None:
+        super().__init__(
+            points, positive(length, "length"), parameters={"nu": positive(nu, "nu")}, device=device
+        )
+        self._flux = -0.5j * self.k
+
+    def linear(self, nu: Tensor) -> Tensor:
+        return self.k**2 - nu * self.k**4
+
+    def nonlinear(self, u_hat: Tensor, nu: Tensor) -> Tensor:
+        return self._flux * self.to_spectrum(self.to_grid(u_hat).square())
+
+    def _nonlinear_in_numpy(self, members: int) -> Callable[[np.ndarray], np.ndarray] | None:
+        if type(self).nonlinear is not KuramotoSivashinsky.nonlinear:
+            return None
+        fine, kept = self._fine[0], len(self.k)
+        values, spectrum = np.empty((members, fine)), np.empty((members, fine // 2 + 1), complex)
+        flux, resolved = to_numpy(self._flux)[None] / fine, spectrum[:, :kept]
+
+        def nonlinear(u_hat: np.ndarray) -> np.ndarray:
+            np.fft.irfft(u_hat, fine, norm="forward", out=values)
+            np.fft.rfft(np.square(values, out=values), out=spectrum)
+            return flux * resolved
+
+        return nonlinear
+
+
+class AdvectionDiffusion(PDE):
+    """u_t + v . grad u = nu laplacian u (equation 26), in one dimension or, with a pair of velocities, two.
+
+    Its parameters are `nu` and `v`, or `nu`, `vx` and `vy`.
+    """
+
+    def __init__(
+        self,
+        v: float | Sequence[float] = 1.0,
+        nu: float = 1.0,
+        points: int | Sequence[int] = 128,
+        length: Length = 2 * math.pi,
+        *,
+        device: Device = "cpu",
+    ) -> None:
+        velocity = as_tensor(v, "v").reshape(-1).tolist()
+        if len(velocity) not in (1, 2) or not all(map(math.isfinite, velocity)):
+            raise InputError(f"v must be one finite velocity or a pair of them, got {v!r}")
+        names = ("v",) if len(velocity) == 1 else ("vx", "vy")
+        parameters = {"nu": positive(nu, "nu", zero=True), **dict(zip(names, velocity, strict=True))}
+        super().__init__(points, _box(length, len(names)), degree=1, parameters=parameters, device=device)
+
+    def linear(self, nu: Tensor, **velocity: Tensor) -> Tensor:
+        axes = [self.k] if len(velocity) == 1 else list(self.k)
+        return sum((-1j * v * k - nu * k**2 for v, k in zip(velocity.values(), axes, strict=True)), 0 * nu)
+
+    def nonlinear(self, u_hat: Tensor, **parameters: Tensor) -> Tensor:
+        return torch.zeros_like(u_hat)
+
+
+class NavierStokes2D(PDE):
+    """Incompressible flow in vorticity form: w_t + u . grad w = nu laplacian w.
+
+    The velocity is u = (psi_y, -psi_x), with laplacian psi = -w. On 64 x 64 points, nu = 0.005 and dt = 0.01
+    suit vorticity of order 10.
+    """
+
+    def __init__(
+        self,
+        nu: float = 0.005,
+        points: int | Sequence[int] = 64,
+        length: Length = 2 * math.pi,
+        *,
+        device: Device = "cpu",
+    ) -> None:
+        super().__init__(
+            points, _box(length, 2), parameters={"nu": positive(nu, "nu", zero=True)}, device=device
+        )
+        kx, ky = self.k
+        squared = kx**2 + ky**2
+        self._velocity = torch.stack([1j * ky, -1j * kx]) / torch.where(squared > 0, squared, 1.0)
+
+    def linear(self, nu: Tensor) -> Tensor:
+        return -nu * self.k.square().sum(0)
+
+    def nonlinear(self, w_hat: Tensor, nu: Tensor) -> Tensor:
+        # Basdevant's form takes four transforms where the plain one takes five.
+        kx, ky = self.k
+        u, v = self.to_grid(self._velocity * w_hat[:, None]).unbind(1)
+        return kx * ky * self.to_spectrum(v * v - u * u) + (kx**2 - ky**2) * self.to_spectrum(u * v)
+
+
+def _box(length: Length, dims: int) -> Length:
+    lengths = lengths_of(length)
+    if len(lengths) > dims:
+        raise InputError(f"length has {len(lengths)} entries, but this PDE has {dims} axis")
+    return lengths if len(lengths) == dims else lengths * dims

@@ -1,0 +1,58 @@
+"""Ensembles of initial states around one state."""
+
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..limits import check_size
+from ..space.grid import Grid
+from ..tensors import Array, as_tensor, positive, whole
+
+
+def perturb(
+    u: Array, grid: Grid, members: int, intensity: float, seed: int = 0, harmonics: Sequence[int] = (2, 3, 4)
+) -> Tensor:
+    """Add a random wave p to the state u, scaled so that |p| = intensity |u| in each field.
+
+    Member i draws from `numpy.random.default_rng(seed + i)`, so it does not depend on the ensemble's size:
+    a (cos, sin) pair of standard normals for each harmonic in turn. With two periodic axes the harmonics are
+    all wavevectors whose larger component is listed.
+
+    Args:
+        u: ([field,] *space).
+
+    Returns:
+        (member, [field,] *space)
+    """
+    u = as_tensor(u, "u", grid.device, allow_complex=True)
+    dims = len(grid.shape)
+    if u.ndim > dims + 1 or tuple(u.shape[-dims:]) != grid.shape:
+        raise InputError(f"u must be one state ([field,] *{grid.shape}), but has shape {tuple(u.shape)}")
+    check_size((whole(members, "members"), *u.shape), "the ensemble", "draw fewer members at once")
+    phases = torch.stack([grid._phase(vector) for vector in _wavevectors(grid, harmonics)])
+    waves = torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)
+    shape = (1 + u.is_complex(), *u.shape[:-dims], len(waves))
+    draws = [np.random.default_rng(whole(seed, "seed", 0) + i).standard_normal(shape) for i in range(members)]
+    parts = torch.tensordot(as_tensor(np.stack(draws), "draws", u.device), waves, 1)
+    wave = torch.complex(parts[:, 0], parts[:, 1]) if u.is_complex() else parts[:, 0]
+    ratio = (grid.inner(u, u).real / grid.inner(wave, wave).real).sqrt()
+    return u + positive(intensity, "intensity", zero=True) * ratio.reshape(*ratio.shape, *[1] * dims) * wave
+
+
+def _wavevectors(grid: Grid, harmonics: Sequence[int]) -> list[tuple[int, ...]]:
+    sizes = [size for size, length in zip(grid.shape, grid.length, strict=True) if length is not None]
+    if not harmonics or 2 * max(whole(k, "a harmonic") for k in harmonics) >= min(sizes):
+        raise InputError(
+            f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}"
+        )
+    zero = (0,) * len(sizes)
+    return [
+        v
+        for k in harmonics
+        for v in product(range(-k, k + 1), repeat=len(sizes))
+        if max(map(abs, v)) == k and v > zero
+    ]

@@ -1,0 +1,150 @@
+"""Time stepping of a batch from one snapshot to the next."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..integrate.signal import Signal
+from ..limits import check_size
+from ..space.snapshots import Snapshots
+from ..tensors import Array, as_tensor, positive, to_numpy
+from . import stepper
+
+if TYPE_CHECKING:
+    from .base import PDE
+
+_FEW = 16  # members; up to here NumPy is faster than PyTorch
+_BURST = 1000  # steps between checks for a blow-up
+
+
+def simulate(
+    pde: "PDE",
+    u0: Tensor,
+    t: Array,
+    dt: float,
+    parameters: Mapping[str, Array],
+    progress: Callable[[float], None] | None,
+) -> Snapshots:
+    t, dt = as_tensor(t, "t", u0.device), positive(dt, "dt")
+    if t.ndim != 1 or not len(t) or not bool(t.isfinite().all() & (torch.diff(t) > 0).all()):
+        raise InputError("t must be a vector of increasing times, the first being the time of u0")
+    if u0.requires_grad and torch.is_grad_enabled():
+        raise InputError("gradients do not pass through simulate; pass u0.detach()")
+    given = {name: _per_member(name, value, t) for name, value in parameters.items()}
+    sizes = {len(u0), *(len(v.t if isinstance(v, Signal) else v) for v in given.values())}
+    if len(sizes - {1}) > 1:
+        raise InputError(f"u0 and parameters disagree on the number of members: {sorted(sizes)}")
+    u0 = u0.expand(max(sizes), *u0.shape[1:])
+    check_size((len(u0), len(t), *u0.shape[1:]), "the simulation", "simulate fewer members or times at once")
+    with torch.no_grad():
+        u = _march(pde, u0, t.tolist(), dt, given, progress)
+        sampled = {name: _sample(value, t).expand(len(u), -1) for name, value in given.items()}
+        dudt = torch.stack(
+            [pde.rhs(u[:, i], {n: v[:, i] for n, v in sampled.items()}) for i in range(len(t))], 1
+        )
+    values = torch.stack(list(sampled.values()), -1) if sampled else None
+    if values is not None and not any(isinstance(value, Signal) for value in given.values()):
+        values = values[:, 0]
+    return Snapshots(
+        u, t, None, dudt, values, grid=pde.grid, field_names=pde.fields, parameter_names=list(given)
+    )
+
+
+def _per_member(name: str, value: Array, t: Tensor) -> Tensor | Signal:
+    if isinstance(value, Signal):
+        if value.values.shape[-1] != 1 or not value._covers(t):
+            raise InputError(f"the signal of {name} must hold one input and cover the times t")
+        return value._map(lambda values: values, t.device)
+    value = as_tensor(value, name, t.device)
+    if value.ndim > 2 or not bool(value.isfinite().all()):
+        raise InputError(f"the parameter {name} must be finite, and (member,) or (member, time)")
+    return Signal(t, value[..., None]) if value.ndim == 2 else value.reshape(-1)
+
+
+def _sample(value: Tensor | Signal, t: Tensor) -> Tensor:
+    return value(t)[..., 0] if isinstance(value, Signal) else value[:, None].expand(-1, len(t))
+
+
+def _march(
+    pde: "PDE",
+    u0: Tensor,
+    times: list[float],
+    dt: float,
+    given: Mapping[str, Tensor | Signal],
+    progress: Callable[[float], None] | None,
+) -> Tensor:
+    varying = any(isinstance(value, Signal) for value in given.values())
+    advance = _advance_with_inputs if varying else _advance
+    u = u0.new_empty(len(u0), len(times), *u0.shape[1:])
+    u_hat = pde._forward(u0)
+    _check_finite(u_hat, "is not finite at the start; correct u0")
+    u[:, 0] = pde._backward(u_hat)
+    for index in range(1, len(times)):
+        start, gap = times[index - 1], times[index] - times[index - 1]
+        steps = max(1, math.ceil(gap / dt * (1 - 1e-9)))
+        for done in range(0, steps, _BURST):
+            count, size = min(_BURST, steps - done), gap / steps
+            u_hat = advance(pde, u_hat, start + done * size, size, count, given)
+            now = start + (done + count) * size
+            _check_finite(u_hat, f"blew up before t = {now:g}; use a smaller dt or more points")
+            if progress is not None:
+                progress((now - times[0]) / (times[-1] - times[0]))
+        u[:, index] = pde._backward(u_hat)
+    return u
+
+
+def _check_finite(u_hat: Tensor, problem: str) -> None:
+    sound = (u_hat.abs() < 1e100).flatten(1).all(1)
+    if not bool(sound.all()):
+        raise InputError(f"member {int(sound.int().argmin())} of the simulation {problem}")
+
+
+def _stage(pde: "PDE", index: int, dt: float, linear: Mapping, nonlinear: Mapping) -> stepper.Stage:
+    symbol = as_tensor(pde.linear(**pde._keywords(linear)), "linear()", pde.k.device, allow_complex=True)
+    of_u, of_q, function = stepper.stage(
+        index, dt, symbol, partial(pde.nonlinear, **pde._keywords(nonlinear))
+    )
+    # Complex factors spare a conversion in every product.
+    return of_u.to(torch.complex128), (of_q * pde._resolved).to(torch.complex128), function
+
+
+def _advance(pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping) -> Tensor:
+    stages = [_stage(pde, index, dt, given, given) for index in range(3)]
+    few = u_hat.device.type == "cpu" and len(u_hat) <= _FEW
+    fast = pde._nonlinear_in_numpy(len(u_hat)) if few else None
+    state: stepper.Spectrum = u_hat
+    if fast is not None:
+        shape = u_hat.shape
+        stages = [
+            (to_numpy(a.expand(shape).contiguous()), to_numpy(b.expand(shape).contiguous()), fast)
+            for a, b, _ in stages
+        ]
+        state = to_numpy(u_hat)
+    with np.errstate(all="ignore"):  # the caller reports a blow-up
+        for _ in range(steps):
+            state = stepper.step(state, stages)
+    return torch.as_tensor(state, device=u_hat.device)
+
+
+def _advance_with_inputs(
+    pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping
+) -> Tensor:
+    """The explicit part sees the inputs at the start of each stage, and the implicit part at its middle."""
+    counts = torch.arange(steps, dtype=torch.float64, device=u_hat.device)
+    starts = start + dt * (counts[:, None] + counts.new_tensor(stepper.STARTS))
+    middles = starts + dt * counts.new_tensor(stepper.G)
+    early, middle = ({name: _sample(v, t.flatten()) for name, v in given.items()} for t in (starts, middles))
+
+    def column(values: Mapping[str, Tensor], index: int) -> dict[str, Tensor]:
+        return {name: value[:, index] for name, value in values.items()}
+
+    for first in range(0, 3 * steps, 3):
+        stages = [_stage(pde, i, dt, column(middle, first + i), column(early, first + i)) for i in range(3)]
+        u_hat = stepper.step(u_hat, stages)
+    return u_hat

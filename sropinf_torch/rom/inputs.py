@@ -1,0 +1,91 @@
+"""Checks on what users hand to a model: initial states, parameters and input signals."""
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError, warn
+from ..integrate.signal import Signal
+from ..tensors import Array, as_tensor
+from .basis import Basis
+from .features import Features
+
+
+def checked_fields(basis: Basis, u: Array) -> Tensor:
+    """Initial fields as channels (member, channel, *space)."""
+    layout = basis.layout
+    u = as_tensor(u, "the initial state", basis.modes.device, allow_complex=True)
+    if u.is_complex() and not layout.is_complex:
+        raise InputError("the initial state is complex, but the model is real; pass a real state")
+    if tuple(u.shape) == layout.shape:
+        u = u[None]
+    if tuple(u.shape[1:]) != layout.shape or not len(u):
+        raise InputError(
+            f"the initial state has shape {tuple(u.shape)}; expected {layout.shape} or one of those per member. "
+            "From trajectories, take u[:, 0]"
+        )
+    return layout.pack(u)
+
+
+def warn_if_unfamiliar(basis: Basis, outside: Tensor, distance: Tensor) -> None:
+    far = (outside > max(0.02, 3 * basis.residual)) | (distance > max(0.5, 3 * basis.residual))
+    if bool(far.any()):
+        first = int(far.int().argmax())
+        warn(
+            f"{int(far.sum())} of {len(far)} initial state(s) lie far from the basis or the training data: "
+            f"{float(outside[first]):.1%} of the first of them is outside the basis, and it is "
+            f"{float(distance[first]):.0%} from the nearest training state. The forecast may be poor; "
+            "train on such states, or raise the rank."
+        )
+
+
+def parameter_terms(features: Features, parameters: Array, members: int, t: Tensor | None) -> Tensor | Signal:
+    """theta for each member, constant or as a signal. One member's values serve all, and one state all values."""
+    count, device = len(features.names), features.low.device
+    if parameters is None and not count:
+        return features.low.new_ones(members, 1)
+    if not count:
+        raise InputError("this model was trained without parameters; leave them out")
+    expected = (
+        f"(member, {count}) constants or (member, time, {count}) inputs, for {', '.join(features.names)}"
+    )
+    if parameters is None:
+        raise InputError(f"this model needs parameters: {expected}")
+    values = (
+        parameters.values if isinstance(parameters, Signal) else as_tensor(parameters, "parameters", device)
+    )
+    if values.ndim < 2 and (count == 1 or values.numel() == count):
+        values = values.reshape(-1, count)
+    fits = values.ndim in ((2,) if t is None else (2, 3)) and values.shape[-1] == count
+    if not fits or not len(values) or (members > 1 and len(values) not in (1, members)):
+        raise InputError(
+            f"parameters has shape {tuple(values.shape)} for {members} member(s); expected {expected}"
+        )
+    rows = torch.arange(max(members, len(values)), device=device) % len(values)
+    if t is None or values.ndim == 2:
+        if not bool(values.isfinite().all()):
+            raise InputError("parameters holds NaN or infinity; give each member finite values")
+        return features.theta(values)[rows]
+    if isinstance(parameters, Signal):
+        signal = parameters._map(features.theta, device)._select(rows)
+    else:
+        signal = Signal(t, features.theta(values)[rows])
+    if not signal._covers(t):
+        raise InputError(
+            "the input signal does not cover the times t; sample it from the first time to the last"
+        )
+    return signal
+
+
+def warn_if_extrapolating(features: Features, parameters: Array) -> None:
+    if parameters is None:
+        return
+    values = parameters.values if isinstance(parameters, Signal) else as_tensor(parameters, "parameters")
+    values = values.detach().to(features.low.device).reshape(-1, len(features.names))
+    slack = 1e-3 * (features.high - features.low) + 1e-6 * features.high.abs()
+    beyond = (values < features.low - slack) | (values > features.high + slack)
+    for index in beyond.any(0).nonzero()[:, 0].tolist():
+        warn(
+            f"Extrapolating: {features.names[index]} = {float(values[beyond[:, index], index][0]):g} is outside "
+            f"the training range, {float(features.low[index]):g} to {float(features.high[index]):g}. "
+            "Train on values that enclose it."
+        )

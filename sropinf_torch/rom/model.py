@@ -1,0 +1,254 @@
+"""The one module behind every reduced model."""
+
+import copy
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ..integrate.iterate import iterate
+from ..integrate.monomials import monomial_table
+from ..integrate.options import MAX_STEPS, Options, checked_times
+from ..integrate.polynomial import PolynomialSystem
+from ..integrate.signal import Signal
+from ..integrate.solution import Solution
+from ..integrate.solve import integrate
+from ..limits import MAX_RESULT_VALUES, check_size
+from ..space.grid import Grid
+from ..tensors import Array, as_tensor, positive
+from .basis import Basis
+from .features import Features, Penalty
+from .inputs import checked_fields, parameter_terms, warn_if_extrapolating, warn_if_unfamiliar
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Forecast fields. After a member's failure its `u` and `shift` are NaN.
+
+    Attributes:
+        u: (member, time, [field,] *space).
+        shift: (member, time, shift): how far the template has moved along each periodic axis.
+        status, failed_at: as in `Solution`.
+    """
+
+    t: Tensor
+    u: Tensor
+    shift: Tensor
+    status: Tensor
+    failed_at: Tensor
+
+
+class ReducedModel(nn.Module):
+    """An ODE for the amplitudes a of a few modes and the shifts c of the field that they make:
+
+        [f; g] = W features(a, parameters),    S(a) c' = -g,    a' = f + sum_k c'_k C_k a.
+
+    Get one from `fit`, `galerkin`, `reproject`, `refine` or `load_model`. It is float64 throughout.
+
+    Attributes:
+        weights: W, as (term, monomial, rank + shifts). Call `requires_grad_()` to get its gradients.
+        delta: the safeguard, which replaces 1 / s by s / (s^2 + delta) in the shift's speed.
+        rtol: the default tolerance, which follows the model's accuracy.
+        penalty: that of the regression, if there was one.
+        time_step: for a discrete-time model, the time that one application of the map covers.
+        report: what fitting found and warned of, as plain JSON values.
+    """
+
+    def __init__(self, basis: Basis, features: Features, weights: Tensor, delta: float = 0.0) -> None:
+        super().__init__()
+        self._basis, self._features = basis, features
+        self.weights = nn.Parameter(weights.detach().contiguous(), requires_grad=False)
+        self.delta = positive(delta, "delta", zero=True)
+        self.rtol = 1e-5
+        self.penalty: Penalty | None = None
+        self.time_step: float | None = None
+        self.report: dict[str, Any] = {}
+
+    @property
+    def rank(self) -> int:
+        return self._basis.rank
+
+    @property
+    def shifts(self) -> int:
+        return self._basis.template.shifts
+
+    @property
+    def grid(self) -> Grid:
+        return self._basis.layout.grid
+
+    @property
+    def modes(self) -> Tensor:
+        """(rank, [field,] *space), in the fields' units."""
+        return self._basis.layout.unpack(self._basis.modes)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self._features.names
+
+    def forward(self, t: Array, y: Array, parameters: Array = None) -> Tensor:
+        """dy/dt at states (..., rank + shifts), as torchdiffeq calls it. `parameters` is (member, p)."""
+        if self.time_step is not None:
+            raise InputError("a discrete-time model has no right-hand side; use integrate or predict")
+        y = self._states(y)
+        points = y.reshape(len(y) if y.ndim > 1 else 1, -1, y.shape[-1])
+        system = self._system(parameter_terms(self._features, parameters, len(points), None))
+        return system.rhs(points[..., 0], points).reshape(y.shape)
+
+    def encode(self, u: Array) -> Tensor:
+        """Align and project fields ([member,] [field,] *space), giving states (member, rank + shifts)."""
+        y, outside, distance = self._basis.encode(checked_fields(self._basis, u))
+        warn_if_unfamiliar(self._basis, outside, distance)
+        return y
+
+    def decode(self, y: Array) -> Tensor:
+        """States (..., rank + shifts) to fields (..., [field,] *space)."""
+        y = self._states(y)
+        self._check_room(y.shape[:-1])
+        return self._basis.layout.unpack(self._basis.decode(y))
+
+    def integrate(
+        self,
+        y0: Array,
+        t: Array,
+        parameters: Array = None,
+        *,
+        rtol: float | None = None,
+        atol: float | None = None,
+        method: str = "radau",
+        backend: str = "auto",
+        min_step: float = 0.0,
+        max_step: float | None = None,
+        max_steps: int = MAX_STEPS,
+    ) -> Solution:
+        """Integrate states ([member,] rank + shifts) from the time t[0].
+
+        Args:
+            parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
+            rtol: default `self.rtol`. A shift's error is held to this fraction of a radian of the template.
+            atol: for the amplitudes. Default: rtol / 1000 times the RMS of the training data.
+            backend: "numba", "torch", or "auto" for Numba on the CPU and PyTorch elsewhere.
+
+        The other options are those of `solve`. Gradients reach `y0`, `parameters` and `weights`, if they
+        require them.
+        """
+        y0 = torch.atleast_2d(self._states(y0))
+        if y0.ndim != 2 or not len(y0):
+            raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
+        t = checked_times(t, len(y0), y0.device)
+        theta = parameter_terms(self._features, parameters, len(y0), t)
+        warn_if_extrapolating(self._features, parameters)
+        y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
+        options = solver_options(
+            self._basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps
+        )
+        if self.time_step is not None:
+            return iterate(self._system(theta), y0, t, self.time_step, options)
+        return integrate(self._system(theta), y0, t, options, method, backend)
+
+    def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
+        """Forecast from fields ([member,] [field,] *space) at the time t[0], with `integrate`'s options."""
+        y0 = self.encode(u0)
+        self._check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1]))
+        solution = self.integrate(y0, t, parameters, **options)
+        y = solution.y
+        return Prediction(
+            solution.t, self.decode(y), y[..., self.rank :], solution.status, solution.failed_at
+        )
+
+    def operators(self, parameters: Array = None) -> dict[str, Tensor]:
+        """The operators under the paper's letters, at one set of parameter values.
+
+        "A" (rank, rank) and "B" (rank, rank, rank), then "p", "Q", "C" and "s", each with a first axis that
+        counts the shifts ("s" has two). Constant terms are "A0" and "p0", and cubic ones "B3" and "Q3".
+        """
+        theta = parameter_terms(self._features, parameters, 1, None)
+        if not isinstance(theta, Tensor) or len(theta) != 1:
+            raise InputError("operators takes one set of parameter values")
+        rank, transport = self.rank, self._basis.transport
+        weights = torch.tensordot(theta[0], self.weights, 1)
+        result = {"C": transport[..., :rank].mT, "s": transport[..., rank:].permute(2, 0, 1)}
+        for degree in range(not self._features.constant, self._features.degree + 1):
+            full = _symmetric(weights, rank, degree)
+            shape_name, shift_name = (("A0", "p0"), ("A", "p"), ("B", "Q"), ("B3", "Q3"))[degree]
+            result |= {shape_name: full[:rank], shift_name: full[rank:]}
+        return result
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained safetensors file, which appears whole or not at all."""
+        from .storage import save_model  # storage builds models, so it imports this module
+
+        save_model(self, path)
+
+    def extra_repr(self) -> str:
+        return f"rank={self.rank}, shifts={self.shifts}, degree={self._features.degree}, parameters={self.parameter_names}"
+
+    def _system(self, theta: Tensor | Signal) -> PolynomialSystem:
+        return PolynomialSystem(
+            self.weights[None], self._basis.transport, self._features.degree, self.delta, theta
+        )
+
+    def _with_weights(self, weights: Tensor) -> "ReducedModel":
+        other = ReducedModel(self._basis, self._features, weights, self.delta)
+        other.rtol, other.penalty, other.time_step = self.rtol, self.penalty, self.time_step
+        other.report = copy.deepcopy(self.report)
+        return other
+
+    def _states(self, y: Array) -> Tensor:
+        y = as_tensor(y, "y", self.weights.device)
+        if y.shape[-1:] != (self.rank + self.shifts,):
+            raise InputError(
+                f"a state has {self.rank} amplitudes and {self.shifts} shift(s), but y has shape "
+                f"{tuple(y.shape)}; get states from encode"
+            )
+        return y
+
+    def _check_room(self, leading: tuple[int, ...]) -> None:
+        remedy = "take fewer members or times at once, or use python -m sropinf_torch.evaluate"
+        check_size((*leading, *self._basis.layout.channel_shape), "the forecast", remedy, MAX_RESULT_VALUES)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to` and its kin come through here. The basis is no buffer, and must follow the weights."""
+        probe = fn(self.weights.new_empty(0))
+        if probe.dtype != torch.float64:
+            raise InputError(
+                f"a reduced model must stay float64, not {probe.dtype}; cast its results instead"
+            )
+        self._basis, self._features = self._basis.to(probe.device), self._features.to(probe.device)
+        return super()._apply(fn, recurse)
+
+
+def solver_options(
+    basis: Basis,
+    rtol: float,
+    atol: float | None = None,
+    min_step: float = 0.0,
+    max_step: float | None = None,
+    max_steps: int = MAX_STEPS,
+    bound: float = 1e6,
+) -> Options:
+    """Tolerances for a basis's states. A member has diverged at `bound` times the training amplitude."""
+    rank, rtol = basis.rank, positive(rtol, "rtol")
+    atol = 1e-3 * rtol * basis.amplitude if atol is None else positive(atol, "atol")
+    # Against |c|, a shift's error would depend on where the field starts, and so would the whole forecast.
+    absolute = torch.cat(
+        [basis.modes.new_full((rank,), atol), rtol / (2 * math.pi) * basis.template.wavelengths()]
+    )
+    options = Options.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
+    amplitudes = torch.arange(len(absolute), device=absolute.device) < rank
+    limit = torch.where(amplitudes, bound * basis.amplitude, options.bound)
+    return replace(options, rtol=options.rtol * amplitudes, bound=limit)
+
+
+def _symmetric(weights: Tensor, rank: int, degree: int) -> Tensor:
+    """(state, rank, ..., rank): each monomial's coefficient, shared equally among its orderings."""
+    index = {term: i for i, term in enumerate(monomial_table(rank, max(degree, 1)).terms)}
+    places = torch.tensor(
+        [index[tuple(sorted(term))] for term in product(range(rank), repeat=degree)], device=weights.device
+    )
+    return (weights[places] / places.bincount()[places, None]).T.reshape(-1, *[rank] * degree)
