@@ -1,0 +1,97 @@
+"""HDF5, and so NetCDF 4. Nothing outside the file is ever read."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..contents import NUMERIC, Contents, Index, Variable, as_text
+from .conventions import marked_role, unpack
+
+_ELSEWHERE = "is stored in another file, which is never followed; copy it in, or read that file"
+_COMPLEX_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"))
+_MAX_TEXTS = 256
+
+
+def read_hdf5(path: Path) -> Contents:
+    contents = Contents()
+    with h5py.File(path, "r") as file:
+        for name, item in _walk(contents, file, "", set()):
+            attributes = _attributes(item)
+            for key, value in attributes.items():
+                contents.add_value(f"{name}/{key}".lstrip("/"), value)
+            if isinstance(item, h5py.Dataset):
+                _add_dataset(contents, path, name, item, attributes)
+    return contents
+
+
+def children(contents: Contents, group: h5py.Group, prefix: str) -> Iterator[tuple[str, Any]]:
+    """A group's own members. Soft links repeat one of them, or lead out of the file."""
+    for key in group:
+        name, link = f"{prefix}/{key}".lstrip("/"), group.get(key, getlink=True)
+        if isinstance(link, h5py.HardLink):
+            yield name, group[key]
+        elif isinstance(link, h5py.ExternalLink):
+            contents.skipped[name] = _ELSEWHERE
+
+
+def holds_numbers(contents: Contents, name: str, dataset: h5py.Dataset) -> bool:
+    if dataset.external or dataset.is_virtual:
+        contents.skipped[name] = _ELSEWHERE
+        return False
+    return dataset.shape is not None and (
+        dataset.dtype.kind in NUMERIC or dataset.dtype.names in _COMPLEX_PARTS
+    )
+
+
+def fetch(path: Path, address: str, attributes: dict[str, Any], index: Index) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        raw = np.asarray(file[address][index])
+    if raw.dtype.names:
+        real, imaginary = raw.dtype.names
+        return raw[real] + 1j * raw[imaginary]
+    return unpack(raw, attributes)
+
+
+def _walk(contents: Contents, item: Any, name: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
+    yield name, item
+    if isinstance(item, h5py.Group) and item.id not in seen:  # hard links can form a cycle
+        seen.add(item.id)
+        for path, child in children(contents, item, name):
+            yield from _walk(contents, child, path, seen)
+
+
+def _attributes(item: Any) -> dict[str, Any]:
+    attributes = {}
+    for key in item.attrs:
+        if not key.startswith(("_Netcdf4", "_NC", "DIMENSION_", "REFERENCE_")):
+            with suppress(OSError, TypeError):  # a type that h5py cannot convert is of no use here
+                attributes[key] = item.attrs[key]
+    return attributes
+
+
+def _add_dataset(
+    contents: Contents, path: Path, name: str, dataset: h5py.Dataset, attributes: dict[str, Any]
+) -> None:
+    if as_text(attributes.get("NAME", "")).startswith("This is a netCDF dimension but not"):
+        return
+    if holds_numbers(contents, name, dataset):
+        read = partial(fetch, path, dataset.name, attributes)
+        contents.add(Variable(name, dataset.shape, read, _dims(dataset), marked_role(attributes)))
+    elif name not in contents.skipped and _is_short_text(dataset):
+        contents.add_value(name, dataset[()])
+
+
+def _is_short_text(dataset: h5py.Dataset) -> bool:
+    text = h5py.check_string_dtype(dataset.dtype)
+    return text is not None and 0 < (dataset.size or 0) <= _MAX_TEXTS and dataset.dtype.itemsize <= _MAX_TEXTS
+
+
+def _dims(dataset: h5py.Dataset) -> tuple[str, ...]:
+    if dataset.is_scale and dataset.ndim == 1:
+        return (dataset.name.split("/")[-1],)
+    return tuple((dim[0].name or "").split("/")[-1] if len(dim) else dim.label for dim in dataset.dims)

@@ -1,0 +1,140 @@
+"""Tables with one row per point, such as t,x,u, turned into arrays."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from ...errors import InputError
+from ..contents import Contents, Index, Variable
+from ..options import option
+from .joining import join_complex
+from .text import Table
+
+# A forecast's columns carry these prefixes, so that no field's name can clash or pass for a formula.
+FIELD_PREFIX, PARAMETER_PREFIX = "field:", "parameter:"
+
+
+def read_long(table: Table, names: list[str], roles: list[str | None]) -> Contents:
+    """Each trajectory becomes a numbered group, since they may differ in their times."""
+    if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
+        raise InputError(f"two columns are named {repeated[0]!r}; rename one")
+    keys = _key_columns(table, names, roles)
+    runs = _runs(table, keys.pop("trajectory", None))
+    table.require_numbers(list(keys.values()))
+    contents = Contents()
+    for number, rows in enumerate(runs):
+        group = f"{number}/" if len(runs) > 1 else ""
+        rows, coordinates = _arrange(table, rows, keys, names)
+        dims = tuple(names[column] for column in keys.values())
+        for role, dim, values in zip(keys, dims, coordinates, strict=True):
+            contents.add(Variable.of(group + dim, values, (dim,), role))
+        for column, name in enumerate(names):
+            if name and column not in keys.values() and roles[column] != "trajectory":
+                contents.add(_column(table, column, group + name, rows, dims))
+    return _gather_forecast(join_complex(contents))
+
+
+def _key_columns(table: Table, names: list[str], roles: list[str | None]) -> dict[str, int]:
+    keys = {}
+    for role in ("trajectory", "t", "x", "y", "z"):
+        columns = [column for column, found in enumerate(roles) if found == role]
+        if len(columns) > 1:  # t beside T, the temperature
+            columns = [column for column in columns if names[column] == role] or columns
+        if len(columns) > 1:
+            remedy = f"set {option(role)}" if role in ("t", "x", "y") else "rename one"
+            raise InputError(f"both {names[columns[0]]} and {names[columns[1]]} could be {role}; {remedy}")
+        # A column named y that holds no grid is the field.
+        if columns and (role not in "yz" or "x" not in keys or _is_grid(table, columns[0], roles)):
+            keys[role] = columns[0]
+    return keys
+
+
+def _is_grid(table: Table, column: int, roles: list[str | None]) -> bool:
+    return None in roles and 2 * len(np.unique(table.values[:, column])) <= len(table.values)
+
+
+def _runs(table: Table, column: int | None) -> list[np.ndarray]:
+    """The rows of each trajectory, in the order in which their labels first appear."""
+    if column is None:
+        return [np.arange(len(table.values))]
+    words, runs = table.words.get(column, {}), dict[str, list[int]]()
+    for row, label in enumerate(table.values[:, column].tolist()):
+        runs.setdefault(words.get(row, str(label)), []).append(row)
+    return [np.array(rows) for rows in runs.values()]
+
+
+def _arrange(
+    table: Table, rows: np.ndarray, keys: dict[str, int], names: list[str]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The row for each point of the grid, and the coordinates of that grid."""
+    if not keys:
+        return rows, []
+    found = [np.unique(table.values[rows, column].real, return_inverse=True) for column in keys.values()]
+    coordinates, shape = [values for values, _ in found], [len(values) for values, _ in found]
+    places = np.ravel_multi_index([inverse for _, inverse in found], shape)
+    order = np.argsort(places, kind="stable")
+    rows, places = rows[order], places[order]
+
+    def point(place: int) -> str:
+        parts = zip(keys.values(), coordinates, np.unravel_index(place, shape), strict=True)
+        return ", ".join(f"{names[column]} = {values[i]:g}" for column, values, i in parts)
+
+    if len(twice := np.flatnonzero(np.diff(places) == 0)):
+        first, second = table.lines[rows[twice[0] : twice[0] + 2]]
+        raise InputError(
+            f"lines {first} and {second} both have {point(places[twice[0]])}; remove one, or name the "
+            f"column that tells them apart trajectory, t or y"
+        )
+    if len(places) < math.prod(shape):
+        gap = int((places == np.arange(len(places))).sum())
+        raise InputError(f"no line has {point(gap)}; every snapshot needs the same points")
+    return rows.reshape(shape), coordinates
+
+
+def _column(table: Table, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...]) -> Variable:
+    values = table.values[rows, column]
+    values = values if values.imag.any() else values.real
+    if not name.split("/")[-1].startswith(FIELD_PREFIX):
+        # Parameters, inputs and weights repeat along the axes that they do not depend on.
+        varying = [not _is_constant(values, axis) for axis in range(values.ndim)]
+        if sum(varying) < 2:
+            index = tuple(slice(None) if varies else slice(1) for varies in varying)
+            values, rows = values[index], rows[index]
+    bad = rows[~np.isfinite(values)]
+
+    def fetch(index: Index) -> np.ndarray:
+        # Only a column that is used must be numbers, and a NaN period marks a bounded axis.
+        if len(bad) and not name.split("/")[-1].startswith("period_"):
+            raise InputError(table.complaint(bad.min(), column))
+        return values[index]
+
+    return Variable(name, values.shape, fetch, dims)
+
+
+def _is_constant(values: np.ndarray, axis: int) -> bool:
+    return np.array_equal(values, np.broadcast_to(values.take([0], axis), values.shape), equal_nan=True)
+
+
+def _gather_forecast(contents: Contents) -> Contents:
+    """Stack a forecast's prefixed columns into `u` and `parameters`, as the other formats hold them."""
+    for prefix, name in ((FIELD_PREFIX, "u"), (PARAMETER_PREFIX, "parameters")):
+        groups: dict[str, dict[str, Variable]] = {}
+        for variable in list(contents.variables.values()):
+            group, found, label = variable.name.partition(prefix)
+            if found:
+                groups.setdefault(group, {})[label] = contents.variables.pop(variable.name)
+        for group, columns in groups.items():
+            contents.add(_side_by_side(group + name, list(columns.values())))
+            if prefix == FIELD_PREFIX:
+                contents.texts["field_names"] = list(columns)
+                contents.texts["axes"] = list(contents.variables[group + name].dims)
+    return contents
+
+
+def _side_by_side(name: str, columns: list[Variable]) -> Variable:
+    def fetch(index: Index) -> np.ndarray:
+        return np.stack(np.broadcast_arrays(*(column.read() for column in columns)), -1)[index]
+
+    shape = np.broadcast_shapes(*(column.shape for column in columns))
+    return Variable(name, (*shape, len(columns)), fetch, (*columns[0].dims, "field"))

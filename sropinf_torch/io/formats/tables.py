@@ -1,0 +1,140 @@
+"""The layouts of a text table: a matrix, perhaps with coordinates on its border, or one row per point."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ..contents import Contents, Variable
+from ..names import role_named
+from ..options import ReadOptions, option
+from .cells import UNIT
+from .long import read_long
+from .text import Table, read_table
+
+_COLUMN, _ROW = "first column", "first row"
+_LABEL = re.compile(r"(?:.*\W)?([A-Za-z]+)\s*=\s*([+-]?[\d.,]+(?:[eE][+-]?\d+)?)\D*")
+
+
+def read_text(path: Path, options: ReadOptions) -> Contents:
+    table = _without_margin(read_table(path, options))
+    header = max(table.headers, key=lambda cells: sum(bool(_role(c, options)) for c in cells), default=None)
+    names = _column_names(table, header, options)
+    if names is None:
+        contents = _read_matrix(table, header, options)
+    else:
+        contents = read_long(table, names, [_role(name, options) for name in names])
+    contents.notes += table.notes
+    return contents
+
+
+def _without_margin(table: Table) -> Table:
+    """Drop the empty columns to the left of a table that starts inside a spreadsheet."""
+    filled = np.flatnonzero(~np.isnan(table.values).all(0))
+    skip = min([*filled[:1], *table.words], default=0)
+    words = {column - skip: cells for column, cells in table.words.items()}
+    return replace(
+        table, values=table.values[:, skip:], words=words, headers=[h[skip:] for h in table.headers]
+    )
+
+
+def _role(name: str, options: ReadOptions) -> str | None:
+    chosen = {options.t: "t", options.x: "x", options.y: "y"}
+    if name in chosen or name in (options.field or ()):
+        return chosen.get(name)
+    role = role_named(name)
+    return None if role == "field" or (role in ("t", "x", "y") and getattr(options, role)) else role
+
+
+def _column_names(table: Table, header: list[str] | None, options: ReadOptions) -> list[str] | None:
+    """The names of the columns if each is a variable, and None for a matrix."""
+    if options.border != "auto":
+        return None
+    if header is not None:
+        roles = [_role(cell, options) for cell in header]
+        others = [cell for cell, role in zip(header, roles, strict=True) if not role]
+        if set(options.field or ()) & set(others) or {"t", "x"} <= set(roles):
+            return header
+        stems = {re.sub(r"[\d.,+-]+(e[+-]?\d+)?", "", cell) for cell in others}
+        series = (len(stems) == 1 and len(others) > 2) or _labels(table, others) is not None
+        if not series and ("x" in roles or (len(header) <= 8 and not any(roles) and not _count_keys(table))):
+            return header
+    keys = _count_keys(table)
+    if not keys:
+        return None
+    names = header or [f"column {i + 1}" for i in range(table.values.shape[1])]
+    if options.axes is not None and len(options.axes) == keys:
+        return [*options.axes, *(["u"] if header is None and len(names) == keys + 1 else names[keys:])]
+    if header is None and options.x in names:
+        return names
+    raise InputError(
+        f"the first {keys} columns look like coordinates, but their names do not tell which; "
+        f"set {option('axes')} to their order, as in {','.join('txy'[:keys])}"
+    )
+
+
+def _count_keys(table: Table) -> int:
+    """How many leading columns run through every combination of their values, if two or more do."""
+    rows, width = table.values.shape
+    counts = [len(np.unique(column)) for column in table.values.T[: min(width - 1, 4)]]
+    for keys in range(2, len(counts) + 1):
+        complete = min(counts[:keys]) > 1 and np.prod(counts[:keys], dtype=float) == rows
+        if complete and len(np.unique(table.values[:, :keys], axis=0)) == rows:
+            return keys
+    return 0
+
+
+def _labels(table: Table, cells: list[str]) -> Variable | None:
+    """The coordinates in a header of numbers, or of labels such as x=0.5."""
+    matches = [_LABEL.fullmatch(cell) for cell in cells]
+    numbers = [table.dialect.number(m[2] if m else cell) for m, cell in zip(matches, cells, strict=True)]
+    if not cells or not all(isinstance(number, float) and np.isfinite(number) for number in numbers):
+        return None
+    return Variable.of(_ROW, np.array(numbers), (_ROW,), role_named(matches[0][1]) if matches[0] else None)
+
+
+def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -> Contents:
+    values = table.values
+    corner = table.words.get(0, {}).get(0, header[0] if header else "")
+    down, across = [*map(role_named, re.split(r"[\\/|]", UNIT.sub("", corner))), None][:2]
+    if options.border == "auto":
+        blank = (
+            bool(np.isnan(values[0, 0]))
+            and min(values.shape) > 1
+            and _is_monotonic(values[0][np.isfinite(values[0])])
+        )
+        has_row = blank or _is_border(values.T[1:] if len(values) > 1 else values.T)
+        has_column = bool(down) or blank or _is_border(values[int(has_row) :])
+    else:
+        has_row, has_column = options.border in ("row", "both"), options.border in ("column", "both")
+    top, left = int(has_row), int(has_column)
+    table.require_numbers(range(values.shape[1]), top)
+    table.require_numbers(range(left, values.shape[1]))
+    contents = Contents()
+    if has_row:
+        contents.add(Variable.of(_ROW, values[0, left:], (_ROW,), across))
+    elif header and (labels := _labels(table, header[left:])):
+        contents.add(replace(labels, role=labels.role or across))
+    if has_column:
+        contents.add(Variable.of(_COLUMN, values[top:, 0], (_COLUMN,), down))
+    contents.add(Variable.of("u", values[top:, left:], (_COLUMN, _ROW)))
+    return contents
+
+
+def _is_monotonic(values: np.ndarray) -> bool:
+    gaps = np.diff(values.real)
+    return not values.imag.any() and bool((gaps > 0).all() or (gaps < 0).all())
+
+
+def _is_border(values: np.ndarray) -> bool:
+    """Whether the first column holds coordinates: it is in order, and out of line with the next ones."""
+    if len(values) < 3 or values.shape[1] < 2 or not _is_monotonic(values[:, 0]):
+        return False
+    if values.shape[1] == 2:
+        return len(values) > 4 and not _is_monotonic(values[:, 1])
+    first, *others = np.linalg.norm(np.diff(values[:, :6]), axis=0)
+    gaps = np.diff(values[:, 0].real)
+    even = len(values) > 4 and np.ptp(gaps) <= 1e-4 * np.abs(gaps).mean()
+    return bool(first > 4 * max(others) or (even and not _is_monotonic(values[:, 1])))

@@ -1,0 +1,42 @@
+"""What people call their axes and variables. Names are matched in any case, the earlier ones first."""
+
+ROLES = ("trajectory", "t", "field", "x", "y")
+
+_COORDINATE_FORMS = ("{}", "{0}{0}", "{}s", "{}_grid", "{}grid", "grid_{}", "{}_star", "{}vec", "{}_vec")
+_COORDINATE_ENDINGS = ("span", "_span", "data", "_data", "vals", "_vals", "_values", "_coord", "-coordinate")
+
+
+def _spellings(letter: str, *words: str) -> tuple[str, ...]:
+    forms = [form.format(letter) for form in _COORDINATE_FORMS]
+    return (forms[0], *words, *forms[1:], *(letter + ending for ending in _COORDINATE_ENDINGS))
+
+
+AXIS_NAMES = {
+    "trajectory": (
+        *("trajectory", "trajectories", "traj", "member", "members", "ensemble", "realization"),
+        *("run", "runs", "case", "sample", "batch"),
+    ),
+    "t": _spellings("t", "time", "times", "sim_time", "t_eval", "tout", "tsave", "tsol"),
+    "field": ("field", "fields", "component", "components", "channel", "variable", "species"),
+    "x": _spellings("x", "position", "location", "space", "lon", "longitude"),
+    "y": _spellings("y", "lat", "latitude"),
+    "z": _spellings("z"),
+}
+
+# What a forecast file holds beside its field.
+RESULT_NAMES = ("shift", "status", "failed_at", "parameters", "period", "weights", "spline")
+
+
+def role_named(name: str) -> str | None:
+    """The axis that a name stands for, if it is a usual one."""
+    name = name.strip().lower()
+    return next((role for role, names in AXIS_NAMES.items() if name in names), None)
+
+
+def derivative_names(field: str) -> tuple[str, ...]:
+    """The names that can only mean a field's time derivative. `ut` is as often its Fourier transform."""
+    return tuple(form.format(field.lower()) for form in ("d{}dt", "d{}_dt", "{}_t", "{}dot", "{}_dot"))
+
+
+def period_names(role: str) -> tuple[str, ...]:
+    return (f"period_{role}", "period", f"l{role}", f"l_{role}", f"length_{role}", "length", "l")

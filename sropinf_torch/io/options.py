@@ -1,0 +1,147 @@
+"""The overrides of everything the readers guess. Light to import, since `--help` is built from it."""
+
+import math
+import re
+from typing import Annotated, Any, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from ..errors import InputError
+from .names import ROLES, role_named
+
+Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Finite: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
+Names: TypeAlias = tuple[str, ...]
+Choice: TypeAlias = Literal["auto"] | bool
+
+DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
+
+
+def _option(description: str, default: Any = None) -> Any:
+    return Field(default=default, description=description)
+
+
+class ReadOptions(BaseModel):
+    """How to read snapshot files. A list may also be written with commas, as in `u,v`."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, coerce_numbers_to_str=True)
+
+    field: Names | None = _option("the variable that holds the field, or several, as in u,v")
+    x: str | None = _option("the variable that holds the coordinates of the first space axis")
+    y: str | None = _option("the variable that holds the coordinates of the second space axis")
+    t: str | None = _option("the variable that holds the times")
+    axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x and y")
+    length: Positive | tuple[Positive | None, Positive | None] | None = _option(
+        "the period, as in 22 or 2pi; in 2-D a pair, with null for a bounded axis"
+    )
+    dt: Positive | None = _option("the time between snapshots, in place of the file's times")
+    dudt: Names | None = _option("the variables that hold time derivatives, one per field; false for none")
+    parameters: tuple[Finite, ...] | tuple[tuple[Finite, ...], ...] | Names | None = _option(
+        "the variables that hold parameters, or their values, one entry per file or trajectory"
+    )
+    inputs: Names | None = _option("the variables that hold input signals, sampled at the times")
+    weights: str | None = _option("the variable that holds the quadrature weights of a bounded axis")
+    endpoint: Choice | tuple[Choice, Choice] = _option(
+        "whether the last point repeats the first: auto, true or false; in 2-D also a pair", "auto"
+    )
+    spline: bool | None = _option("shift with cubic splines, not Fourier series, on even points too")
+    imaginary: Literal["auto", "keep", "drop"] = _option(
+        "what becomes of an imaginary part: auto (dropped if it is round-off), keep or drop", "auto"
+    )
+    delimiter: Literal["comma", "semicolon", "tab", "space", "bar"] | None = _option(
+        "text: what separates cells: comma, semicolon, tab, space or bar"
+    )
+    decimal: Literal["point", "comma"] | None = _option("text: the decimal mark, point or comma")
+    encoding: str | None = _option("text: the encoding of a file with no byte-order mark, as in cp1251")
+    border: Literal["auto", "row", "column", "both", "none"] = _option(
+        "text: whether a matrix has coordinates in its first row, column, both or none", "auto"
+    )
+
+    @field_validator("field", "dudt", "inputs", mode="before")
+    @classmethod
+    def _names(cls, value: Any) -> Any:
+        return () if value is False else _listed(value)
+
+    @field_validator("axes", mode="before")
+    @classmethod
+    def _axes(cls, value: Any) -> Any:
+        if value is None:
+            return None
+        roles = [role_named(str(name)) for name in _listed(value)]
+        if not set(roles) <= set(ROLES) or len(set(roles)) < len(roles) or "x" not in roles:
+            raise ValueError("name each axis once, from trajectory, t, field, x and y, and include x")
+        return roles
+
+    @field_validator("length", mode="before")
+    @classmethod
+    def _length(cls, value: Any) -> Any:
+        if value is None:
+            return None
+        periods = [_period(entry) for entry in _listed(value)]
+        if len(periods) not in (1, 2) or all(period is None for period in periods):
+            raise ValueError("give one period, or a pair of which at most one is null")
+        return periods[0] if len(periods) == 1 else periods
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _parameters(cls, value: Any) -> Any:
+        if value is None or value is False:
+            return None if value is None else ()
+        entries = _listed(value)
+        try:
+            return [float(entry) for entry in entries]  # YAML leaves 1e-3 as text
+        except (TypeError, ValueError):
+            if all(isinstance(entry, str) for entry in entries):
+                return entries
+        rows = [_listed(entry) for entry in entries]
+        if any(row is None or len(row) != len(rows[0]) for row in rows):
+            raise ValueError("give names, or the same number of values in every entry")
+        return rows
+
+    @field_validator("endpoint", mode="before")
+    @classmethod
+    def _endpoint(cls, value: Any) -> Any:
+        return _listed(value) if isinstance(value, str) and "," in value else value
+
+    @field_validator("delimiter", "decimal", mode="before")
+    @classmethod
+    def _mark(cls, value: Any) -> Any:
+        words = {mark: word for word, mark in DELIMITERS.items()} | {".": "point"}
+        return words.get(value, value) if isinstance(value, str) else value
+
+
+def parse_options(values: dict[str, Any]) -> ReadOptions:
+    """Check keyword arguments, and report the first wrong one in one line."""
+    try:
+        return ReadOptions(**values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = str(first["loc"][0])
+        if name not in ReadOptions.model_fields:
+            known = ", ".join(ReadOptions.model_fields)
+            raise InputError(f"{name!r} is not an option for reading; the options are {known}") from None
+        cause = first["msg"].removeprefix("Value error, ")
+        raise InputError(
+            f"{option(name)} cannot be {' '.join(repr(values[name]).split())}: {cause}"
+        ) from None
+
+
+def option(name: str) -> str:
+    """An option's name as messages give it, for Python and the command line alike."""
+    return f"{name} (--{name})"
+
+
+def _listed(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return value if value is None or isinstance(value, list | tuple) else [value]
+
+
+def _period(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if multiple := re.fullmatch(r"([\d.]*)\s*\*?\s*pi", value):
+        return float(multiple[1] or 1) * math.pi
+    return None if value.lower() in ("null", "none") else value
