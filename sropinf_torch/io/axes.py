@@ -1,0 +1,201 @@
+"""Which axis of an array is which: from options, then names, then sizes."""
+
+from dataclasses import dataclass
+from itertools import permutations
+from typing import TypeAlias
+
+import numpy as np
+
+from ..errors import InputError
+from ..space.layout import Layout
+from .contents import Contents, Variable
+from .coordinates import Coordinate, dimension_variable
+from .messages import sized
+from .names import ROLES, role_named
+from .options import ReadOptions, option
+from .seam import is_broken
+
+Axes: TypeAlias = dict[str, int]  # from a role to the axis that has it; the other axes are singletons
+
+_MOST_FIELDS = 8  # an unnamed axis any longer could as well be space
+
+
+@dataclass(frozen=True)
+class Clues:
+    contents: Contents
+    field: Variable
+    coordinates: dict[str, Coordinate]
+    options: ReadOptions
+    layout: Layout | None  # the model's, when the file is read for one
+    field_count: int  # how many fields the array must hold, where that is known
+
+    def free(self, axes: Axes) -> list[int]:
+        return [i for i, size in enumerate(self.field.shape) if size > 1 and i not in axes.values()]
+
+
+def find_axes(clues: Clues) -> Axes:
+    field, stated = clues.field, clues.options.axes
+    if stated is not None:
+        if (axes := _spread(stated, field)) is None:
+            raise InputError(f"{option('axes')} names {len(stated)} axes, which does not fit {field}")
+        return axes
+    recorded = ",".join(clues.contents.texts.get("axes", [])).split(",")
+    if "x" in recorded and set(recorded) <= set(ROLES) and (axes := _spread(tuple(recorded), field)):
+        return axes
+    named = _named_axes(clues)
+    choices = _prefer_usual(_sized_axes(clues, named), clues)
+    completed = [_complete(choice, clues) for choice in choices]
+    if len(completed) == 1 and completed[0] is not None:
+        return completed[0]
+    raise _ambiguity(clues, choices)
+
+
+def spelled(axes: Axes) -> str:
+    return ",".join(sorted(axes, key=axes.__getitem__))
+
+
+def _spread(roles: tuple[str, ...], field: Variable) -> Axes | None:
+    for places in (range(len(field.shape)), [i for i, size in enumerate(field.shape) if size > 1]):
+        if len(places) == len(roles):
+            return dict(zip(roles, places, strict=True))
+    return None
+
+
+def _named_axes(clues: Clues) -> Axes:
+    """The axes that dimension names or a meshgrid settle."""
+    field, axes = clues.field, {}
+    for role, coordinate in clues.coordinates.items():
+        dims = [d for d, n in zip(coordinate.variable.dims, coordinate.variable.shape, strict=False) if n > 1]
+        if len(dims) == 1 and dims[0] and field.dims.count(dims[0]) == 1:
+            axes[role] = field.dims.index(dims[0])
+        elif coordinate.mesh_axis is not None and coordinate.variable.extents == field.extents:
+            axes[role] = clues.free({})[coordinate.mesh_axis]
+    for axis in clues.free(axes) if field.dims else []:
+        variable = dimension_variable(clues.contents, field, axis)
+        name = field.dims[axis]
+        found = (variable and variable.role) or role_named(name) or role_named(name.removeprefix("n"))
+        if found and found not in axes:
+            axes[found] = axis
+    if "z" in axes and "x" in axes and "y" in axes:
+        raise InputError(f"{field} has three space axes, but models have one or two; save a slice of it")
+    space = [axes.pop(role) for role in "xyz" if role in axes]
+    return axes | dict(zip("xy", space, strict=False))
+
+
+def _sized_axes(clues: Clues, named: Axes) -> list[Axes]:
+    """Every way to give the remaining coordinates an axis of their size."""
+    sizes = {role: coordinate.sizes for role, coordinate in clues.coordinates.items()}
+    options, layout = clues.options, clues.layout
+    if layout is None:
+        spare = {"y": not options.y, "t": options.dt is not None, "x": options.length is not None}
+    else:
+        space = dict(zip("xy", layout.grid.shape, strict=False))
+        sizes = {role: {n, n + 1} for role, n in space.items()} | sizes
+        spare = {"y": "y" not in space, "t": len(clues.field.extents) <= len(space) + (clues.field_count > 1)}
+        sizes = {role: allowed for role, allowed in sizes.items() if not spare.get(role)}
+    if clues.field_count > 1:
+        sizes["field"] = {clues.field_count}
+    optional = [role for role in spare if spare[role]]
+    for dropped in ([], *([role] for role in optional), optional):
+        roles = [role for role in sizes if role not in named and role not in dropped]
+        ways = [dict(zip(roles, way, strict=True)) for way in permutations(clues.free(named), len(roles))]
+        if ways := [w for w in ways if all(clues.field.shape[w[role]] in sizes[role] for role in roles)]:
+            return [named | way for way in ways]
+    raise _mismatch(clues)
+
+
+def _prefer_usual(choices: list[Axes], clues: Clues) -> list[Axes]:
+    """Settle the ties that a meshgrid decides or that change no more than a label."""
+    x, y, t = (clues.coordinates.get(role) for role in "xyt")
+    if x and y and x.mesh_axis is not None and y.mesh_axis is not None:
+        x_first = x.mesh_axis < y.mesh_axis
+        choices = [c for c in choices if "y" not in c or (c["x"] < c["y"]) == x_first] or choices
+    if not (x and y) or np.array_equal(x.values, y.values):
+        choices = [
+            c
+            for c in choices
+            if "y" not in c or c | {"x": c["y"], "y": c["x"]} not in choices or c["x"] < c["y"]
+        ]
+    if t and t.variable.extents[1:] and len(t.variable.extents) == 2:
+        # Times for each trajectory have their time axis where the field has it, or along their mesh.
+        length = t.values.size if t.mesh_axis is not None else t.values.shape[_time_axis(t.values)]
+        choices = [c for c in choices if "t" not in c or clues.field.shape[c["t"]] == length] or choices
+    if len({(c.get("t"), c.get("x"), c.get("y")) for c in choices}) == 1:
+        choices = choices[-1:]  # as many members as fields: members come first
+    return choices
+
+
+def _time_axis(times: np.ndarray) -> int:
+    """Of a matrix with each trajectory's times: the one along which they rise, else the longer."""
+    rising = [axis for axis in (0, 1) if not (np.diff(times, axis=axis) <= 0).any()]
+    return rising[0] if len(rising) == 1 else int(times.shape[1] >= times.shape[0])
+
+
+def _complete(axes: Axes, clues: Clues) -> Axes | None:
+    """Give roles to the axes that have no coordinates, where only one reading is usual."""
+    free, shape = clues.free(axes), clues.field.shape
+    if clues.layout is not None and "t" not in axes and len(free) == 1:
+        timed = clues.options.dt or dimension_variable(clues.contents, clues.field, free[0])
+        return axes | {"t" if timed or "trajectory" in axes else "trajectory": free[0]}
+    if clues.layout is None and (missing := [role for role in "tx" if role not in axes]):
+        if len(missing) == len(free) == 2:
+            return _by_periodicity(axes, clues)
+        if len(missing) == 1 and len(free) <= 1:
+            return axes | dict(zip(missing, free, strict=False))
+        return None
+    if free and "t" in axes and "trajectory" not in axes:
+        # Trajectories lie outside time: (trajectory, t, x), or MATLAB's (x, t, trajectory).
+        outer = [axis for axis in free if (axis < axes["t"]) == (axes["t"] < axes["x"])]
+        if len(outer) == 1:
+            axes = axes | {"trajectory": outer[0]}
+    free = clues.free(axes)
+    if len(free) == 1 and "trajectory" in axes and "field" not in axes and shape[free[0]] <= _MOST_FIELDS:
+        return axes | {"field": free[0]}
+    return None if free else axes
+
+
+def _by_periodicity(axes: Axes, clues: Clues) -> Axes | None:
+    """Of two axes with unnamed coordinates, space is the only one along which the field is periodic."""
+    free = clues.free(axes)
+    if not all(dimension_variable(clues.contents, clues.field, axis) for axis in free):
+        return None
+    u = clues.field.read().astype(complex)
+    broken = [is_broken(np.moveaxis(u, axis, 0)) for axis in free]
+    if sum(broken) != 1 or min(u.shape[axis] for axis in free) < 8:
+        return None
+    return axes | {"t": free[broken.index(True)], "x": free[broken.index(False)]}
+
+
+def _ambiguity(clues: Clues, choices: list[Axes]) -> InputError:
+    orders = []
+    for axes in choices:
+        free = clues.free(axes)
+        needed = [role for role in ("tx" if clues.layout is None else "x") if role not in axes]
+        spare = [role for role in ("trajectory", "field", "y", "t") if role not in (*axes, *needed)]
+        for roles in permutations(needed + spare, len(free)):
+            if set(needed) <= set(roles):
+                orders.append(axes | dict(zip(roles, free, strict=True)))
+    if not orders:
+        return InputError(f"{clues.field} does not have the axes trajectory, t, field, x, y or some of them")
+    orders.sort(key=lambda axes: [ROLES.index(role) for role in spelled(axes).split(",")])
+    examples = list(dict.fromkeys(map(spelled, orders)))
+    remedy = f"set {option('axes')} to {' or '.join(examples[:3])}{' or the like' * (len(examples) > 3)}"
+    labelled = any(dimension_variable(clues.contents, clues.field, axis) for axis in clues.free({}))
+    if clues.coordinates or labelled or clues.layout is not None:
+        return InputError(f"cannot tell which axis of {clues.field} is which; {remedy}")
+    vectors = len(clues.contents.variables) > 1
+    return InputError(
+        f"{clues.field} comes with no coordinates; {remedy}, {option('length')} to the period and "
+        f"{option('dt')} to the time between snapshots"
+        + (f", or {option('x')} and {option('t')} to two of {clues.contents.summary()}" if vectors else "")
+    )
+
+
+def _mismatch(clues: Clues) -> InputError:
+    known = [str(coordinate.variable) for coordinate in clues.coordinates.values()]
+    if clues.layout is not None:
+        known.insert(0, f"the model, whose states have {sized(clues.layout.shape)} values")
+        remedy = f"give states on the model's grid, or set {option('field')} or {option('axes')}"
+    else:
+        remedy = f"correct {option('x')} and {option('t')}, or set {option('length')} and {option('dt')}"
+    return InputError(f"the shape of {clues.field} does not fit {' and '.join(known)}; {remedy}")

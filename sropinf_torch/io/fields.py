@@ -1,0 +1,116 @@
+"""Finding the variables that hold the field and its time derivative."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from ..errors import InputError
+from ..space.layout import Layout
+from .contents import Contents, Variable
+from .coordinates import as_coordinate, find_coordinates
+from .messages import listing
+from .names import RESULT_NAMES, derivative_names, role_named
+from .options import ReadOptions, option
+
+
+def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None) -> list[list[Variable]]:
+    """The variables of each field, for each numbered group or cell in the file."""
+    names = options.field or _model_names(contents, layout)
+    if not names:
+        return [[variable] for variable in _guess(contents, options, layout)]
+    families = [_one_family(contents.named(name, "field")) for name in names]
+    if len({len(family) for family in families}) > 1:
+        raise InputError(f"the fields {listing(names)} differ in their number of trajectories; complete them")
+    groups = [list(group) for group in zip(*families, strict=True)]
+    for group in groups:
+        _require_alike(group, "field")
+    return groups
+
+
+def find_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions) -> list[Variable]:
+    """One variable per field, or none."""
+    if options.dudt is None:
+        general = derivative_names("u") if len(fields) == 1 and not contents.near(fields[0], ["u"]) else ()
+        near = [(f, contents.near(f, derivative_names(f.leaf) + general)) for f in fields]
+        found = [next((v for v in pool if v.shape == field.shape), None) for field, pool in near]
+        return [v for v in found if v is not None] if all(found) else []
+    if len(options.dudt) not in (0, len(fields)):
+        raise InputError(f"{option('dudt')} must name {len(fields)} variable(s), one for each field")
+    named = [contents.named(name, "dudt", fields[0])[0] for name in options.dudt]
+    _require_alike([fields[0], *named], "dudt")
+    return named
+
+
+def _require_alike(variables: Sequence[Variable], key: str) -> None:
+    first = variables[0]
+    for other in variables:
+        crossed = other.dims != first.dims and all(other.dims or [""]) and all(first.dims or [""])
+        if other.shape != first.shape or crossed:
+            raise InputError(f"{other} and {first} must have the same axes; correct them or {option(key)}")
+
+
+def _model_names(contents: Contents, layout: Layout | None) -> tuple[str, ...]:
+    if layout is None or contents.is_forecast:
+        return ()
+    leaves = {variable.leaf for variable in contents.variables.values() if variable.size > 1}
+    return layout.names if set(layout.names) <= leaves else ()
+
+
+def _families(variables: Sequence[Variable]) -> dict[str, list[Variable]]:
+    families = defaultdict(list)
+    for variable in sorted(variables, key=lambda variable: variable.numbers):
+        families[variable.family].append(variable)
+    return families
+
+
+def _one_family(variables: Sequence[Variable]) -> list[Variable]:
+    families = _families(variables)
+    if len(families) > 1:
+        names = [family[0].name if len(family) == 1 else name for name, family in families.items()]
+        raise InputError(
+            f"the field could be any of {listing(names)}; set {option('field')} to one of them, "
+            f"or to several, as in {names[0]},{names[1]}"
+        )
+    return next(iter(families.values()))
+
+
+def _guess(contents: Contents, options: ReadOptions, layout: Layout | None) -> list[Variable]:
+    least = 2 if layout is None and not contents.is_forecast else 1
+    arrays = [v for v in contents.variables.values() if len(v.extents) >= least]
+    spoken_for = _spoken_for(arrays, options)
+    arrays = [v for v in arrays if not {v.name, v.leaf.lower()} & spoken_for and not _is_coordinate(v)]
+    if not arrays:
+        wanted = "an array over time and space" if layout is None else "a state"
+        raise InputError(f"found nothing that could be {wanted}; the file has {contents.summary()}")
+    families = _families(arrays)
+    if len(families) > 1:
+        fits = {name: _fit(contents, family[0], options, layout) for name, family in families.items()}
+        arrays = [variable for variable in arrays if fits[variable.family] == max(fits.values())]
+    return _one_family(arrays)
+
+
+def _spoken_for(arrays: Sequence[Variable], options: ReadOptions) -> set[str]:
+    names = [options.x, options.y, options.t, options.weights, *RESULT_NAMES, "shift_x", "shift_y"]
+    names += [*(options.dudt or ()), *(options.inputs or ())]
+    names += [name for name in options.parameters or () if isinstance(name, str)]
+    for leaf in {variable.leaf for variable in arrays}:
+        names += derivative_names(leaf) + (derivative_names("u") if len(arrays) > 1 else ())
+    return {spelling for name in names if name for spelling in (name, name.lower())}
+
+
+def _is_coordinate(variable: Variable) -> bool:
+    role = variable.role or role_named(variable.leaf)
+    if variable.dims == (variable.leaf,):
+        return True
+    return role in ("t", "x", "y", "z") and as_coordinate(variable, role) is not None
+
+
+def _fit(contents: Contents, field: Variable, options: ReadOptions, layout: Layout | None) -> int:
+    """How many of the known axes an array has."""
+    if layout is not None:
+        return sum(bool({size, size + 1} & set(field.shape)) for size in layout.grid.shape)
+    sizes, count = list(field.shape), 0
+    for coordinate in find_coordinates(contents, field, options).values():
+        if shared := coordinate.sizes & set(sizes):
+            sizes.remove(max(shared))
+            count += 1
+    return count
