@@ -36,9 +36,9 @@ GAMMA, MU, SPLIT, JOIN = _diagonalise()
 
 MAX_NEWTON = 7
 NEWTON_TOLERANCE = 0.03  # of the error that a step may make
-SLOW_NEWTON = 0.1  # a contraction slower than this asks for a new Jacobian
+SLOW_NEWTON = 0.2  # a contraction slower than this asks for a new Jacobian
 SAFETY = 0.9
 MIN_FACTOR, MAX_FACTOR = 0.2, 8.0
-KEEP_LOW, KEEP_HIGH = 0.95, 1.3  # a step that would change by less keeps its size and its factorisation
+KEEP_LOW, KEEP_HIGH = 0.88, 1.35  # a step that would change by less keeps its size and its factorisation
 GROWTH = 100.0  # a member that stalls after growing this much has diverged
 EPSILON = float(np.finfo(float).eps)

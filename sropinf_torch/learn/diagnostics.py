@@ -92,7 +92,7 @@ def derivative_doubt(samples: Samples) -> float:
         samples.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()
     )  # turns a shift into a change of the field
     change = size = 0.0
-    for t, y in runs(samples.data, torch.cat([samples.a, samples.shift * speeds], 1)):
+    for t, y in runs(samples.data, torch.cat([samples.a, samples.shift * speeds], 1), samples.data._valid):
         fine = differentiate(t, y)
         change += np.square(fine - differentiate(t, y, max(1, min(5, len(t) - 3)))).sum()
         size += np.square(fine).sum() + 1e-12 * np.square(y).sum() / (t[-1] - t[0]) ** 2
@@ -134,9 +134,10 @@ def warn_if_inaccurate(error: float, where: str) -> None:
 
 
 def mean_speed(aligned: Aligned) -> tuple[list[float], bool]:
-    """The mean velocity along each periodic axis, and whether the field moves by 1% of the template's wavelength."""
-    parts = aligned.shift.split(aligned.data.counts)
-    spans = aligned.data._times[:, -1] - aligned.data._times[:, 0]
-    distance = torch.stack([part[-1] - part[0] for part in parts]).sum(0)
+    """The slope of a line through each shift, and whether the field moves by 1% of the template's wavelength."""
+    data = aligned.data
+    parts = aligned.shift.split(data.counts)
+    times = [t - t.mean() for t in data._times[data._valid].split(data.counts)]
+    slope = torch.cat(times) @ aligned.shift / torch.cat(times).square().sum()
     reach = torch.stack([part.amax(0) - part.amin(0) for part in parts]) / aligned.template.wavelengths()
-    return (distance / spans.sum()).nan_to_num().tolist(), bool((reach > 0.01).any())
+    return slope.nan_to_num().tolist(), bool((reach > 0.01).any())

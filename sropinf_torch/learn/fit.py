@@ -17,8 +17,8 @@ from ..space.snapshots import Snapshots
 from ..tensors import Array, as_tensor, positive
 from . import diagnostics
 from .align import Aligned, align, templates
-from .ridge import Regression, check_regression
-from .samples import Samples, Velocities, parameter_rows, project
+from .ridge import check_regression
+from .samples import Samples, Velocities, project
 from .search import Alone, Rung, Search, Team, tolerance_for
 from .setup import checked_data, checked_rank, make_features, modes_for, reduce
 from .validation import make_splits, rollout_errors
@@ -123,6 +123,8 @@ def fit_shared(
             search = Search(features, splits, delta, penalties, team, progress)
             for candidate in candidates:
                 aligned = first if candidate is candidates[0] else align(data, candidate)
+                if candidate is not candidates[0] and _same_frame(aligned, first):
+                    continue
                 for option in options:
                     search.climb(aligned, option, _whole_rank(aligned, count))
             rung, fitted = _refit(search.finish(), count, features, delta)
@@ -154,17 +156,14 @@ def _infer(
     with collecting_warnings(silent=True) as messages:
         samples, amplitudes = reduce(aligned, rank)
         velocities = Velocities.of(aligned, samples, smoothing)
-        theta = features.theta(parameter_rows(aligned.data))
-        regression = Regression(
-            features, velocities.a, theta, velocities.targets(samples.basis), penalty.amplitude
-        )
-        weights = regression.weights(theta.new_tensor([penalty[:2]]))
+        regression = velocities.regression(samples.basis, features, penalty.amplitude)
+        weights = regression.weights(samples.a.new_tensor([penalty[:2]]))
         model = ReducedModel(samples.basis, features, weights[0], delta)
 
         ridge = regression.ridge
         if min(penalty[: 1 + bool(model.shifts)]) == 0 and ridge.rank < ridge.count:
             warn(
-                f"With no penalty the regression is rank-deficient: {len(theta)} samples fix {ridge.rank} of its "
+                f"With no penalty the regression is rank-deficient: {len(samples.a)} samples fix {ridge.rank} of its "
                 f"{ridge.count} coefficients, and the smallest solution is taken. Add a penalty or more varied data."
             )
     model.penalty = penalty
@@ -173,6 +172,14 @@ def _infer(
     error = float(rollout_errors(samples, features, weights, delta, split, tolerance_for(floor)).mean())
     model.rtol = tolerance_for(error)
     return _Fitted(model, aligned, samples, amplitudes, smoothing, error, messages)
+
+
+def _same_frame(one: Aligned, other: Aligned) -> bool:
+    """Whether two templates' shifts differ by a constant, as they do for a wave that keeps its shape."""
+    if one.shift.shape != other.shift.shape:
+        return False
+    gap = (one.shift - other.shift) / one.template.wavelengths()
+    return bool((gap - gap[0]).abs().max() < 1e-3)
 
 
 def _whole_rank(aligned: Aligned, rank: int | float | None) -> int | None:

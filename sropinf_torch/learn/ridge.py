@@ -35,12 +35,20 @@ class Regression:
     """The two least-squares problems of equation 32, which share their features."""
 
     def __init__(
-        self, features: Features, a: Tensor, theta: Tensor, targets: Tensor, amplitude: float
+        self,
+        features: Features,
+        a: Tensor,
+        theta: Tensor,
+        targets: Tensor,
+        amplitude: float,
+        trust: Tensor | None = None,
     ) -> None:
         check_regression(features, len(a), a.shape[1])
         self._features = features
         self._is_shift = (torch.arange(targets.shape[1], device=a.device) >= a.shape[1]).long()
         self._units = features(torch.full_like(a[:1], amplitude), torch.ones_like(theta[:1])).T
+        if trust is not None:
+            theta, targets = theta * trust[:, None], targets * trust[:, None]
         self.ridge = Ridge(features(a / amplitude, theta), targets)
 
     def weights(self, penalties: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from ..rom.features import Features
 from ..space.snapshots import Snapshots
 from ..tensors import as_tensor, to_numpy
 from .align import Aligned
-from .derivatives import differentiate, smooth
+from .derivatives import estimate
+from .ridge import Regression
 
 _LANDMARKS = 512
 
@@ -88,39 +89,50 @@ class Velocities:
 
     a: Tensor  # (row, rank)
     rates: Tensor  # (row, rank + shift): [f; g] if supplied, else [a'; c']
-    supplied: bool
+    parameters: Tensor  # (row, p)
+    trust: Tensor | None  # (row,): the regression's weights when the rates are estimates
 
     @classmethod
-    def of(cls, aligned: Aligned, samples: Samples, smoothing: bool) -> "Velocities":
+    def of(
+        cls, aligned: Aligned, samples: Samples, smoothing: bool, keep: Tensor | None = None
+    ) -> "Velocities":
+        """From the snapshots that `keep` (trajectory, time) marks. No others affect the estimates."""
+        data = aligned.data
+        keep = data._valid if keep is None else keep
+        rows = keep[data._valid]
+        parameters = parameter_rows(data)[rows]
         if aligned.dudt is not None:
-            return cls(samples.a, samples.basis.layout.dot(aligned.dudt, samples.basis.tests()), True)
-        states, rates = [], []
-        for t, y in runs(aligned.data, samples.y):
-            if len(t) < 3:
-                raise InputError(
-                    f"time derivatives need 3 snapshots, and a trajectory has {len(t)}; add more, or dudt"
-                )
-            y, rate = smooth(t, y) if smoothing else (y, differentiate(t, y))
-            states.append(y)
-            rates.append(rate)
-        y, rate = (as_tensor(np.concatenate(x), "y", samples.a.device) for x in (states, rates))
-        return cls(y[:, : samples.basis.rank], rate, False)
+            rates = samples.basis.layout.dot(aligned.dudt, samples.basis.tests())
+            return cls(samples.a[rows], rates[rows], parameters, None)
+        parts = runs(data, samples.y, keep)
+        if (fewest := min(len(t) for t, _ in parts)) < 3:
+            raise InputError(
+                f"time derivatives need 3 snapshots, and a trajectory has {fewest}; add more, or dudt"
+            )
+        columns = zip(*(estimate(t, y, smoothing) for t, y in parts), strict=True)
+        y, rates, trust = (as_tensor(np.concatenate(x), "y", samples.a.device) for x in columns)
+        return cls(y[:, : samples.basis.rank], rates, parameters, trust)
+
+    def regression(self, basis: Basis, features: Features, amplitude: float) -> Regression:
+        a, theta = self.a[:, : basis.rank], features.theta(self.parameters)
+        return Regression(features, a, theta, self.targets(basis), amplitude, self.trust)
 
     def targets(self, basis: Basis) -> Tensor:
         """(row, rank + shift): [f; g] for a truncation of the basis."""
         rank, most = basis.rank, self.a.shape[1]
         shape, shift = self.rates[:, :rank], self.rates[:, most:]
-        if self.supplied:
+        if self.trust is None:
             return torch.cat([shape, shift], 1)
         # Restore the transport term: f = a' - c' C a and g = -S(a) c'.
         moved = torch.einsum("mk,mj,kji->mi", shift, self.a[:, :rank], basis.transport)
         return torch.cat([shape, torch.zeros_like(shift)], 1) - moved
 
 
-def runs(data: Snapshots, columns: Tensor) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Each trajectory's times and rows, on the host."""
-    times = data._times[data._valid].split(data.counts)
-    return [(to_numpy(t), to_numpy(part)) for t, part in zip(times, columns.split(data.counts), strict=True)]
+def runs(data: Snapshots, columns: Tensor, keep: Tensor) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The times and rows that `keep` (trajectory, time) marks, for each trajectory that has some, on the host."""
+    counts = [count for count in keep.sum(1).tolist() if count]
+    parts = zip(data._times[keep].split(counts), columns[keep[data._valid]].split(counts), strict=True)
+    return [(to_numpy(t), to_numpy(part)) for t, part in parts]
 
 
 def parameter_rows(data: Snapshots) -> Tensor:

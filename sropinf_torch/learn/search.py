@@ -15,15 +15,17 @@ import torch
 from ..limits import MAX_REGRESSION_VALUES
 from ..rom.features import Features, Penalty
 from .align import Aligned
+from .diagnostics import LARGE_ERROR
 from .validation import Fold, Split
 
 LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)
 CLOSE = 1.15  # a smaller model wins if its error is within this factor of the best
-EXACT = 1e-7  # errors below this count as equal
+EXACT = 1e-5  # errors below this count as equal
 _MOST_FEATURES = 1400  # the ladder's top; a pinned rank may go higher
 _PATIENCE = 3  # rungs without gain, once the basis has stopped being what limits the error
 _EXPONENTS = tuple(range(-26, 3))  # of the penalties, for amplitudes of order 1
 _FINALISTS = 3
+_CHEAP = 1e7  # snapshots x coefficients x penalties, below which a full grid of both is affordable
 
 Pair = tuple[float, float]
 
@@ -70,6 +72,10 @@ class Rung:
         return self.aligned.template.shifts
 
 
+def _moved(penalty: float, decades: float) -> float:
+    return 10.0 ** round(math.log10(penalty) + decades, 6)
+
+
 def tolerance_for(error: float) -> float:
     """An rtol whose effect is well below a model's own error."""
     return 10.0 ** min(-4, max(-8, math.floor(math.log10(max(error, 1e-9) / 3)))) if error < 1 else 1e-4
@@ -98,8 +104,8 @@ class Search:
         )
         if rank is None:
             held = min(fold.held for fold in folds)
-            ranks = sorted({min(r, held) for r in ranks})
-        own_best, idle = math.inf, 0
+            ranks = sorted({min(r, held, self._ceiling(aligned)) for r in ranks})
+        own_best, idle, last_floor = math.inf, 0, math.inf
         for r in ranks:
             floor = float(torch.cat([fold.floors(r) for fold in folds]).mean())
             if floor > CLOSE * self._best_error() + EXACT:
@@ -108,8 +114,12 @@ class Search:
             pinned = None if self.penalties is None else [(p.shape, p.shift) for p in self.penalties]
             self._score(rung, pinned or [(10.0**e, 10.0**e) for e in self._exponents(rung)])
             self.rungs.append(rung)
-            idle = 0 if rung.error * CLOSE < own_best else idle + (floor < 0.1 * own_best)
-            own_best = min(own_best, rung.error)
+            # More modes are worth trying while the basis limits the error and is still improving.
+            promising = 0.1 * own_best < floor < 0.95 * last_floor or (
+                own_best > LARGE_ERROR and floor > 1e-4
+            )
+            idle = 0 if rung.error * CLOSE < own_best else idle + (not promising)
+            own_best, last_floor = min(own_best, rung.error), floor
             if idle >= _PATIENCE or own_best < EXACT:
                 break
 
@@ -135,6 +145,13 @@ class Search:
             others, key=lambda r: r.error
         )
 
+    def _ceiling(self, aligned: Aligned) -> int:
+        """Once a good model is known, another template must match it without many more modes."""
+        good = [rung for rung in self.rungs if rung.error <= min(LARGE_ERROR, CLOSE * self._best_error())]
+        if not good or not aligned.template.shifts:
+            return LADDER[-1]
+        return min((rank for rank in LADDER if rank > good[0].rank), default=LADDER[-1])
+
     def _best_error(self) -> float:
         return min((rung.error for rung in self.rungs), default=math.inf)
 
@@ -149,15 +166,25 @@ class Search:
 
     def _refine(self, rung: Rung) -> None:
         self._score(rung, [rung.best], again=True)  # at the final tolerance
-        if rung.shifts:
-            exponents = self._exponents(rung)
+        exponents = self._exponents(rung)
+        work = sum(len(split.members) * split.fit.shape[1] for split in self.splits) * self.features.count(
+            rung.rank
+        )
+        cheap = work * rung.rank * len(exponents) ** 2 < _CHEAP
+        if rung.shifts and cheap:
+            halves = [e + half for e in exponents for half in (0, 0.5)]
+            self._score(rung, [(10.0**i, 10.0**j) for i, j in product(halves, halves)])
+        elif rung.shifts:
             self._score(rung, [(rung.best[0], 10.0**e) for e in exponents])
             self._score(rung, [(10.0**e, rung.best[1]) for e in exponents])
-        for step in (1.0, 0.25, 0.0625):
-            shape, shift = (math.log10(value) for value in rung.best)
-            moves = [step * i for i in range(-2, 3)]
-            grid = product(moves, moves) if rung.shifts else zip(moves, moves, strict=True)
-            self._score(rung, [(10.0 ** round(shape + i, 6), 10.0 ** round(shift + j, 6)) for i, j in grid])
+        # Good penalties can lie in a narrow valley, which a fixed grid would miss.
+        for step in (0.25, 0.0625) if cheap else (1.0, 0.3125):
+            centres = sorted(rung.scores, key=rung.scores.__getitem__)[:3] if cheap else [rung.best]
+            moves = [step * i for i in (range(-2, 3) if cheap else range(-1, 2))]
+            grid = list(product(moves, moves) if rung.shifts else zip(moves, moves, strict=True))
+            self._score(
+                rung, [(_moved(shape, i), _moved(shift, j)) for shape, shift in centres for i, j in grid]
+            )
 
     def _score(self, rung: Rung, pairs: list[Pair], again: bool = False) -> None:
         pairs = [pair for pair in dict.fromkeys(pairs) if again or pair not in rung.scores]

@@ -18,7 +18,7 @@ from .samples import Samples, Velocities, parameter_rows, project, trajectory_te
 from .setup import held_rank, spans
 
 FOLDS = 5
-FIT_SHARE = 0.75  # of the time span, when the end of the window validates
+CUTS = (0.6, 0.7, 0.8)  # shares of the time span to fit on, when its end validates; one cut can be lucky
 _MEMBERS = 20  # the most trajectories that one candidate is rolled out on
 _BATCH_VALUES = 2**24  # of weights or states held at once
 _BOUND = 30.0  # a candidate that reaches this many times the data's size is not worth following
@@ -53,8 +53,10 @@ def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[li
         # A fold that loses a parameter value it cannot do without would fail for that reason alone.
         if not spans(theta) or all(spans(theta[split.fit[valid]]) for split in splits):
             return splits, "other trajectories"
-    early = data._until(FIT_SHARE)
-    return [Split(early, spread(everyone), valid & ~early)], "end of the window"
+    members = spread(everyone, _MEMBERS // len(CUTS))
+    # However uneven the times, each part keeps enough snapshots to differentiate or to score.
+    early = [data._until(cut) | (valid.cumsum(1) <= 3) for cut in CUTS]
+    return [Split(fit & valid, members, valid & ~fit) for fit in early], "end of the window"
 
 
 def rollout_errors(
@@ -97,7 +99,7 @@ class Fold:
 
     @cached_property
     def velocities(self) -> Velocities:
-        return Velocities.of(self.aligned, self.samples, self.smoothing)
+        return Velocities.of(self.aligned, self.samples, self.smoothing, self.split.fit)
 
     def floors(self, rank: int) -> Tensor:
         """(member,): the error of projection alone, which no model of this rank can beat."""
@@ -109,11 +111,7 @@ class Fold:
         """(candidate, member), with all candidates in one batch as far as memory allows."""
         if self._cache is None or self._cache[0] != (rank, amplitude):
             samples = self.samples.truncated(min(rank, self.held), self.rows)
-            theta = self.features.theta(parameter_rows(samples.data))
-            a, targets = self.velocities.a[:, : samples.basis.rank], self.velocities.targets(samples.basis)
-            regression = Regression(
-                self.features, a[self.rows], theta[self.rows], targets[self.rows], amplitude
-            )
+            regression = self.velocities.regression(samples.basis, self.features, amplitude)
             self._cache = (rank, amplitude), samples, regression
         _, samples, regression = self._cache
         each = (

@@ -16,7 +16,7 @@ from .simd import FLAGS, LANES, Pointer, address, ahead, kernel, load, store, ze
 
 def scratch_size(size: int, width: int, features: int) -> int:
     """How many float64 `_run` carves up: vectors, matrices, amplitudes, folded weights and features."""
-    return (29 + 3 * size + POINTS) * width + features * (width + POINTS)
+    return (31 + 3 * size + POINTS) * width + features * (width + POINTS)
 
 
 @kernel
@@ -54,14 +54,16 @@ def _run(
     shifts, rank, _ = transport.shape
     _, count, size = y.shape
     v = address(scratch)
-    matrices = ahead(v, 29 * width)
+    matrices = ahead(v, 31 * width)
     amplitudes = ahead(matrices, 3 * size * width)
     folded = ahead(amplitudes, POINTS * width)
     w = Work(
-        size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width), ahead(v, 6 * width),
+        rank, size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width), ahead(v, 6 * width),
         ahead(v, 9 * width), ahead(v, 12 * width), ahead(v, 15 * width), ahead(v, 18 * width), matrices,
         ahead(matrices, size * width), ahead(matrices, 2 * size * width), ahead(v, 21 * width), address(pivots),
+        ahead(v, 30 * width),
     )  # fmt: skip
+    w.unit[0] = 1.0
     rtol = address(tolerances)
     limits = Limits(rtol, ahead(rtol, size), ahead(rtol, 2 * size), effort[0], effort[1], effort[2])
     for member in range(first, stop):

@@ -3,6 +3,9 @@
 The matrices are inverted outright, by Gauss-Jordan elimination with partial pivoting. At these sizes a
 triangular solve waits on its own results, while a product with the inverse fills the vector units. An
 inverse's rounding only affects how fast Newton converges.
+
+The pivot rows are left unscaled until the end, so that the elimination stores whole vectors only. Shifts
+never pivot: nothing depends on them, and their rows have other units.
 """
 
 from ..tableau import GAMMA, MU
@@ -10,83 +13,86 @@ from .records import Work
 from .simd import LANES, Pointer, ahead, kernel, load, store, zeros
 
 _MU_RE, _MU_IM = MU.real, MU.imag
+_WORTH_A_SWAP = 8.0  # threshold pivoting
 
 
 @kernel
-def _take_pivot_row(a: Pointer, size: int, width: int, k: int, pivot: int, row: Pointer) -> None:
-    """Copy the pivot row out and put row k in its place. The elimination rewrites row k itself."""
-    for j in range(size):
-        row[j] = a[j * width + pivot]
-    if pivot != k:
-        for j in range(size):
-            a[j * width + pivot], a[j * width + k] = a[j * width + k], row[j]
+def _swap_rows(a: Pointer, w: Work, k: int, pivot: int) -> None:
+    for j in range(0, w.size * w.width, w.width):
+        a[j + pivot], a[j + k] = a[j + k], a[j + pivot]
 
 
 @kernel
-def _undo_pivots(a: Pointer, size: int, width: int, pivots: Pointer) -> None:
-    for k in range(size - 1, -1, -1):
-        if pivots[k] != k:
-            for i in range(0, width, LANES):
-                kept = load(a, k * width + i, LANES)
-                store(a, k * width + i, load(a, pivots[k] * width + i, LANES))
-                store(a, pivots[k] * width + i, kept)
+def _undo_pivots(a: Pointer, w: Work) -> None:
+    for k in range(w.size - 1, -1, -1):
+        if w.pivots[k] != k:
+            first, second = ahead(a, k * w.width), ahead(a, w.pivots[k] * w.width)
+            for i in range(w.width):
+                first[i], second[i] = second[i], first[i]
 
 
 @kernel
 def _invert_real(w: Work) -> None:
-    a, size, width, row, factors = w.real, w.size, w.width, w.row, w.change
-    for k in range(size):
+    a, width, inverses = w.real, w.width, w.row
+    for k in range(w.size):
         column, pivot = ahead(a, k * width), k
-        largest = 4 * abs(column[k])  # a swap must be worth its cost
-        for i in range(k + 1, size):
+        largest = _WORTH_A_SWAP * abs(column[k])
+        for i in range(k + 1, w.rank):
             if abs(column[i]) > largest:
                 pivot, largest = i, abs(column[i])
         w.pivots[k] = pivot
-        _take_pivot_row(a, size, width, k, pivot, row)
-        inverse = 1.0 / row[k]
+        if pivot != k:
+            _swap_rows(a, w, k, pivot)
+        inverses[k] = inverse = 1.0 / column[k]
         for i in range(0, width, LANES):
-            store(factors, i, load(column, i, LANES) * inverse)
-        for i in range(0, width, LANES):
-            factor = load(factors, i, LANES)
-            for j in range(size):
-                store(a, j * width + i, load(a, j * width + i, LANES) - factor * row[j])
-            store(column, i, factor * -1.0)
-        for j in range(size):
-            a[j * width + k] = row[j] * inverse
-        column[k] = inverse
-    _undo_pivots(a, size, width, w.pivots)
+            unit, entries = load(w.unit, i - k, LANES), load(column, i, LANES)
+            factor = (entries * unit - entries) * inverse
+            for j in range(w.size):
+                at = j * width
+                store(a, at + i, load(a, at + i, LANES) + factor * a[at + k])
+            store(column, i, factor + unit)
+    for i in range(0, width, LANES):
+        for j in range(i, w.size * width, width):
+            store(a, j, load(a, j, LANES) * load(inverses, i, LANES))
+    _undo_pivots(a, w)
 
 
 @kernel
 def _invert_pair(w: Work) -> None:
-    re, im, size, width = w.pair_re, w.pair_im, w.size, w.width
-    row_re, row_im = w.row, ahead(w.row, width)
-    for k in range(size):
+    re, im, width = w.pair_re, w.pair_im, w.width
+    inverses_re, inverses_im = w.row, ahead(w.row, width)
+    for k in range(w.size):
         column_re, column_im, pivot = ahead(re, k * width), ahead(im, k * width), k
-        largest = 4 * (abs(column_re[k]) + abs(column_im[k]))
-        for i in range(k + 1, size):
+        largest = _WORTH_A_SWAP * (abs(column_re[k]) + abs(column_im[k]))
+        for i in range(k + 1, w.rank):
             if abs(column_re[i]) + abs(column_im[i]) > largest:
                 pivot, largest = i, abs(column_re[i]) + abs(column_im[i])
         w.pivots[k] = pivot
-        _take_pivot_row(re, size, width, k, pivot, row_re)
-        _take_pivot_row(im, size, width, k, pivot, row_im)
-        norm = 1.0 / (row_re[k] * row_re[k] + row_im[k] * row_im[k])
-        inverse_re, inverse_im = row_re[k] * norm, -row_im[k] * norm
+        if pivot != k:
+            _swap_rows(re, w, k, pivot)
+            _swap_rows(im, w, k, pivot)
+        norm = 1.0 / (column_re[k] * column_re[k] + column_im[k] * column_im[k])
+        inverses_re[k], inverses_im[k] = column_re[k] * norm, -column_im[k] * norm
         for i in range(0, width, LANES):
-            x, y = load(column_re, i, LANES), load(column_im, i, LANES)
-            factor_re, factor_im = x * inverse_re - y * inverse_im, x * inverse_im + y * inverse_re
-            for j in range(size):
-                at, p, q = j * width + i, row_re[j], row_im[j]
-                store(re, at, load(re, at, LANES) - factor_re * p + factor_im * q)
-                store(im, at, load(im, at, LANES) - factor_re * q - factor_im * p)
-            store(column_re, i, factor_re * -1.0)
-            store(column_im, i, factor_im * -1.0)
-        for j in range(size):
-            re[j * width + k] = row_re[j] * inverse_re - row_im[j] * inverse_im
-            im[j * width + k] = row_re[j] * inverse_im + row_im[j] * inverse_re
-        column_re[k], column_im[k] = inverse_re, inverse_im
-    _undo_pivots(re, size, width, w.pivots)
-    _undo_pivots(im, size, width, w.pivots)
+            unit, x, y = load(w.unit, i - k, LANES), load(column_re, i, LANES), load(column_im, i, LANES)
+            x, y = x * unit - x, y * unit - y
+            factor_re = x * inverses_re[k] - y * inverses_im[k]
+            factor_im = x * inverses_im[k] + y * inverses_re[k]
+            for j in range(w.size):
+                at, p, q = j * width + i, re[j * width + k], im[j * width + k]
+                x, y = load(re, at, LANES), load(im, at, LANES)
+                store(re, at, x + factor_re * p - factor_im * q)
+                store(im, at, y + factor_re * q + factor_im * p)
+            store(column_re, i, factor_re + unit)
+            store(column_im, i, factor_im)
+    for i in range(0, width, LANES):
+        by_re, by_im = load(inverses_re, i, LANES), load(inverses_im, i, LANES)
+        for j in range(i, w.size * width, width):
+            x, y = load(re, j, LANES), load(im, j, LANES)
+            store(re, j, x * by_re - y * by_im)
+            store(im, j, x * by_im + y * by_re)
+    _undo_pivots(re, w)
+    _undo_pivots(im, w)
 
 
 @kernel

@@ -33,6 +33,7 @@ class Model(NamedTuple):
 class Work(NamedTuple):
     """One member's solver state."""
 
+    rank: int
     size: int
     width: int
     y: Pointer  # (width,)
@@ -49,6 +50,7 @@ class Work(NamedTuple):
     pair_im: Pointer
     row: Pointer  # scratch (2, width)
     pivots: Pointer  # (size,)
+    unit: Pointer  # a 1 with `width` zeros on each side
 
 
 class Limits(NamedTuple):

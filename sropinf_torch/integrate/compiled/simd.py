@@ -36,18 +36,21 @@ class Vector(types.Type):
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
+        # LLVM breaks a vector whose length is no power of 2 into scalars, so a long one is a row of short ones.
+        lanes = min(kind.width, LANES)
+        super().__init__(
+            manager, kind, ir.ArrayType(ir.VectorType(ir.DoubleType(), lanes), kind.width // lanes)
+        )
 
 
-def _at(builder: Any, pointer: Any, index: Any, vector_type: Any) -> Any:
-    return builder.bitcast(builder.gep(pointer, [index]), vector_type.as_pointer())
+def _places(builder: Any, pointer: Any, index: Any, row: Any) -> list[Any]:
+    first = builder.bitcast(builder.gep(pointer, [index]), row.element.as_pointer())
+    return [builder.gep(first, [cgutils.int32_t(i)]) for i in range(row.count)]
 
 
-def _spread(builder: Any, scalar: Any, vector_type: Any) -> Any:
-    first = builder.insert_element(ir.Constant(vector_type, None), scalar, cgutils.int32_t(0))
-    return builder.shuffle_vector(
-        first, first, ir.Constant(ir.VectorType(cgutils.int32_t, vector_type.count), None)
-    )
+def _spread(builder: Any, scalar: Any, part: Any) -> Any:
+    first = builder.insert_element(ir.Constant(part, None), scalar, cgutils.int32_t(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(cgutils.int32_t, part.count), None))
 
 
 @intrinsic(prefer_literal=True)
@@ -55,9 +58,8 @@ def load(typer: Any, pointer: Any, index: Any, width: Any) -> Any:
     """pointer[index : index + width], for a constant width."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            _at(builder, args[0], args[1], context.get_value_type(signature.return_type)), align=8
-        )
+        places = _places(builder, args[0], args[1], context.get_value_type(signature.return_type))
+        return cgutils.pack_array(builder, [builder.load(place, align=8) for place in places])
 
     return Vector(width.literal_value)(pointer, types.intp, width), emit
 
@@ -73,7 +75,8 @@ def zeros(typer: Any, width: Any) -> Any:
 @intrinsic
 def store(typer: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _at(builder, args[0], args[1], args[2].type), align=8)
+        for i, place in enumerate(_places(builder, args[0], args[1], args[2].type)):
+            builder.store(builder.extract_value(args[2], i), place, align=8)
 
     return types.void(pointer, types.intp, vector), emit
 
@@ -83,9 +86,10 @@ def total(typer: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        lanes = [builder.extract_element(args[0], cgutils.int32_t(i)) for i in range(vector.width)]
+        parts = cgutils.unpack_tuple(builder, args[0])
+        lanes = [builder.extract_element(p, cgutils.int32_t(i)) for p in parts for i in range(p.type.count)]
         while len(lanes) > 1:
-            lanes = [builder.fadd(lanes[i], lanes[i + len(lanes) // 2]) for i in range(len(lanes) // 2)]
+            lanes = [*lanes[2:], builder.fadd(*lanes[:2])]
         return lanes[0]
 
     return types.float64(vector), emit
@@ -123,9 +127,15 @@ def _define(operation: Any, instruction: str) -> None:
     @lower_builtin(operation, Vector, Vector)
     @lower_builtin(operation, Vector, types.float64)
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        left, right = args
-        right = right if right.type == left.type else _spread(builder, right, left.type)
-        return getattr(builder, instruction)(left, right, flags=("contract",))
+        left = cgutils.unpack_tuple(builder, args[0])
+        if args[1].type == args[0].type:
+            right = cgutils.unpack_tuple(builder, args[1])
+        else:
+            right = [_spread(builder, args[1], left[0].type)] * len(left)
+        apply = getattr(builder, instruction)
+        return cgutils.pack_array(
+            builder, [apply(x, y, flags=("contract",)) for x, y in zip(left, right, strict=True)]
+        )
 
 
 for _operation, _instruction in (
