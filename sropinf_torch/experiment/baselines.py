@@ -1,0 +1,78 @@
+"""The main model of a config, and the others that it is compared with."""
+
+import copy
+from typing import Any
+
+from ..errors import InputError, collecting_warnings, warn
+from ..learn.fit import fit_shared
+from ..learn.galerkin import galerkin
+from ..learn.reprojection import reproject
+from ..pde.base import PDE
+from ..rom.model import ReducedModel
+from ..space.snapshots import Snapshots
+from .config import Model
+from .screen import Update
+from .team import Processes
+
+
+def fit_model(
+    settings: Model, data: Snapshots, team: Processes, update: Update, naive: bool = False
+) -> ReducedModel:
+    arguments = settings.model_dump(exclude={"validation"})
+    return fit_shared(
+        data,
+        team,
+        lambda text: update(None, text),
+        naive_speed=naive,
+        validate=settings.validation,
+        **arguments,
+    )
+
+
+def pinned(settings: Model, model: ReducedModel) -> Model:
+    """The settings that give this model again, with nothing left to choose."""
+    assert model.penalty is not None
+    chosen = {
+        "rank": model.rank,
+        "penalty": list(model.penalty),
+        "template": "first" if settings.template == "first" else model.report["template"],
+        "smoothing": model.report["smoothing"],
+        "degree": model._features.degree,
+    }
+    return settings.model_copy(update=chosen)
+
+
+def fit_baseline(
+    name: str, given: Model, main: Model, data: Snapshots, pde: PDE | None, team: Processes, update: Update
+) -> ReducedModel:
+    """At the rank of the pinned `main`. Models of other data or another basis get penalties of their own."""
+    shared: dict[str, Any] = main.model_dump(include={"rank", "template", "dependence", "scales", "delta"})
+    if name in ("sr_galerkin", "galerkin", "sr_opinf_reprojected"):
+        assert pde is not None
+        if name == "sr_opinf_reprojected":
+            return _reprojected(pde, data, shared)
+        return galerkin(pde, data, **(shared | ({"template": "none"} if name == "galerkin" else {})))
+    changes: dict[str, dict[str, Any]] = {
+        "sr_opinf_unpenalized": {"penalty": [0.0, 0.0]},
+        "sr_opinf_naive": {},
+        "sr_opinf_no_inputs": {"penalty": "auto", "dependence": "affine"},
+        "opinf": {"penalty": "auto", "template": "none", "smoothing": given.smoothing},
+    }
+    if name == "sr_opinf_no_inputs":
+        data = copy.copy(data)
+        data.parameters, data.parameter_names = None, ()
+    # These are expected to be poor, and the table shows it. Their own files keep their warnings.
+    with collecting_warnings(silent=True):
+        return fit_model(
+            main.model_copy(update=changes[name]), data, team, update, naive=name == "sr_opinf_naive"
+        )
+
+
+def _reprojected(pde: PDE, data: Snapshots, shared: dict[str, Any]) -> ReducedModel:
+    try:
+        return reproject(pde, data, **shared)
+    except InputError as error:
+        warn(
+            f"sr_opinf_reprojected uses synthetic states, as the snapshots do not suffice: {str(error).split(';')[0]}."
+        )
+        return reproject(pde, data, states="synthetic", **shared)

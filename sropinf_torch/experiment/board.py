@@ -1,0 +1,65 @@
+"""A run's TensorBoard events and image files."""
+
+import math
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.image import imsave
+
+from ..atomic import atomic_path
+from .scores import Score
+
+
+def render(figure: Figure, path: Path) -> np.ndarray:
+    """Draw the figure once, write it as a PNG file and return its pixels."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    with atomic_path(path) as scratch:
+        imsave(scratch, pixels, format="png")
+    return pixels[..., :3]
+
+
+class Board:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        # The folder is already ours; the logger's own numbering of versions has no lock.
+        self.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+    def scores(self, model: str, split: str, score: Score) -> dict[str, float]:
+        """Log the summary, the error curves by snapshot and the histogram. Returns the summary by its tags."""
+        writer = self.logger.experiment
+        summary = {f"error_{name}/{model}/{split}": value for name, value in score.summary().items()}
+        for tag, value in summary.items():
+            writer.add_scalar(tag, value, 0)
+        for step, errors in enumerate(score.cumulative.T):
+            # A mean over the survivors would hide the failures, so the curve ends at the first.
+            if math.isfinite(mean := float(errors.mean())):
+                writer.add_scalar(f"cumulative_error/{model}/{split}", mean, step)
+            if np.isinf(score.errors).any():
+                writer.add_scalar(f"failed_so_far/{model}/{split}", int(np.isinf(errors).sum()), step)
+        finished = score.errors[np.isfinite(score.errors)]
+        if len(finished):
+            failed = len(score.errors) - len(finished)
+            tag = f"errors/{model}/{split}" + (f"_without_{failed}_failed" if failed else "")
+            writer.add_histogram(tag, finished, 0, bins=30)
+        return summary
+
+    def hyperparameters(self, values: dict[str, Any], metrics: dict[str, float]) -> None:
+        self.logger.log_hyperparams(values, metrics, step=0)
+
+    def text(self, tag: str, text: str) -> None:
+        # TensorBoard reads Markdown, in which an indented block stays plain text.
+        self.logger.experiment.add_text(tag, textwrap.indent(text, "    ", lambda line: True), 0)
+
+    def figure(self, name: str, figure: Figure) -> None:
+        pixels = render(figure, self.folder / "figures" / f"{name}.png")
+        self.logger.experiment.add_image(f"figures/{name}", pixels, 0, dataformats="HWC")
+
+    def close(self) -> None:
+        self.logger.finalize("success")

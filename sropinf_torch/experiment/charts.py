@@ -1,0 +1,173 @@
+"""Charts of shifts, errors, the basis and the search."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from ..rom.model import ReducedModel
+from ..tensors import to_numpy
+from .figures import new_figure, styled
+from .scores import Score
+
+Scores = Mapping[str, Mapping[str, Score]]  # by model, then by split
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#B8A800", "#000000")
+_DASHES = ("-", "--", "-.", ":")
+
+
+@styled
+def shift_chart(t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarray | None]) -> Figure:
+    """c(t) as (time, shift). A model without shifts has None, and keeps its colour."""
+    figure, axes = new_figure(1, truth.shape[1], 6.5 / truth.shape[1] ** 0.5, 3.3)
+    for axis, ax in enumerate(axes[0]):
+        ax.plot(t, truth[:, axis], color="0.75", linewidth=4, label="data")
+        for index, (name, shift) in enumerate(shifts.items()):
+            if shift is not None:
+                label = name + ("" if np.isfinite(shift).all() else " (failed)")
+                ax.plot(
+                    t, shift[:, axis], _DASHES[index % 4], color=_COLOURS[index], linewidth=1.2, label=label
+                )
+        margin = 0.3 * np.ptp(truth[:, axis]) + 1e-9 * (np.abs(truth[:, axis]).max() or 1)
+        ax.set(xlabel="t", ylabel="shift c" if truth.shape[1] == 1 else f"shift along {'xy'[axis]}")
+        ax.set_ylim(truth[:, axis].min() - margin, truth[:, axis].max() + margin)
+    axes[0, 0].legend(fontsize=8)
+    return figure
+
+
+@styled
+def error_bands(scores: Scores, times: Mapping[str, np.ndarray]) -> Figure:
+    """The mean cumulative error and its range, for each split in `times`. The mean ends at the first failure."""
+    figure, axes = new_figure(1, len(times), 4.4, 3.4, sharey=True)
+    for ax, (split, t) in zip(axes[0], times.items(), strict=True):
+        for index, (name, by_split) in enumerate(scores.items()):
+            score = by_split[split]
+            curves = np.where(np.isfinite(score.cumulative), 100 * score.cumulative, np.nan)[:, : len(t)]
+            failed = score.summary()["failed"]
+            label = name + (f" ({failed} of {len(curves)} failed)" if failed else "")
+            ax.plot(t, curves.mean(0), _DASHES[index % 4], color=_COLOURS[index], label=label)
+            ax.fill_between(
+                t, np.fmin.reduce(curves), np.fmax.reduce(curves), color=_COLOURS[index], alpha=0.2, lw=0
+            )
+        ax.set(title=split, xlabel="t", ylabel="cumulative relative error (%)")
+        ax.legend(fontsize=8)
+        ax.label_outer()
+    _log_errors(
+        axes[0, 0],
+        np.concatenate([s[split].cumulative[:, 1:].ravel() for s in scores.values() for split in times]),
+    )
+    return figure
+
+
+@styled
+def error_boxes(scores: Scores) -> Figure:
+    """Each split's errors. Failures are counted along the top."""
+    splits = list(next(iter(scores.values())))
+    figure, axes = new_figure(1, 1, max(5.5, 1.1 * len(splits)), 3.8)
+    ax, width = axes[0, 0], 0.8 / len(scores)
+    for index, by_split in enumerate(scores.values()):
+        for place, score in enumerate(by_split.values()):
+            x, finished = place - 0.4 + width * (index + 0.5), 100 * score.errors[np.isfinite(score.errors)]
+            if len(finished) > 4:
+                style = {"boxprops": {"facecolor": _COLOURS[index]}, "medianprops": {"color": "black"}}
+                ax.boxplot(
+                    finished,
+                    positions=[x],
+                    widths=0.8 * width,
+                    patch_artist=True,
+                    manage_ticks=False,
+                    **style,
+                )
+            else:
+                ax.plot([x] * len(finished), finished, "o", color=_COLOURS[index])
+            if failed := len(score.errors) - len(finished):
+                where = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top", "rotation": 90}
+                ax.text(x, 0.98, f"{failed} failed", color=_COLOURS[index], **where)
+    ax.set(
+        xticks=range(len(splits)),
+        xticklabels=splits,
+        xlim=(-0.5, len(splits) - 0.5),
+        ylabel="relative error (%)",
+    )
+    _log_errors(
+        ax, np.concatenate([score.errors for by_split in scores.values() for score in by_split.values()])
+    )
+    handles = [Patch(color=colour, label=name) for name, colour in zip(scores, _COLOURS, strict=False)]
+    figure.legend(handles=handles, loc="outside upper center", ncols=3, fontsize=8, frameon=False)
+    return figure
+
+
+def _log_errors(ax: Any, errors: np.ndarray) -> None:
+    shown = 100 * errors[np.isfinite(errors) & (errors > 0)]
+    low, high = (shown.min(), shown.max()) if len(shown) else (1.0, 100.0)
+    ax.set_ylim(max(low, 1e-7 * high) / 2, 2 * high)
+    ax.set_yscale("log")
+    ax.grid(axis="y", alpha=0.3)
+
+
+@styled
+def pod_chart(model: ReducedModel) -> Figure:
+    """The spectrum, and the first modes of the first field."""
+    amplitudes, grid = np.array(model.report["mode_amplitudes"]), [to_numpy(x) for x in model.grid.x]
+    amplitudes = amplitudes[: max(30, 2 * model.rank)]
+    modes = to_numpy(model._basis.modes[: 5 if len(grid) == 1 else 3, 0])
+    figure, axes = new_figure(1, 2 if len(grid) == 1 else 1 + len(modes), 4.2 if len(grid) == 1 else 3.0, 3.0)
+    spectrum, *others = axes[0]
+    numbers = np.arange(1, len(amplitudes) + 1)
+    for part, colour, label in (
+        (np.s_[: model.rank], _COLOURS[0], "kept"),
+        (np.s_[model.rank :], "0.7", "left out"),
+    ):
+        spectrum.semilogy(
+            numbers[part], np.maximum(amplitudes[part] / amplitudes[0], 1e-17), ".", color=colour, label=label
+        )
+    spectrum.set(title="POD spectrum", xlabel="mode", ylabel="amplitude, relative to the first")
+    spectrum.legend(fontsize=8)
+    for index, mode in enumerate(modes):
+        if len(grid) == 1:
+            others[0].plot(grid[0], mode, color=_COLOURS[index], label=str(index + 1))
+        else:
+            others[index].pcolormesh(
+                *grid, mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max()
+            )
+            others[index].set(title=f"mode {index + 1}", xlabel="x", ylabel="y")
+    if len(grid) == 1:
+        others[0].set(title="leading modes", xlabel="x")
+        others[0].legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    return figure
+
+
+@styled
+def search_chart(report: Mapping[str, Any], chosen: Sequence[float], rank: int) -> Figure:
+    """The error at each pair of penalties for the chosen rank, and the best error at each rank."""
+    figure, axes = new_figure(1, 2, 4.6, 3.7)
+    left, right = axes[0]
+    shape, shift, error = np.array(report["penalty_map"], dtype=float).T
+    floor = min([*shape[shape > 0], *shift[shift > 0], 1.0]) / 100  # where a penalty of 0 is drawn
+    x, y, sound = np.log10(np.maximum(shape, floor)), np.log10(np.maximum(shift, floor)), np.isfinite(error)
+    left.plot(x[~sound], y[~sound], "x", color="0.7", markersize=3, label="failed")
+    if sound.any():
+        order = np.argsort(-error[sound])
+        values = np.maximum(100 * error[sound][order], 1e-12)
+        scale = LogNorm(values.min(), min(values.max() * 1.01, 1e3 * values.min()))
+        dots = left.scatter(x[sound][order], y[sound][order], 22, values, cmap="viridis_r", norm=scale)
+        figure.colorbar(dots, ax=left, label="error (%)", extend="max")
+    left.plot(*np.log10(np.maximum(chosen[:2], floor)), "*", color="red", markersize=10, label="chosen")
+    left.set(title=f"penalties at rank {rank}", xlabel="log10 shape penalty", ylabel="log10 shift penalty")
+    left.legend(fontsize=8, loc="upper left", bbox_to_anchor=(0, -0.15), ncols=2, frameon=False)
+    lines: dict[str, list[tuple[int, float]]] = {}
+    for rung in report["ranks"]:
+        label = f"template {rung['template']}" + ", smoothed" * rung["smoothing"]
+        lines.setdefault(label, []).append((rung["rank"], rung["error"]))
+    for colour, (label, points) in zip(_COLOURS, lines.items(), strict=False):
+        ranks, errors = np.array(points, dtype=float).T
+        right.plot(ranks, 100 * errors, ".-", color=colour, label=label)
+    right.axvline(rank, color="red", linewidth=0.8)
+    right.set(title=f"scored on: {report['validation']}", xlabel="rank", ylabel="best error (%)")
+    _log_errors(right, np.array([rung["error"] for rung in report["ranks"]], dtype=float))
+    right.legend(fontsize=8)
+    return figure

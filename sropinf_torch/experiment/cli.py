@@ -1,0 +1,88 @@
+"""What the three commands share: their flags, and how they end. Light to import, for a quick `--help`."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn
+
+from pydantic import BaseModel
+
+from ..errors import InputError
+from .values import parse_yaml
+
+_VERBATIM = (
+    "field",
+    "x",
+    "y",
+    "t",
+    "dudt",
+    "inputs",
+    "weights",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "device",
+)
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str, epilog: str | None = None) -> None:
+        super().__init__(
+            f"python -m sropinf_torch.{command}",
+            description=description,
+            epilog=epilog,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,  # an abbreviation would break when a later flag shares its start
+        )
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see --help")
+
+    def add_keys(
+        self, title: str, schema: type[BaseModel], prefix: str, names: Iterable[str] | None = None
+    ) -> None:
+        """A flag for each of a section's keys. `overrides` gives their values as `prefix + key`."""
+        group = self.add_argument_group(title)
+        for name in schema.model_fields if names is None else names:
+            field = schema.model_fields[name]
+            switch: dict[str, Any] = (
+                {"nargs": "?", "const": "true"} if field.annotation in (bool, bool | None) else {}
+            )
+            text = (field.description or "").replace("%", "%%")
+            flag = "--" + name.replace("_", "-")
+            group.add_argument(flag, dest=f"key:{prefix}{name}", metavar=name.upper(), help=text, **switch)
+
+
+def overrides(arguments: argparse.Namespace, prefix: str = "") -> dict[str, Any]:
+    """The values of the flags from `add_keys` that start with `prefix`, which is taken off their keys."""
+    start = f"key:{prefix}"
+    given = {
+        name.removeprefix(start): text for name, text in vars(arguments).items() if name.startswith(start)
+    }
+    return {key: flag_value(key, text) for key, text in given.items() if text is not None}
+
+
+def flag_value(key: str, text: str) -> Any:
+    """Names and paths stay as typed. The rest is YAML, in which a list may drop its brackets."""
+    name = key.rpartition(".")[2]
+    if name in (*_VERBATIM, "out", "name") and not text.startswith("[") and text != "false":
+        return text
+    listed = "," in text and not text.startswith(("[", "{"))
+    return parse_yaml(f"[{text}]" if listed else text, f"the value of {key}")
+
+
+def run_command(command: Callable[[], int | None]) -> int:
+    """Run a command and return its exit status. Bad input ends it with one line."""
+    try:
+        return command() or 0
+    except InputError as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelt out, so that it cannot drive the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

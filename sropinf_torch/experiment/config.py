@@ -1,0 +1,248 @@
+"""Every key of a training config. Light to import, so that a mistake is reported at once."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from ..io.options import ReadOptions
+from ..learn.rollout.options import RefineOptions
+from ..limits import MAX_CANDIDATES, MAX_RANK
+from .values import Count, NonNegative, Number, Positive, Whole, to_number
+
+SplitName = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
+Baseline = Literal[
+    "sr_galerkin",
+    "sr_opinf_unpenalized",
+    "sr_opinf_reprojected",
+    "sr_opinf_naive",
+    "sr_opinf_no_inputs",
+    "opinf",
+    "galerkin",
+]
+Method = Literal[
+    "radau",
+    "dopri5",
+    "dopri8",
+    "bosh3",
+    "fehlberg2",
+    "adaptive_heun",
+    "euler",
+    "midpoint",
+    "heun2",
+    "heun3",
+    "rk4",
+]
+NEEDS_PDE = ("sr_galerkin", "galerkin", "sr_opinf_reprojected")
+
+
+def _key(default: Any, description: str) -> Any:
+    return Field(default=default, description=description)
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else () if value is None else [value]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class VortexPair(Section):
+    width: Positive = _key(0.4, "sigma of each vortex, exp(-r^2 / (2 sigma^2))")
+    peak: Positive = _key(10.0, "their largest vorticity")
+    gap: Positive = _key(1.0, "the distance between their centres")
+    heading: Number = _key(30.0, "the direction of travel, in degrees from the x axis")
+
+
+class Initial(Section):
+    cos: dict[Whole, Number] = _key({}, "amplitudes of cos(2 pi k x / L), by k")
+    sin: dict[Whole, Number] = _key({}, "amplitudes of sin(2 pi k x / L), by k")
+    vortex_pair: VortexPair | None = _key(
+        None, "in 2-D, two opposite Gaussian vortices in the middle of the box"
+    )
+
+    @model_validator(mode="after")
+    def _not_empty(self) -> Self:
+        if not (any(self.cos.values()) or any(self.sin.values()) or self.vortex_pair):
+            raise ValueError("give cos, sin or vortex_pair")
+        return self
+
+
+class Modulation(Section):
+    depth: Annotated[Positive, Field(lt=1)] = _key(..., "the largest change, as a fraction of the value")
+    periods: tuple[Positive, Positive] = _key(
+        ..., "the range that the periods of three random sines come from"
+    )
+
+
+class Ensemble(Section):
+    members: Count = _key(1, "trajectories, for each value of vary")
+    intensity: NonNegative = _key(0.0, "the perturbation's size, as a fraction of the state's")
+    seed: Whole = _key(0, "member i draws from numpy.random.default_rng(seed + i)")
+    harmonics: tuple[Count, ...] = _key((2, 3, 4), "of the perturbation")
+    vary: dict[str, Annotated[tuple[Number, ...], BeforeValidator(_listed), Field(min_length=1)]] = _key(
+        {}, "values of the PDE's parameters, by name; all combinations are run"
+    )
+    modulate: dict[str, Modulation] = _key(
+        {}, "parameters that vary in time, with a random signal per member"
+    )
+
+
+class Simulation(Section):
+    pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = _key(
+        ..., "the equation"
+    )
+    nu: NonNegative = _key(..., "its viscosity")
+    v: Number | tuple[Number, Number] | None = _key(
+        None, "the velocity of advection_diffusion; a pair in 2-D"
+    )
+    points: Count | tuple[Count, Count] = _key(..., "of the grid")
+    length: Positive | tuple[Positive, Positive] = _key(6.283185307179586, "the period")
+    dt: Positive = _key(1e-3, "the full-order model's step")
+    initial: Initial = _key(..., "the state that the burn-in starts from")
+    burn_in: NonNegative = _key(0.0, "the time simulated before the trajectories start")
+    duration: Positive = _key(..., "of each trajectory")
+    spacing: Positive = _key(..., "the time between snapshots")
+    derivatives: bool = _key(True, "give the fit the exact right-hand side; false leaves it snapshots alone")
+    splits: dict[SplitName, Ensemble] = _key(
+        {"train": Ensemble()}, "ensembles by name; train is fitted, all are scored"
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.v is None) == (self.pde == "advection_diffusion"):
+            raise ValueError("v is needed for advection_diffusion, and for no other pde")
+        if "train" not in self.splits or "holdout" in self.splits:
+            raise ValueError("splits must have one named train, and none named holdout")
+        count = self.duration / self.spacing
+        if abs(count - round(count)) > 1e-6 * count or count < 1:
+            raise ValueError("duration must be a whole multiple of spacing")
+        names = {*self.splits["train"].vary, *self.splits["train"].modulate}
+        for name, split in self.splits.items():
+            if not {*split.vary, *split.modulate} <= names:
+                raise ValueError(
+                    f"the split {name} changes a parameter that train does not; vary it there too"
+                )
+        return self
+
+
+class Data(ReadOptions):
+    files: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = _key(
+        ..., "snapshot files to fit, relative to the config's folder"
+    )
+    test: Annotated[tuple[str, ...], BeforeValidator(_listed)] = _key((), "files that are only scored")
+
+
+def _rank(value: Any) -> Any:
+    number = to_number(value)
+    whole = isinstance(number, int | float) and 1 <= number <= MAX_RANK and number == int(number)
+    if not (whole or number == "auto" or (isinstance(number, float) and 0 < number < 1)):
+        raise ValueError(
+            f"use auto, a whole number from 1 to the limit of {MAX_RANK}, or a share of the energy such as 0.9999"
+        )
+    return int(number) if whole else number
+
+
+def _penalty(value: Any) -> Any:
+    if value == "auto":
+        return value
+    several = isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], list | tuple)
+    given = value if several else [value if isinstance(value, list | tuple) else [value, value]]
+    rows = [[to_number(entry) for entry in _listed(row)] for row in given]
+    numbers = all(
+        isinstance(entry, int | float) and 0 <= entry < float("inf") for row in rows for entry in row
+    )
+    if not numbers or {len(row) for row in rows} not in ({2}, {3}) or not all(all(row[2:]) for row in rows):
+        raise ValueError(
+            "use auto, [shape, shift] with numbers of at least 0, or a list of such pairs to search"
+        )
+    if len(rows) > MAX_CANDIDATES:
+        raise ValueError(f"that is past the limit of {MAX_CANDIDATES:,} candidates")
+    return rows if several else rows[0]
+
+
+def _template(value: Any) -> Any:
+    pair = (
+        isinstance(value, list)
+        and len(value) == 2
+        and all(isinstance(row, list) and len(row) == 2 for row in value)
+    )
+    if pair and all(type(entry) is int for row in value for entry in row):
+        return value
+    if not (value in ("auto", "none", "first", None) or (type(value) is int and value > 0)):
+        raise ValueError(
+            "use auto, none, first, a harmonic such as 1, or in 2-D a pair such as [[1, 0], [0, 1]]"
+        )
+    return value or "none"
+
+
+class Model(Section):
+    rank: Annotated[Any, BeforeValidator(_rank)] = _key(
+        "auto", "the number of modes, a share of the energy, or auto"
+    )
+    penalty: Annotated[Any, BeforeValidator(_penalty)] = _key(
+        "auto", "[shape, shift], [shape, shift, amplitude], a list of those to search, or auto"
+    )
+    template: Annotated[Any, BeforeValidator(_template)] = _key(
+        "auto", "a Fourier harmonic, first (the first snapshot), none (no shift), or auto"
+    )
+    degree: Annotated[Count, Field(le=3)] | None = _key(
+        None, "of the polynomial; default 2, or 3 for complex fields"
+    )
+    constant: bool = _key(False, "add a constant term")
+    dependence: Literal["affine", "interpolate"] = _key("affine", "of the operators on the parameters")
+    smoothing: Literal["auto"] | bool = _key("auto", "smooth in time before differentiating")
+    scales: tuple[Positive, ...] | None = _key(None, "what each field is divided by; default its RMS")
+    delta: NonNegative = _key(0.0, "the safeguard: 1 / s becomes s / (s^2 + delta) in the shift's speed")
+    validation: bool = _key(True, "false scores the search on the data it fits, as the paper does")
+
+
+class Solver(Section):
+    method: Method = _key("radau", "radau, or one of torchdiffeq's methods")
+    backend: Literal["auto", "numba", "torch"] = _key("auto", "of radau; auto is numba on the CPU")
+    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = _key(
+        None, "default: follows the model's accuracy"
+    )
+    atol: Positive | None = _key(None, "default: rtol / 1000 times the data's RMS")
+    min_step: NonNegative = _key(0.0, "a member that needs a smaller step has failed")
+    max_step: Positive | None = _key(None, "the largest step, and the step of a fixed-step method")
+    max_steps: Count = _key(100_000, "the most steps that a member may attempt")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method in ("euler", "midpoint", "heun2", "heun3", "rk4") and self.max_step is None:
+            raise ValueError(f"the method {self.method} has a fixed step; give its size as max_step")
+        if self.backend == "numba" and self.method != "radau":
+            raise ValueError("the backend numba has the method radau only")
+        if self.max_step is not None and self.max_step < self.min_step:
+            raise ValueError("max_step is below min_step")
+        return self
+
+
+class Config(Section):
+    name: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = _key(
+        "run", "the runs' folder under out; default: the name of the config or data file"
+    )
+    out: Annotated[str, Field(coerce_numbers_to_str=True)] = _key("logs", "the folder that receives runs")
+    device: str = _key("auto", "cpu, cuda, cuda:N, or auto for CUDA when present")
+    simulation: Simulation | None = _key(None, "make the data with a built-in PDE")
+    data: Data | None = _key(None, "or read it from files")
+    holdout: Annotated[Number, Field(ge=0, lt=1)] = _key(
+        0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
+    )
+    model: Model = _key(Model(), "the main model, sr_opinf")
+    compare: Annotated[tuple[Baseline, ...], BeforeValidator(_listed)] = _key(
+        (), "other models, at the same rank"
+    )
+    refine: RefineOptions | None = _key(
+        None, "also train sr_opinf_refined on rollouts; {} takes the defaults"
+    )
+    solver: Solver = _key(Solver(), "how the models are integrated for scoring")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.simulation is None) == (self.data is None):
+            raise ValueError("give one of the sections simulation and data")
+        if self.data is not None and (wanted := [name for name in self.compare if name in NEEDS_PDE]):
+            raise ValueError(f"compare: {wanted[0]} needs the PDE, which files do not give; leave it out")
+        return self

@@ -1,0 +1,63 @@
+"""Run folders. A run is complete once it holds metrics.json, which is written last."""
+
+import json
+import math
+import os
+import re
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from ..atomic import atomic_path
+from ..errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def runs_folder(out: str, name: str) -> Path:
+    return Path(os.path.expanduser(out)) / (re.sub(r"[^\w.-]+", "_", name).strip(".")[:100] or "run")
+
+
+def new_run_folder(out: str, name: str) -> Path:
+    """Make out/name/version_N. Making it is the lock, so two runs at once never share one."""
+    parent = runs_folder(out, name)
+    try:
+        parent.mkdir(parents=True, exist_ok=True)
+        taken = [
+            int(found[1]) for path in parent.iterdir() if (found := re.fullmatch(r"version_(\d+)", path.name))
+        ]
+        numbers = count(max(taken, default=-1) + 1)
+        while not _claim(folder := parent / f"version_{next(numbers)}"):
+            pass
+    except OSError as error:
+        raise InputError(
+            f"cannot make a run folder in {parent}: {error.strerror}; choose another --out"
+        ) from None
+    return folder
+
+
+def _claim(folder: Path) -> bool:
+    try:
+        folder.mkdir()
+    except FileExistsError:
+        return False
+    return True
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
+    """Strict JSON: what is not finite becomes null."""
+    text = json.dumps(_strict({"format_version": FORMAT_VERSION, **metrics}), indent=1, allow_nan=False)
+    write_text(folder / "metrics.json", text + "\n")
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

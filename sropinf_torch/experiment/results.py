@@ -1,0 +1,157 @@
+"""A run's results, as JSON, as a table, and as TensorBoard events and figures."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ..errors import collecting_warnings
+from ..learn.align import align
+from ..rom.model import ReducedModel
+from ..space.grid import Grid
+from ..space.snapshots import Snapshots
+from ..tensors import to_numpy
+from . import charts
+from .board import Board
+from .config import Config
+from .figures import field_figure
+from .scores import Score, forecast
+from .screen import Screen, percent
+
+MAIN = "sr_opinf"
+_REPORTED = (
+    "template",
+    "smoothing",
+    "travelling",
+    "speed",
+    "projection_error",
+    "validation_error",
+    "ranks",
+    "refinement",
+)
+
+
+@dataclass(frozen=True)
+class Results:
+    config: Config
+    models: dict[str, ReducedModel]
+    splits: dict[str, Snapshots]
+    scores: dict[str, dict[str, Score]]  # by model, then by split
+
+    def as_json(self) -> dict[str, Any]:
+        names = self.splits["train"].field_names
+        return {
+            name: {
+                "rank": model.rank,
+                "shifts": model.shifts,
+                "degree": model._features.degree,
+                "penalty": model.penalty,
+                **{key: model.report[key] for key in _REPORTED if key in model.report},
+                "splits": {split: score.as_json(names) for split, score in self.scores[name].items()},
+            }
+            for name, model in self.models.items()
+        }
+
+    def show(self, screen: Screen) -> None:
+        names = self.splits["train"].field_names
+        rows = []
+        for name, by_split in self.scores.items():
+            for split, score in by_split.items():
+                summary = score.summary()
+                errors = [percent(summary[key]) for key in ("mean", "median", "max")]
+                rows.append([name, split, *errors, f"{summary['failed']} of {len(score.errors)}"])
+                for field, mean in zip(names, score.by_field.mean(0), strict=True) if len(names) > 1 else ():
+                    rows.append(["", f"  {field}", percent(mean), "", "", ""])
+        screen.table(["model", "split", "mean error", "median", "largest", "failed"], rows, labels=2)
+        screen.say(self._verdict())
+
+    def _verdict(self) -> str:
+        model = self.models[MAIN]
+        report = model.report
+        assert model.penalty is not None
+        speed = ", ".join(f"{value:.4g}" for value in report["speed"])
+        motion = f"The field travels at a mean speed of {speed}."
+        if not report["travelling"]:
+            motion = "The field stays in place." if model.shifts else "The model has no shift."
+        scored = ""
+        if "validation" in report:
+            scored = f" Search error, on the {report['validation']}: {percent(report['validation_error'])}."
+        return (
+            f"{MAIN}: rank {model.rank}, template {report['template']}, penalties {model.penalty.shape:.3g} and "
+            f"{model.penalty.shift:.3g}. {motion}{scored}"
+        )
+
+    def log(self, board: Board) -> None:
+        summaries: dict[str, float] = {}
+        for name, by_split in self.scores.items():
+            for split, score in by_split.items():
+                summaries |= board.scores(name, split, score)
+        model = self.models[MAIN]
+        assert model.penalty is not None
+        values = {
+            "rank": model.rank,
+            "penalty_shape": model.penalty.shape,
+            "penalty_shift": model.penalty.shift,
+            "template": str(model.report["template"]),
+            "degree": model._features.degree,
+            "delta": model.delta,
+            "holdout": self.config.holdout,
+            "rtol": self.config.solver.rtol or model.rtol,
+        }
+        shown = (f"error_mean/{MAIN}/", f"error_failed/{MAIN}/")
+        board.hyperparameters(
+            values, {tag: value for tag, value in summaries.items() if tag.startswith(shown)}
+        )
+        with collecting_warnings(silent=True):  # scoring has given them already
+            for name, figure in self._figures():
+                board.figure(name, figure)
+
+    def _figures(self) -> Iterator[tuple[str, Figure]]:
+        main = self.models[MAIN]
+        layout = main._basis.layout
+        yield "alignment", self._alignment()
+
+        # The example is unseen data where there is some.
+        split = next((name for name in self.splits if name != "train"), "train")
+        example, label = (
+            self.splits[split][0],
+            "holdout" if split == "train" and self.config.holdout else split,
+        )
+        forecasts = {
+            name: forecast(model, example, self.config.solver.model_dump())
+            for name, model in self.models.items()
+        }
+        panels = {f"data\n{split}, trajectory 0": example.u[0]}
+        for name, predicted in forecasts.items():
+            panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.u[0]
+        yield "reconstructions", field_figure(panels, example.t, layout)
+        if main.shifts:
+            truth = align(example, main._basis.template).shift
+            truth = truth - truth[0] + forecasts[MAIN].shift[0, 0]  # the same branch
+            shifts = {
+                name: to_numpy(f.shift[0]) if f.shift.shape[-1] else None for name, f in forecasts.items()
+            }
+            yield "shift", charts.shift_chart(to_numpy(example.t), to_numpy(truth), shifts)
+
+        times = {}
+        for name in list(self.scores[MAIN])[:2]:
+            data = self.splits.get(name, self.splits["train"])
+            times[name] = to_numpy(data._times[data.counts.index(max(data.counts))])
+        yield "error_bands", charts.error_bands(self.scores, times)
+        yield "error_boxes", charts.error_boxes(self.scores)
+        yield "pod", charts.pod_chart(main)
+        if "penalty_map" in main.report and main.penalty is not None:
+            yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)
+
+    def _alignment(self) -> Figure:
+        data, template = self.splits["train"][0], self.models[MAIN]._basis.template
+        layout, grid, aligned = template.layout, data.grid, align(data, template)
+        panels = {
+            "data": data.u[0],
+            "aligned" if template.shifts else "not aligned: no shift": layout.unpack(aligned.u),
+        }
+        if template.shifts and len(grid.shape) == 1 and 3 <= grid.shape[0] <= 1024 and not grid.spline:
+            splines = Grid(grid.shape, grid.length, x=grid.x, spline=True, device=grid.device)
+            panels["aligned by cubic splines"] = splines._shift(data.u[0], -aligned.shift)
+        return field_figure(panels, data.t, layout)

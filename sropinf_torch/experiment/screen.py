@@ -1,0 +1,76 @@
+"""What a command shows in the terminal."""
+
+import math
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from .cli import printable
+
+Update = Callable[..., None]  # (fraction or None, text="")
+
+
+def percent(error: float | None) -> str:
+    return (
+        "failed"
+        if error is None or not math.isfinite(error)
+        else f"{100 * error:.3g}%"
+        if error < 10
+        else ">999%"
+    )
+
+
+class Screen:
+    """Text is never read as markup, since some of it is the user's. A quiet screen shows nothing."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._out, self._err = (
+            Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=quiet)
+            for stderr in (False, True)
+        )
+
+    def say(self, text: str = "") -> None:
+        self._out.print(printable(text), soft_wrap=True)
+
+    def warnings(self, messages: Sequence[str]) -> None:
+        for message in messages:
+            self._out.print(f"Warning: {printable(message)}", style="yellow", soft_wrap=True)
+
+    @contextmanager
+    def progress(self, title: str) -> Iterator[Update]:
+        columns = (
+            TextColumn("{task.description:<30}", markup=False),
+            BarColumn(20),
+            TimeElapsedColumn(),
+            TextColumn("{task.fields[text]}", markup=False),
+        )
+        with Progress(*columns, console=self._err, refresh_per_second=4) as bar:
+            task = bar.add_task(title, total=None, text="")
+
+            def update(fraction: float | None, text: str = "") -> None:
+                bar.update(
+                    task, total=None if fraction is None else 1.0, completed=fraction, text=printable(text)
+                )
+
+            yield update
+            update(1.0)
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> None:
+        """The first `labels` columns are set to the left, and the numbers after them to the right."""
+        table = Table(box=box.SIMPLE_HEAD)
+        for index, name in enumerate(header):
+            table.add_column(printable(name), justify="left" if index < labels else "right", overflow="fold")
+        for row in rows:
+            table.add_row(*map(printable, row))
+        self._out.print(table)
+
+    def where(self, folder: Path) -> None:
+        self.say(f"Run folder: {folder}")
+        path = folder if folder.is_absolute() or not str(folder).startswith("-") else folder.absolute()
+        self.say(f"Inspect it: tensorboard --logdir {shlex.quote(str(path))}")

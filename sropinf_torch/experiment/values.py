@@ -1,0 +1,83 @@
+"""YAML as people type it: 4/87, 1e-13, 2pi and 10% are numbers, and a repeated key is an error."""
+
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import yaml
+from pydantic import BeforeValidator, Field
+
+from ..errors import InputError
+
+_FACTOR = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(pi)?"
+_NUMBER = re.compile(rf"{_FACTOR}\s*(?:/\s*{_FACTOR})?\s*(%)?", re.IGNORECASE)
+
+
+def to_number(value: Any) -> Any:
+    """Text that spells a number becomes one. Other values pass, but for true and false, which are no numbers."""
+    if isinstance(value, bool):
+        raise ValueError("expected a number")
+    match = _NUMBER.fullmatch(value.strip().replace("\u2212", "-")) if isinstance(value, str) else None
+    if match is None or not any(match.group(1, 2)) or ("/" in value and not any(match.group(3, 4))):
+        return value
+    top, bottom = (
+        float(digits or 1) * (math.pi if pi else 1) for digits, pi in (match.group(1, 2), match.group(3, 4))
+    )
+    if bottom == 0:
+        raise ValueError("it divides by zero")
+    return top / bottom / (100 if match[5] else 1)
+
+
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(to_number)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(to_number)]
+Count = Annotated[Whole, Field(ge=1)]
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value} is given twice", problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def _decimal(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> int | str:
+    """YAML 1.1 would read 010 as 8, and 1:30 as 90."""
+    return int(node.value) if re.fullmatch(r"[-+]?\d+(_\d+)*", node.value) else node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _decimal)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", yaml.SafeLoader.construct_scalar)
+
+
+def parse_yaml(text: str | bytes, source: str) -> Any:
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        remedy = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else "correct the YAML"
+        raise InputError(f"{source}{line}: {error.problem}; {remedy}") from None
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        raise InputError(
+            f"{source} is not YAML text ({str(error).splitlines()[0]}); save it as UTF-8"
+        ) from None
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the config {path}: {error.strerror}; check its path") from None
+    if not raw.startswith((b"\xff\xfe", b"\xfe\xff")):
+        # Comments may be in any code page, since only they are lost. Values are checked later.
+        comment = re.compile(rb"(^|\s)#[^\r\n]*", re.MULTILINE)
+        raw = comment.sub(lambda found: found[0].decode(errors="ignore").encode(), raw)
+    return parse_yaml(raw, str(path))

@@ -1,0 +1,61 @@
+"""python -m sropinf_torch.train: from a config or snapshot files to models, errors and figures."""
+
+import sys
+from collections.abc import Sequence
+
+from .errors import InputError
+from .experiment.cli import Parser, flag_value, overrides, run_command
+from .experiment.config import Config, Model
+from .experiment.settings import load_config, presets
+from .io.options import ReadOptions
+
+_EXAMPLES = """examples:
+  python -m sropinf_torch.train multi
+  python -m sropinf_torch.train configs/single.yaml --set simulation.nu=4/86 --penalty auto
+  python -m sropinf_torch.train waves.mat --holdout 0.3"""
+
+
+def _parser() -> Parser:
+    parser = Parser(
+        "train", "Learn a reduced model of a travelling field, and score its forecasts.", _EXAMPLES
+    )
+    sources = f"a YAML config, a preset ({', '.join(presets())}), or snapshot files"
+    parser.add_argument("sources", nargs="+", metavar="CONFIG|PRESET|DATAFILE", help=sources)
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="override any key, as in solver.rtol=1e-6",
+    )
+    parser.add_argument("--refine", action="store_true", help="also train sr_opinf_refined on rollouts")
+    parser.add_keys("the run", Config, "", ("out", "name", "device", "holdout", "compare"))
+    parser.add_keys(
+        "the model", Model, "model.", [name for name in Model.model_fields if name != "validation"]
+    )
+    parser.add_keys("reading snapshot files", ReadOptions, "data.")
+    return parser
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    arguments = _parser().parse_intermixed_args(argv)
+    changes = overrides(arguments)
+    for item in arguments.set:
+        key, equals, text = item.partition("=")
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, as in model.rank=10; got {item}")
+        changes[key.strip()] = flag_value(key.strip(), text)
+    config = load_config(arguments.sources, changes)
+    if arguments.refine and config.refine is None:
+        config = load_config(arguments.sources, {**changes, "refine": {}})
+    from .experiment.training import train  # PyTorch loads only once the config is known to be sound
+
+    train(config)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(lambda: _run(argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
