@@ -16,9 +16,7 @@ _EXAMPLES = """examples:
 
 
 def _parser() -> Parser:
-    parser = Parser(
-        "train", "Learn a reduced model of a travelling field, and score its forecasts.", _EXAMPLES
-    )
+    parser = Parser("train", "Learn a reduced model of a travelling field, and score its forecasts.", _EXAMPLES)
     sources = f"a YAML config, a preset ({', '.join(presets())}), or snapshot files"
     parser.add_argument("sources", nargs="+", metavar="CONFIG|PRESET|DATAFILE", help=sources)
     parser.add_argument(
@@ -30,9 +28,7 @@ def _parser() -> Parser:
     )
     parser.add_argument("--refine", action="store_true", help="also train sr_opinf_refined on rollouts")
     parser.add_keys("the run", Config, "", ("out", "name", "device", "holdout", "compare"))
-    parser.add_keys(
-        "the model", Model, "model.", [name for name in Model.model_fields if name != "validation"]
-    )
+    parser.add_keys("the model", Model, "model.", [name for name in Model.model_fields if name != "validation"])
     parser.add_keys("reading snapshot files", ReadOptions, "data.")
     return parser
 

@@ -15,9 +15,7 @@ from .screen import Update
 from .team import Processes
 
 
-def fit_model(
-    settings: Model, data: Snapshots, team: Processes, update: Update, naive: bool = False
-) -> ReducedModel:
+def fit_model(settings: Model, data: Snapshots, team: Processes, update: Update, naive: bool = False) -> ReducedModel:
     arguments = settings.model_dump(exclude={"validation"})
     return fit_shared(
         data,
@@ -51,7 +49,9 @@ def fit_baseline(
         assert pde is not None
         if name == "sr_opinf_reprojected":
             return _reprojected(pde, data, shared)
-        return galerkin(pde, data, **(shared | ({"template": "none"} if name == "galerkin" else {})))
+        if name == "galerkin":
+            shared["template"] = "none"
+        return galerkin(pde, data, **shared)
     changes: dict[str, dict[str, Any]] = {
         "sr_opinf_unpenalized": {"penalty": [0.0, 0.0]},
         "sr_opinf_naive": {},
@@ -63,9 +63,7 @@ def fit_baseline(
         data.parameters, data.parameter_names = None, ()
     # These are expected to be poor, and the table shows it. Their own files keep their warnings.
     with collecting_warnings(silent=True):
-        return fit_model(
-            main.model_copy(update=changes[name]), data, team, update, naive=name == "sr_opinf_naive"
-        )
+        return fit_model(main.model_copy(update=changes[name]), data, team, update, naive=name == "sr_opinf_naive")
 
 
 def _reprojected(pde: PDE, data: Snapshots, shared: dict[str, Any]) -> ReducedModel:

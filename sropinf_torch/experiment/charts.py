@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ..rom.model import ReducedModel
 from ..tensors import to_numpy
@@ -29,9 +30,7 @@ def shift_chart(t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarra
         for index, (name, shift) in enumerate(shifts.items()):
             if shift is not None:
                 label = name + ("" if np.isfinite(shift).all() else " (failed)")
-                ax.plot(
-                    t, shift[:, axis], _DASHES[index % 4], color=_COLOURS[index], linewidth=1.2, label=label
-                )
+                ax.plot(t, shift[:, axis], _DASHES[index % 4], color=_COLOURS[index], linewidth=1.2, label=label)
         margin = 0.3 * np.ptp(truth[:, axis]) + 1e-9 * (np.abs(truth[:, axis]).max() or 1)
         ax.set(xlabel="t", ylabel="shift c" if truth.shape[1] == 1 else f"shift along {'xy'[axis]}")
         ax.set_ylim(truth[:, axis].min() - margin, truth[:, axis].max() + margin)
@@ -50,9 +49,7 @@ def error_bands(scores: Scores, times: Mapping[str, np.ndarray]) -> Figure:
             failed = score.summary()["failed"]
             label = name + (f" ({failed} of {len(curves)} failed)" if failed else "")
             ax.plot(t, curves.mean(0), _DASHES[index % 4], color=_COLOURS[index], label=label)
-            ax.fill_between(
-                t, np.fmin.reduce(curves), np.fmax.reduce(curves), color=_COLOURS[index], alpha=0.2, lw=0
-            )
+            ax.fill_between(t, np.fmin.reduce(curves), np.fmax.reduce(curves), color=_COLOURS[index], alpha=0.2, lw=0)
         ax.set(title=split, xlabel="t", ylabel="cumulative relative error (%)")
         ax.legend(fontsize=8)
         ax.label_outer()
@@ -93,9 +90,7 @@ def error_boxes(scores: Scores) -> Figure:
         xlim=(-0.5, len(splits) - 0.5),
         ylabel="relative error (%)",
     )
-    _log_errors(
-        ax, np.concatenate([score.errors for by_split in scores.values() for score in by_split.values()])
-    )
+    _log_errors(ax, np.concatenate([score.errors for by_split in scores.values() for score in by_split.values()]))
     handles = [Patch(color=colour, label=name) for name, colour in zip(scores, _COLOURS, strict=False)]
     figure.legend(handles=handles, loc="outside upper center", ncols=3, fontsize=8, frameon=False)
     return figure
@@ -106,7 +101,15 @@ def _log_errors(ax: Any, errors: np.ndarray) -> None:
     low, high = (shown.min(), shown.max()) if len(shown) else (1.0, 100.0)
     ax.set_ylim(max(low, 1e-7 * high) / 2, 2 * high)
     ax.set_yscale("log")
+    _plain_ticks(ax.yaxis, 4 * high / low)
     ax.grid(axis="y", alpha=0.3)
+
+
+def _plain_ticks(axis: Any, ratio: float) -> None:
+    """Label a log axis that spans this ratio as 0.2, 0.5, 1, and so on."""
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 @styled
@@ -131,9 +134,7 @@ def pod_chart(model: ReducedModel) -> Figure:
         if len(grid) == 1:
             others[0].plot(grid[0], mode, color=_COLOURS[index], label=str(index + 1))
         else:
-            others[index].pcolormesh(
-                *grid, mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max()
-            )
+            others[index].pcolormesh(*grid, mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max())
             others[index].set(title=f"mode {index + 1}", xlabel="x", ylabel="y")
     if len(grid) == 1:
         others[0].set(title="leading modes", xlabel="x")
@@ -153,9 +154,10 @@ def search_chart(report: Mapping[str, Any], chosen: Sequence[float], rank: int) 
     if sound.any():
         order = np.argsort(-error[sound])
         values = np.maximum(100 * error[sound][order], 1e-12)
-        scale = LogNorm(values.min(), min(values.max() * 1.01, 1e3 * values.min()))
+        scale = LogNorm(values.min(), np.clip(values.max(), 3 * values.min(), 100 * values.min()))
         dots = left.scatter(x[sound][order], y[sound][order], 22, values, cmap="viridis_r", norm=scale)
-        figure.colorbar(dots, ax=left, label="error (%)", extend="max")
+        bar = figure.colorbar(dots, ax=left, label="error (%)", extend="max")
+        _plain_ticks(bar.ax.yaxis, 100)
     left.plot(*np.log10(np.maximum(chosen[:2], floor)), "*", color="red", markersize=10, label="chosen")
     left.set(title=f"penalties at rank {rank}", xlabel="log10 shape penalty", ylabel="log10 shift penalty")
     left.legend(fontsize=8, loc="upper left", bbox_to_anchor=(0, -0.15), ncols=2, frameon=False)
@@ -166,6 +168,7 @@ def search_chart(report: Mapping[str, Any], chosen: Sequence[float], rank: int) 
     for colour, (label, points) in zip(_COLOURS, lines.items(), strict=False):
         ranks, errors = np.array(points, dtype=float).T
         right.plot(ranks, 100 * errors, ".-", color=colour, label=label)
+    right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     right.axvline(rank, color="red", linewidth=0.8)
     right.set(title=f"scored on: {report['validation']}", xlabel="rank", ylabel="best error (%)")
     _log_errors(right, np.array([rung["error"] for rung in report["ranks"]], dtype=float))

@@ -38,16 +38,12 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see --help")
 
-    def add_keys(
-        self, title: str, schema: type[BaseModel], prefix: str, names: Iterable[str] | None = None
-    ) -> None:
+    def add_keys(self, title: str, schema: type[BaseModel], prefix: str, names: Iterable[str] | None = None) -> None:
         """A flag for each of a section's keys. `overrides` gives their values as `prefix + key`."""
         group = self.add_argument_group(title)
         for name in schema.model_fields if names is None else names:
             field = schema.model_fields[name]
-            switch: dict[str, Any] = (
-                {"nargs": "?", "const": "true"} if field.annotation in (bool, bool | None) else {}
-            )
+            switch: dict[str, Any] = {"nargs": "?", "const": "true"} if field.annotation in (bool, bool | None) else {}
             text = (field.description or "").replace("%", "%%")
             flag = "--" + name.replace("_", "-")
             group.add_argument(flag, dest=f"key:{prefix}{name}", metavar=name.upper(), help=text, **switch)
@@ -56,9 +52,7 @@ class Parser(argparse.ArgumentParser):
 def overrides(arguments: argparse.Namespace, prefix: str = "") -> dict[str, Any]:
     """The values of the flags from `add_keys` that start with `prefix`, which is taken off their keys."""
     start = f"key:{prefix}"
-    given = {
-        name.removeprefix(start): text for name, text in vars(arguments).items() if name.startswith(start)
-    }
+    given = {name.removeprefix(start): text for name, text in vars(arguments).items() if name.startswith(start)}
     return {key: flag_value(key, text) for key, text in given.items() if text is not None}
 
 

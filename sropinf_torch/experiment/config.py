@@ -57,9 +57,7 @@ class VortexPair(Section):
 class Initial(Section):
     cos: dict[Whole, Number] = _key({}, "amplitudes of cos(2 pi k x / L), by k")
     sin: dict[Whole, Number] = _key({}, "amplitudes of sin(2 pi k x / L), by k")
-    vortex_pair: VortexPair | None = _key(
-        None, "in 2-D, two opposite Gaussian vortices in the middle of the box"
-    )
+    vortex_pair: VortexPair | None = _key(None, "in 2-D, two opposite Gaussian vortices in the middle of the box")
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
@@ -70,9 +68,7 @@ class Initial(Section):
 
 class Modulation(Section):
     depth: Annotated[Positive, Field(lt=1)] = _key(..., "the largest change, as a fraction of the value")
-    periods: tuple[Positive, Positive] = _key(
-        ..., "the range that the periods of three random sines come from"
-    )
+    periods: tuple[Positive, Positive] = _key(..., "the range that the periods of three random sines come from")
 
 
 class Ensemble(Section):
@@ -83,19 +79,13 @@ class Ensemble(Section):
     vary: dict[str, Annotated[tuple[Number, ...], BeforeValidator(_listed), Field(min_length=1)]] = _key(
         {}, "values of the PDE's parameters, by name; all combinations are run"
     )
-    modulate: dict[str, Modulation] = _key(
-        {}, "parameters that vary in time, with a random signal per member"
-    )
+    modulate: dict[str, Modulation] = _key({}, "parameters that vary in time, with a random signal per member")
 
 
 class Simulation(Section):
-    pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = _key(
-        ..., "the equation"
-    )
+    pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = _key(..., "the equation")
     nu: NonNegative = _key(..., "its viscosity")
-    v: Number | tuple[Number, Number] | None = _key(
-        None, "the velocity of advection_diffusion; a pair in 2-D"
-    )
+    v: Number | tuple[Number, Number] | None = _key(None, "the velocity of advection_diffusion; a pair in 2-D")
     points: Count | tuple[Count, Count] = _key(..., "of the grid")
     length: Positive | tuple[Positive, Positive] = _key(6.283185307179586, "the period")
     dt: Positive = _key(1e-3, "the full-order model's step")
@@ -120,9 +110,7 @@ class Simulation(Section):
         names = {*self.splits["train"].vary, *self.splits["train"].modulate}
         for name, split in self.splits.items():
             if not {*split.vary, *split.modulate} <= names:
-                raise ValueError(
-                    f"the split {name} changes a parameter that train does not; vary it there too"
-                )
+                raise ValueError(f"the split {name} changes a parameter that train does not; vary it there too")
         return self
 
 
@@ -149,46 +137,32 @@ def _penalty(value: Any) -> Any:
     several = isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], list | tuple)
     given = value if several else [value if isinstance(value, list | tuple) else [value, value]]
     rows = [[to_number(entry) for entry in _listed(row)] for row in given]
-    numbers = all(
-        isinstance(entry, int | float) and 0 <= entry < float("inf") for row in rows for entry in row
-    )
+    numbers = all(isinstance(entry, int | float) and 0 <= entry < float("inf") for row in rows for entry in row)
     if not numbers or {len(row) for row in rows} not in ({2}, {3}) or not all(all(row[2:]) for row in rows):
-        raise ValueError(
-            "use auto, [shape, shift] with numbers of at least 0, or a list of such pairs to search"
-        )
+        raise ValueError("use auto, [shape, shift] with numbers of at least 0, or a list of such pairs to search")
     if len(rows) > MAX_CANDIDATES:
         raise ValueError(f"that is past the limit of {MAX_CANDIDATES:,} candidates")
     return rows if several else rows[0]
 
 
 def _template(value: Any) -> Any:
-    pair = (
-        isinstance(value, list)
-        and len(value) == 2
-        and all(isinstance(row, list) and len(row) == 2 for row in value)
-    )
+    pair = isinstance(value, list) and len(value) == 2 and all(isinstance(row, list) and len(row) == 2 for row in value)
     if pair and all(type(entry) is int for row in value for entry in row):
         return value
     if not (value in ("auto", "none", "first", None) or (type(value) is int and value > 0)):
-        raise ValueError(
-            "use auto, none, first, a harmonic such as 1, or in 2-D a pair such as [[1, 0], [0, 1]]"
-        )
+        raise ValueError("use auto, none, first, a harmonic such as 1, or in 2-D a pair such as [[1, 0], [0, 1]]")
     return value or "none"
 
 
 class Model(Section):
-    rank: Annotated[Any, BeforeValidator(_rank)] = _key(
-        "auto", "the number of modes, a share of the energy, or auto"
-    )
+    rank: Annotated[Any, BeforeValidator(_rank)] = _key("auto", "the number of modes, a share of the energy, or auto")
     penalty: Annotated[Any, BeforeValidator(_penalty)] = _key(
         "auto", "[shape, shift], [shape, shift, amplitude], a list of those to search, or auto"
     )
     template: Annotated[Any, BeforeValidator(_template)] = _key(
         "auto", "a Fourier harmonic, first (the first snapshot), none (no shift), or auto"
     )
-    degree: Annotated[Count, Field(le=3)] | None = _key(
-        None, "of the polynomial; default 2, or 3 for complex fields"
-    )
+    degree: Annotated[Count, Field(le=3)] | None = _key(None, "of the polynomial; default 2, or 3 for complex fields")
     constant: bool = _key(False, "add a constant term")
     dependence: Literal["affine", "interpolate"] = _key("affine", "of the operators on the parameters")
     smoothing: Literal["auto"] | bool = _key("auto", "smooth in time before differentiating")
@@ -200,9 +174,7 @@ class Model(Section):
 class Solver(Section):
     method: Method = _key("radau", "radau, or one of torchdiffeq's methods")
     backend: Literal["auto", "numba", "torch"] = _key("auto", "of radau; auto is numba on the CPU")
-    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = _key(
-        None, "default: follows the model's accuracy"
-    )
+    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = _key(None, "default: follows the model's accuracy")
     atol: Positive | None = _key(None, "default: rtol / 1000 times the data's RMS")
     min_step: NonNegative = _key(0.0, "a member that needs a smaller step has failed")
     max_step: Positive | None = _key(None, "the largest step, and the step of a fixed-step method")
@@ -231,12 +203,8 @@ class Config(Section):
         0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
     )
     model: Model = _key(Model(), "the main model, sr_opinf")
-    compare: Annotated[tuple[Baseline, ...], BeforeValidator(_listed)] = _key(
-        (), "other models, at the same rank"
-    )
-    refine: RefineOptions | None = _key(
-        None, "also train sr_opinf_refined on rollouts; {} takes the defaults"
-    )
+    compare: Annotated[tuple[Baseline, ...], BeforeValidator(_listed)] = _key((), "other models, at the same rank")
+    refine: RefineOptions | None = _key(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
     solver: Solver = _key(Solver(), "how the models are integrated for scoring")
 
     @model_validator(mode="after")

@@ -64,9 +64,7 @@ def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Fig
                 continue
             for ax, instant in zip(block[index], instants, strict=True):
                 mesh = _mesh(ax, grid[0], grid[1], u[instant, field].T, colours)
-                ax.set(
-                    title=f"t = {times[instant]:.4g}" if index == 0 else "", xlabel="x", ylabel=f"{title}\ny"
-                )
+                ax.set(title=f"t = {times[instant]:.4g}" if index == 0 else "", xlabel="x", ylabel=f"{title}\ny")
         figure.colorbar(mesh, ax=block, label=name, aspect=30)
     for ax in axes.flat:
         ax.label_outer()

@@ -23,16 +23,12 @@ def new_run_folder(out: str, name: str) -> Path:
     parent = runs_folder(out, name)
     try:
         parent.mkdir(parents=True, exist_ok=True)
-        taken = [
-            int(found[1]) for path in parent.iterdir() if (found := re.fullmatch(r"version_(\d+)", path.name))
-        ]
+        taken = [int(found[1]) for path in parent.iterdir() if (found := re.fullmatch(r"version_(\d+)", path.name))]
         numbers = count(max(taken, default=-1) + 1)
         while not _claim(folder := parent / f"version_{next(numbers)}"):
             pass
     except OSError as error:
-        raise InputError(
-            f"cannot make a run folder in {parent}: {error.strerror}; choose another --out"
-        ) from None
+        raise InputError(f"cannot make a run folder in {parent}: {error.strerror}; choose another --out") from None
     return folder
 
 

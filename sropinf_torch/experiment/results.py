@@ -100,9 +100,7 @@ class Results:
             "rtol": self.config.solver.rtol or model.rtol,
         }
         shown = (f"error_mean/{MAIN}/", f"error_failed/{MAIN}/")
-        board.hyperparameters(
-            values, {tag: value for tag, value in summaries.items() if tag.startswith(shown)}
-        )
+        board.hyperparameters(values, {tag: value for tag, value in summaries.items() if tag.startswith(shown)})
         with collecting_warnings(silent=True):  # scoring has given them already
             for name, figure in self._figures():
                 board.figure(name, figure)
@@ -119,8 +117,7 @@ class Results:
             "holdout" if split == "train" and self.config.holdout else split,
         )
         forecasts = {
-            name: forecast(model, example, self.config.solver.model_dump())
-            for name, model in self.models.items()
+            name: forecast(model, example, self.config.solver.model_dump()) for name, model in self.models.items()
         }
         panels = {f"data\n{split}, trajectory 0": example.u[0]}
         for name, predicted in forecasts.items():
@@ -129,15 +126,15 @@ class Results:
         if main.shifts:
             truth = align(example, main._basis.template).shift
             truth = truth - truth[0] + forecasts[MAIN].shift[0, 0]  # the same branch
-            shifts = {
-                name: to_numpy(f.shift[0]) if f.shift.shape[-1] else None for name, f in forecasts.items()
-            }
+            shifts = {name: to_numpy(f.shift[0]) if f.shift.shape[-1] else None for name, f in forecasts.items()}
             yield "shift", charts.shift_chart(to_numpy(example.t), to_numpy(truth), shifts)
 
         times = {}
         for name in list(self.scores[MAIN])[:2]:
             data = self.splits.get(name, self.splits["train"])
-            times[name] = to_numpy(data._times[data.counts.index(max(data.counts))])
+            longest = data.counts.index(max(data.counts))
+            shown = data._until(1 - self.config.holdout if name == "train" else 1)
+            times[name] = to_numpy(data._times[longest][shown[longest]])
         yield "error_bands", charts.error_bands(self.scores, times)
         yield "error_boxes", charts.error_boxes(self.scores)
         yield "pod", charts.pod_chart(main)

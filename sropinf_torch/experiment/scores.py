@@ -20,9 +20,7 @@ _CHUNK_VALUES = 2**22
 class Score:
     """One model on one split. Several fields add up after scaling, so that none hides another."""
 
-    cumulative: (
-        np.ndarray
-    )  # (member, time): equation 37; infinite from a failure on, NaN before the scored times
+    cumulative: np.ndarray  # (member, time): equation 37; infinite from a failure on, NaN before the scored times
     by_field: np.ndarray  # (member, field)
     status: np.ndarray  # (member,)
     failed_at: np.ndarray  # (member,)
@@ -76,9 +74,7 @@ class Score:
 
 def forecast(model: ReducedModel, truth: Snapshots, options: dict[str, Any]) -> Prediction:
     """From each trajectory's first snapshot, with its parameters if the model takes them."""
-    return model.predict(
-        truth.u[:, 0], truth.t, truth.parameters if model.parameter_names else None, **options
-    )
+    return model.predict(truth.u[:, 0], truth.t, truth.parameters if model.parameter_names else None, **options)
 
 
 def score_windows(
@@ -91,7 +87,5 @@ def score_windows(
         chunk = truth[first : first + size]
         predicted = forecast(model, chunk, options)
         for name, scored in windows.items():
-            parts[name].append(
-                Score.of(model, predicted, chunk, scored[first : first + size, : chunk.u.shape[1]])
-            )
+            parts[name].append(Score.of(model, predicted, chunk, scored[first : first + size, : chunk.u.shape[1]]))
     return {name: Score.joined(scores) for name, scores in parts.items()}

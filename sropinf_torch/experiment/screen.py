@@ -17,13 +17,7 @@ Update = Callable[..., None]  # (fraction or None, text="")
 
 
 def percent(error: float | None) -> str:
-    return (
-        "failed"
-        if error is None or not math.isfinite(error)
-        else f"{100 * error:.3g}%"
-        if error < 10
-        else ">999%"
-    )
+    return "failed" if error is None or not math.isfinite(error) else f"{100 * error:.3g}%" if error < 10 else ">999%"
 
 
 class Screen:
@@ -31,8 +25,7 @@ class Screen:
 
     def __init__(self, quiet: bool = False) -> None:
         self._out, self._err = (
-            Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=quiet)
-            for stderr in (False, True)
+            Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=quiet) for stderr in (False, True)
         )
 
     def say(self, text: str = "") -> None:
@@ -54,9 +47,7 @@ class Screen:
             task = bar.add_task(title, total=None, text="")
 
             def update(fraction: float | None, text: str = "") -> None:
-                bar.update(
-                    task, total=None if fraction is None else 1.0, completed=fraction, text=printable(text)
-                )
+                bar.update(task, total=None if fraction is None else 1.0, completed=fraction, text=printable(text))
 
             yield update
             update(1.0)

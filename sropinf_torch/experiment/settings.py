@@ -31,9 +31,7 @@ def load_config(sources: Sequence[str], overrides: Mapping[str, Any]) -> Config:
     if first.suffix.lower() in (".yaml", ".yml"):
         tree, files = read_yaml(first), files[1:]
         if not isinstance(tree, dict):
-            raise InputError(
-                f"{first} holds no keys; see the shipped configs, such as {presets().get('single')}"
-            )
+            raise InputError(f"{first} holds no keys; see the shipped configs, such as {presets().get('single')}")
         _anchor_files(tree, first.parent)
     elif not first.exists() and not first.suffix:
         raise InputError(f"{first} is neither a file nor a preset; the presets are {', '.join(presets())}")
@@ -60,8 +58,7 @@ def checked(schema: type[M], tree: Mapping[str, Any]) -> M:
     if first["type"] == "extra_forbidden":
         near = difflib.get_close_matches(path[-1], known, 1)
         raise InputError(
-            f"unknown key {key}; "
-            + (f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}")
+            f"unknown key {key}; " + (f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}")
         )
     if first["type"] == "missing" and isinstance(first["input"], dict):
         raise InputError(f"the key {key} is missing; add it")

@@ -47,9 +47,7 @@ def make_pde(settings: Simulation, device: torch.device) -> PDE:
 
 def simulate_splits(pde: PDE, settings: Simulation, cache: Cache, screen: Screen) -> dict[str, Snapshots]:
     origin = settings.model_dump(mode="json", exclude={"duration", "spacing", "derivatives", "splits"})
-    t = torch.arange(
-        round(settings.duration / settings.spacing) + 1, dtype=torch.float64, device=pde.grid.device
-    )
+    t = torch.arange(round(settings.duration / settings.spacing) + 1, dtype=torch.float64, device=pde.grid.device)
     t = t * settings.spacing
     train = settings.splits["train"]
     names = sorted({*train.vary, *train.modulate})
@@ -62,17 +60,13 @@ def simulate_splits(pde: PDE, settings: Simulation, cache: Cache, screen: Screen
             base = _burn_in(pde, settings, cache, origin, screen) if base is None else base
             with screen.progress(f"Simulating {name}") as update:
                 members, parameters = _parameters(pde, split, names, settings.duration)
-                data = pde.simulate(
-                    _starts(pde, base, split, members), t, settings.dt, parameters, progress=update
-                )
+                data = pde.simulate(_starts(pde, base, split, members), t, settings.dt, parameters, progress=update)
             arrays = {"u": data.u, "dudt": data.dudt, "parameters": data.parameters}
             cache.write(key, arrays)
         else:
             screen.say(f"Read the split {name} from the cache.")
         dudt = arrays["dudt"] if settings.derivatives and name == "train" else None
-        data = Snapshots(
-            arrays["u"], t, None, dudt, arrays.get("parameters"), grid=pde.grid, parameter_names=names
-        )
+        data = Snapshots(arrays["u"], t, None, dudt, arrays.get("parameters"), grid=pde.grid, parameter_names=names)
         splits[name] = data.to(pde.grid.device)
     return splits
 
@@ -92,9 +86,7 @@ def _burn_in(pde: PDE, settings: Simulation, cache: Cache, key: Any, screen: Scr
 def _initial_state(pde: PDE, initial: Initial) -> Tensor:
     grid = pde.grid
     if 2 * max([*initial.cos, *initial.sin], default=0) >= grid.shape[0]:
-        raise InputError(
-            f"simulation.initial has a harmonic that {grid.shape[0]} points cannot hold; add points"
-        )
+        raise InputError(f"simulation.initial has a harmonic that {grid.shape[0]} points cannot hold; add points")
     u = torch.zeros_like(grid.weights)
     for wave, amplitudes in ((torch.cos, initial.cos), (torch.sin, initial.sin)):
         for k, amplitude in amplitudes.items():
@@ -130,16 +122,12 @@ def _parameters(pde: PDE, split: Ensemble, names: list[str], duration: float) ->
         t = np.linspace(0, duration, math.ceil(_SAMPLES_PER_PERIOD * duration / min(modulation.periods)) + 2)
         seeds = [(split.seed + member, names.index(name) + 1) for member in range(len(values))]
         factors = np.stack([_modulation(modulation, t, seed) for seed in seeds])
-        parameters[name] = Signal(
-            t, as_tensor(parameters[name][:, None] * factors, name, pde.grid.device)[..., None]
-        )
+        parameters[name] = Signal(t, as_tensor(parameters[name][:, None] * factors, name, pde.grid.device)[..., None])
     return len(values), parameters
 
 
 def _modulation(modulation: Modulation, t: np.ndarray, seed: tuple[int, int]) -> np.ndarray:
     """1, plus three sines of random period and phase."""
     generator = np.random.default_rng(seed)
-    periods = np.exp(generator.uniform(*np.log(sorted(modulation.periods)), 3))
-    return 1 + modulation.depth * np.sin(2 * np.pi * (t[:, None] / periods + generator.uniform(size=3))).mean(
-        1
-    )
+    periods = np.exp(generator.uniform(math.log(min(modulation.periods)), math.log(max(modulation.periods)), 3))
+    return 1 + modulation.depth * np.sin(2 * np.pi * (t[:, None] / periods + generator.uniform(size=3))).mean(1)

@@ -57,13 +57,9 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
     train, test = splits["train"], splits.get("test", splits["train"])
     alike = test.u.shape[2:] == train.u.shape[2:] and test.parameter_names == train.parameter_names
     if not (alike and test.grid._matches(train.grid)):
-        raise InputError(
-            "data.test differs from data.files in its grid, fields or parameters; give files like them"
-        )
+        raise InputError("data.test differs from data.files in its grid, fields or parameters; give files like them")
     if settings.test and settings.parameters and not isinstance(settings.parameters[0], str):
-        raise InputError(
-            "data.parameters lists the values of data.files alone; for data.test, name variables instead"
-        )
+        raise InputError("data.parameters lists the values of data.files alone; for data.test, name variables instead")
     return splits
 
 
@@ -72,9 +68,7 @@ def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:
         return data
     early = data._until(1 - holdout)
     if int(early.sum(1).min()) < 2 or not bool((data._valid & ~early).any(1).all()):
-        raise InputError(
-            f"holdout {holdout:g} leaves too few snapshots to fit or to score; choose another fraction"
-        )
+        raise InputError(f"holdout {holdout:g} leaves too few snapshots to fit or to score; choose another fraction")
     return data._pick(range(len(data)), early)
 
 
@@ -100,9 +94,7 @@ def _finish(
     screen: Screen,
     messages: list[str],
 ) -> None:
-    text = yaml.safe_dump(
-        config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None
-    )
+    text = yaml.safe_dump(config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None)
     write_text(folder / "config.yaml", text)
     for name, model in models.items():
         model.save(folder / f"{name}.safetensors")
@@ -123,9 +115,7 @@ def _finish(
     screen.where(folder)
 
 
-def _refine(
-    config: Config, model: ReducedModel, data: Snapshots, board: Board, screen: Screen
-) -> ReducedModel:
+def _refine(config: Config, model: ReducedModel, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
     from ..learn.refine import refine
 
     assert config.refine is not None

@@ -21,9 +21,7 @@ def to_number(value: Any) -> Any:
     match = _NUMBER.fullmatch(value.strip().replace("\u2212", "-")) if isinstance(value, str) else None
     if match is None or not any(match.group(1, 2)) or ("/" in value and not any(match.group(3, 4))):
         return value
-    top, bottom = (
-        float(digits or 1) * (math.pi if pi else 1) for digits, pi in (match.group(1, 2), match.group(3, 4))
-    )
+    top, bottom = (float(digits or 1) * (math.pi if pi else 1) for digits, pi in (match.group(1, 2), match.group(3, 4)))
     if bottom == 0:
         raise ValueError("it divides by zero")
     return top / bottom / (100 if match[5] else 1)
@@ -66,9 +64,7 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
         remedy = "indent with spaces, not tabs" if "'\\t'" in str(error.problem) else "correct the YAML"
         raise InputError(f"{source}{line}: {error.problem}; {remedy}") from None
     except (yaml.YAMLError, RecursionError, ValueError) as error:
-        raise InputError(
-            f"{source} is not YAML text ({str(error).splitlines()[0]}); save it as UTF-8"
-        ) from None
+        raise InputError(f"{source} is not YAML text ({str(error).splitlines()[0]}); save it as UTF-8") from None
 
 
 def read_yaml(path: Path) -> Any:

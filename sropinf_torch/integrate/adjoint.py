@@ -69,16 +69,12 @@ class _Adjoint(torch.autograd.Function):
             jacobians = jacobians.unflatten(1, (-1, 3)).mT
             ha = mesh.size[:, part, None, None] * a.T
             # The transpose of the stage system, I - h (A x J).
-            matrices = eye - (ha[:, :, :, None, :, None] * jacobians[:, :, :, :, None]).flatten(4).flatten(
-                2, 3
-            )
+            matrices = eye - (ha[:, :, :, None, :, None] * jacobians[:, :, :, :, None]).flatten(4).flatten(2, 3)
             lu, pivots, _ = torch.linalg.lu_factor_ex(matrices.transpose(0, 1))
             for i in reversed(range(len(lu))):
                 seed = on_stages[:, first + i]
                 seed[:, 2] += adjoint
-                multipliers = torch.linalg.lu_solve(lu[i], pivots[i], seed.reshape(count, -1, 1)).view(
-                    count, 3, size
-                )
+                multipliers = torch.linalg.lu_solve(lu[i], pivots[i], seed.reshape(count, -1, 1)).view(count, 3, size)
                 on_slopes[:, first + i] = ha[:, i] @ multipliers
                 # With every stage Y = y + h A f(Y), the start gathers all three multipliers.
                 adjoint = multipliers.sum(1) + on_start[:, first + i]
@@ -92,8 +88,6 @@ def _seeds(grad: Tensor, mesh: Mesh, outputs: Tensor) -> tuple[Tensor, Tensor]:
     s = ((outputs - mesh.start.gather(1, step)) / mesh.size.gather(1, step)).clamp(0, 1)
     shares = powers(s) @ grad.new_tensor(rk.DENSE)
     place = (torch.arange(len(grad), device=grad.device)[:, None], step)
-    on_stages = torch.zeros_like(mesh.stages).index_put_(
-        place, shares[..., None] * grad[:, :, None], accumulate=True
-    )
+    on_stages = torch.zeros_like(mesh.stages).index_put_(place, shares[..., None] * grad[:, :, None], accumulate=True)
     on_start = torch.zeros_like(mesh.stages[:, :, 0])
     return on_start.index_put_(place, (1 - shares.sum(-1, keepdim=True)) * grad, accumulate=True), on_stages

@@ -46,9 +46,7 @@ class _Watched:
         self.steps += time > self.time
         self.time, self.size, self.attempts = time, size, self.attempts + 1
         if short or size <= 8 * rk.EPSILON * abs(time):
-            raise _Failure(
-                Status.DIVERGED if self._largest(y) > rk.GROWTH * self.initial_size else Status.STALLED
-            )
+            raise _Failure(Status.DIVERGED if self._largest(y) > rk.GROWTH * self.initial_size else Status.STALLED)
         if self.attempts > options.max_steps:
             raise _Failure(Status.OUT_OF_STEPS)
 
@@ -68,9 +66,7 @@ def explicit(system: System, y0: Tensor, t: Tensor, options: Options, method: st
     return Solution(t, *(torch.cat(column) for column in zip(*parts, strict=True)))
 
 
-def _split_on_failure(
-    system: System, y0: Tensor, t: Tensor, options: Options, method: str
-) -> list[tuple[Tensor, ...]]:
+def _split_on_failure(system: System, y0: Tensor, t: Tensor, options: Options, method: str) -> list[tuple[Tensor, ...]]:
     """(y, status, failed_at, steps) for consecutive groups of members."""
     watched = _Watched(system, options, y0, t)
     status, failed_at = Status.SUCCESS, math.nan
@@ -79,11 +75,7 @@ def _split_on_failure(
     except _Failure as failure:
         if len(y0) > 1:
             halves = torch.arange(len(y0), device=y0.device).chunk(2)
-            return [
-                p
-                for half in halves
-                for p in _split_on_failure(system.select(half), y0[half], t, options, method)
-            ]
+            return [p for half in halves for p in _split_on_failure(system.select(half), y0[half], t, options, method)]
         status, failed_at = failure.status, watched.time
         reached = t[(t < failed_at) | (t == t[0])]
         y = _odeint(_Watched(system, options, y0, t), y0, reached, method)

@@ -16,9 +16,7 @@ def iterate(system: System, y0: Tensor, t: Tensor, time_step: float, options: Op
     elapsed = (times - times[:, :1]) / time_step
     counts = elapsed.round()
     if not bool(((elapsed - counts).abs() < 1e-6).all()):
-        raise InputError(
-            f"a discrete-time model only reaches whole multiples of its step, {time_step:g}; change t"
-        )
+        raise InputError(f"a discrete-time model only reaches whole multiples of its step, {time_step:g}; change t")
     if (most := int(counts.max())) > options.max_steps:
         raise InputError(f"t needs {most} steps of this model; raise max_steps")
     y, sound = y0, y0.isfinite().all(1)

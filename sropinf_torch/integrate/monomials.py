@@ -14,9 +14,7 @@ class Table(NamedTuple):
     """Index arrays. The "lower" monomials are those below the top degree, which come first."""
 
     terms: list[tuple[int, ...]]  # each monomial as its sorted variables
-    last: (
-        np.ndarray
-    )  # (lower,): its highest variable; its children multiply it by that one and each later one
+    last: np.ndarray  # (lower,): its highest variable; its children multiply it by that one and each later one
     raised: np.ndarray  # (variable, lower): the index of the variable times the monomial
     power: np.ndarray  # (variable, lower): the variable's exponent in that product
 

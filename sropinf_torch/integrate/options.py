@@ -53,7 +53,5 @@ def checked_times(t: Array, members: int, device: Device) -> Tensor:
         padding = t.isnan().flip(1).cumprod(1).flip(1).bool()
         t = torch.where(padding, t.nan_to_num(nan=-math.inf).amax(1, keepdim=True), t)
     if not bool(t.isfinite().all() & (torch.diff(t) >= 0).all()):
-        raise InputError(
-            "t must be finite and must not decrease; its first entry is the initial state's time"
-        )
+        raise InputError("t must be finite and must not decrease; its first entry is the initial state's time")
     return t.detach()

@@ -42,9 +42,7 @@ class PolynomialSystem:
         rank, shifts = self.rank, len(self.transport)
         a = y[..., :rank]
         # Row j of `slopes` is the derivative with respect to a_j.
-        slopes = self._combine(t, monomials(a, self.degree - 1), self._slope_weights).unflatten(
-            -1, (rank, -1)
-        )
+        slopes = self._combine(t, monomials(a, self.degree - 1), self._slope_weights).unflatten(-1, (rank, -1))
         if shifts:
             polynomial, moved = self._combine(t, monomials(a, self.degree), self.weights), self._moved(a)
             speed, s_transposed = self._speed(moved, polynomial), moved[..., rank:]
@@ -65,9 +63,7 @@ class PolynomialSystem:
     def _slope_weights(self) -> Tensor:
         """(model, term, lower monomial, rank x state): the polynomial's derivatives."""
         table = monomial_table(self.rank, self.degree)
-        raised, power = (
-            torch.as_tensor(x.T.copy(), device=self.weights.device) for x in (table.raised, table.power)
-        )
+        raised, power = (torch.as_tensor(x.T.copy(), device=self.weights.device) for x in (table.raised, table.power))
         return (self.weights.detach()[:, :, raised] * power[..., None]).flatten(-2)
 
     def _combine(self, t: Tensor, features: Tensor, weights: Tensor) -> Tensor:
@@ -75,11 +71,11 @@ class PolynomialSystem:
             theta = self.theta(t) if isinstance(self.theta, Signal) else self.theta[:, None]
             features = (theta[..., None] * features[..., None, :]).flatten(-2)
         weights = weights.flatten(1, 2)
-        return features @ (weights[0] if self.owner is None else weights[self.owner])
+        return _times(features, weights[0]) if self.owner is None else features @ weights[self.owner]
 
     def _moved(self, a: Tensor) -> Tensor:
         """(..., shift, state)"""
-        return torch.stack([a @ block for block in self.transport], -2)
+        return torch.stack([_times(a, block) for block in self.transport], -2)
 
     def _speed(self, moved: Tensor, polynomial: Tensor) -> Tensor:
         s_transposed, g = moved[..., self.rank :], polynomial[..., None, self.rank :]
@@ -91,6 +87,9 @@ class PolynomialSystem:
         if b.shape[-1] == 1:
             return b / diagonal
         cross = (s_transposed[..., 0, :] * s_transposed[..., 1, :]).sum(-1, keepdim=True)
-        return (diagonal.flip(-1) * b - cross * b.flip(-1)) / (
-            diagonal[..., :1] * diagonal[..., 1:] - cross**2
-        )
+        return (diagonal.flip(-1) * b - cross * b.flip(-1)) / (diagonal[..., :1] * diagonal[..., 1:] - cross**2)
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows @ matrix as one product. Left to itself, PyTorch makes one per member of rows that are not contiguous."""
+    return (rows.flatten(0, 1) @ matrix).unflatten(0, rows.shape[:2])

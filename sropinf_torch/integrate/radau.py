@@ -164,9 +164,7 @@ class _Radau:
         active, converged = running, torch.zeros_like(running)
         iterations, rate, previous = torch.zeros_like(h), torch.zeros_like(h), h
         for iteration in range(rk.MAX_NEWTON):
-            residual = self.split @ (
-                self.system.rhs(times, m.y[:, None] + z) - self.a_inverse @ z / h[:, None, None]
-            )
+            residual = self.split @ (self.system.rhs(times, m.y[:, None] + z) - self.a_inverse @ z / h[:, None, None])
             pair = torch.complex(residual[:, 1], residual[:, 2])[..., None]
             pair = torch.linalg.lu_solve(m.complex_lu, m.complex_pivots, pair)[..., 0]
             change = self.join @ torch.stack([self._solve_real(residual[:, 0]), pair.real, pair.imag], 1)
@@ -190,9 +188,7 @@ class _Radau:
         if len(rows):
             jacobian = self.system.jacobian(t, y)[rows, 0]
             diagonal = self.eye / h[rows, None, None]
-            m.real_lu[rows], m.real_pivots[rows], _ = torch.linalg.lu_factor_ex(
-                rk.GAMMA * diagonal - jacobian
-            )
+            m.real_lu[rows], m.real_pivots[rows], _ = torch.linalg.lu_factor_ex(rk.GAMMA * diagonal - jacobian)
             matrix = torch.complex(rk.MU.real * diagonal - jacobian, rk.MU.imag * diagonal)
             m.complex_lu[rows], m.complex_pivots[rows], _ = torch.linalg.lu_factor_ex(matrix)
 
@@ -204,9 +200,7 @@ class _Radau:
         error = error.nan_to_num(nan=math.inf).clamp(min=1e-10)
         factor = rk.SAFETY * (2 * rk.MAX_NEWTON + 1) / (2 * rk.MAX_NEWTON + iterations) * error**-0.25
         trend = (h / m.last_h * (m.last_error / error) ** 0.25).clamp(max=1.0)  # Gustafsson's prediction
-        factor = torch.where(accept & (m.steps > 0), factor * trend, factor).clamp(
-            rk.MIN_FACTOR, rk.MAX_FACTOR
-        )
+        factor = torch.where(accept & (m.steps > 0), factor * trend, factor).clamp(rk.MIN_FACTOR, rk.MAX_FACTOR)
         return torch.where(m.rejected, factor.clamp(max=1.0), factor)
 
     def _verdict(self, h: Tensor, finished: Tensor, escaped: Tensor) -> Tensor:
@@ -243,9 +237,7 @@ class _Radau:
 
 
 @torch.no_grad()
-def radau(
-    system: System, y0: Tensor, t: Tensor, options: Options, record: bool
-) -> tuple[Solution, Mesh | None]:
+def radau(system: System, y0: Tensor, t: Tensor, options: Options, record: bool) -> tuple[Solution, Mesh | None]:
     """Integrate from y0 (member, state). With `record`, also return the steps taken."""
     solver = _Radau(system, y0.detach(), t, options, record)
     solution = solver.run()

@@ -24,14 +24,10 @@ class Signal:
     def __init__(self, t: Array, values: Array, smooth: bool = True) -> None:
         values = as_tensor(values, "the signal")
         if values.ndim != 3 or values.shape[1] < 2:
-            raise InputError(
-                f"a signal must be (member, sample, p) with 2 or more samples, not {tuple(values.shape)}"
-            )
+            raise InputError(f"a signal must be (member, sample, p) with 2 or more samples, not {tuple(values.shape)}")
         t = checked_times(t, len(values), values.device)
         if t.shape[-1] != values.shape[1]:
-            raise InputError(
-                f"the signal has {values.shape[1]} samples but {t.shape[-1]} times; make them equal"
-            )
+            raise InputError(f"the signal has {values.shape[1]} samples but {t.shape[-1]} times; make them equal")
         self.t = t.expand(len(values), -1).contiguous()
         self.smooth = smooth
         self._last = (self.t < self.t[:, -1:]).sum(1, keepdim=True)  # later samples are padding
@@ -50,9 +46,7 @@ class Signal:
         if self.smooth:
             slopes, gaps = self._slopes(), torch.diff(self.t)[..., None]
             start, end = slopes[:, :-1] * gaps, slopes[:, 1:] * gaps
-        return torch.stack(
-            [self.values[:, :-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], 2
-        )
+        return torch.stack([self.values[:, :-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise], 2)
 
     def _slopes(self) -> Tensor:
         """At each sample, the slope of the polynomial through the nearest five."""

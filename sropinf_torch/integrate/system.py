@@ -64,9 +64,7 @@ class FunctionSystem:
                 )
             result = function(time, state)
             if not isinstance(result, Tensor) or result.shape != shape or result.is_complex():
-                found = (
-                    f"{result.dtype} {tuple(result.shape)}" if isinstance(result, Tensor) else type(result)
-                )
+                found = f"{result.dtype} {tuple(result.shape)}" if isinstance(result, Tensor) else type(result)
                 raise InputError(
                     f"{name}(t, y) must return a real tensor of shape {tuple(shape)}, but gave {found}; "
                     "t is (member, 1) and y is (member, state)"

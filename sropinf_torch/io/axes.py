@@ -112,9 +112,7 @@ def _prefer_usual(choices: list[Axes], clues: Clues) -> list[Axes]:
         choices = [c for c in choices if "y" not in c or (c["x"] < c["y"]) == x_first] or choices
     if not (x and y) or np.array_equal(x.values, y.values):
         choices = [
-            c
-            for c in choices
-            if "y" not in c or c | {"x": c["y"], "y": c["x"]} not in choices or c["x"] < c["y"]
+            c for c in choices if "y" not in c or c | {"x": c["y"], "y": c["x"]} not in choices or c["x"] < c["y"]
         ]
     if t and t.variable.extents[1:] and len(t.variable.extents) == 2:
         # Times for each trajectory have their time axis where the field has it, or along their mesh.

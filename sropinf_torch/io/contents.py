@@ -32,9 +32,7 @@ class Variable:
     role: str | None = None  # the axis that the file says these are the coordinates of
 
     @classmethod
-    def of(
-        cls, name: str, values: np.ndarray, dims: tuple[str, ...] = (), role: str | None = None
-    ) -> "Variable":
+    def of(cls, name: str, values: np.ndarray, dims: tuple[str, ...] = (), role: str | None = None) -> "Variable":
         return cls(name, values.shape, values.__getitem__, dims, role)
 
     def read(self, index: Index = ()) -> np.ndarray:

@@ -33,17 +33,13 @@ def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) 
     taken = {coordinate.variable.name for coordinate in found.values()}
     for role in (role for role in "txyz" if role not in found):
         variables = [v for v in contents.near(field, AXIS_NAMES[role]) if v.size > 1 and v.name not in taken]
-        usable = [
-            c for v in variables if v.leaf not in (options.field or ()) and (c := as_coordinate(v, role))
-        ]
+        usable = [c for v in variables if v.leaf not in (options.field or ()) and (c := as_coordinate(v, role))]
         if usable:
             found[role] = next((c for c in usable if c.sizes <= set(field.shape)), usable[0])
     return _on_two_axes(found, field, options)
 
 
-def _on_two_axes(
-    found: dict[str, Coordinate], field: Variable, options: ReadOptions
-) -> dict[str, Coordinate]:
+def _on_two_axes(found: dict[str, Coordinate], field: Variable, options: ReadOptions) -> dict[str, Coordinate]:
     """Call the space axes x and y, also in a file that has x and z, or z alone."""
     others = [found.pop(role) for role in "yz" if role in found]
     fitting = others[:1] if options.y else [c for c in others if c.sizes <= set(field.shape)]

@@ -60,9 +60,7 @@ def find_domain(source: Source, u: np.ndarray) -> Domain:
     axes = [(_bounded if flag else _periodic)(line) for line, flag in zip(lines, bounded, strict=True)]
     x, periods, index, notes = zip(*axes, strict=True)
     if source.options.weights and not any(bounded):
-        raise InputError(
-            f"{option('weights')} is for a bounded axis; mark one with null in {option('length')}"
-        )
+        raise InputError(f"{option('weights')} is for a bounded axis; mark one with null in {option('length')}")
     weights = [_weights(line) if flag else None for line, flag in zip(lines, bounded, strict=True)]
     spline = source.options.spline
     if spline is None and source.contents.is_forecast:

@@ -78,9 +78,7 @@ def _check_together(sources: Sequence[Source]) -> None:
     check_size(shape, "the data", "keep fewer trajectories, snapshots or points")
     for source in sources:
         if "t" not in source.axes and not source.contents.is_forecast:
-            raise InputError(
-                f"{source.fields[0]} has no time axis; set {option('axes')} or {option('field')}"
-            )
+            raise InputError(f"{source.fields[0]} has no time axis; set {option('axes')} or {option('field')}")
         if source.names != first.names and len(source.names + first.names) > 2:
             raise InputError(
                 f"the fields are {listing(source.names)}, but {first.path} has {listing(first.names)}; "
@@ -88,9 +86,7 @@ def _check_together(sources: Sequence[Source]) -> None:
             )
 
 
-def _read_file(
-    sources: Sequence[Source], first: Source, domain: Domain | None
-) -> tuple[list[Run], Domain, list[str]]:
+def _read_file(sources: Sequence[Source], first: Source, domain: Domain | None) -> tuple[list[Run], Domain, list[str]]:
     runs: list[Run] = []
     notes: list[str] = []
     for source in sources:
@@ -120,9 +116,7 @@ def _probe(runs: Sequence[Run]) -> np.ndarray:
 def _complex_note(u: np.ndarray, kept: bool, options: ReadOptions) -> list[str]:
     if u.dtype.kind != "c" or kept:
         return ["the field is complex"] if kept else []
-    reason = (
-        "as asked" if options.imaginary == "drop" else f"as round-off, unless {option('imaginary')} is keep"
-    )
+    reason = "as asked" if options.imaginary == "drop" else f"as round-off, unless {option('imaginary')} is keep"
     return [f"the imaginary part is dropped {reason}"]
 
 

@@ -46,6 +46,4 @@ def decoding(what: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:160] or type(error).__name__
-        raise InputError(
-            f"cannot read {what} ({cause}); if it is cut short or damaged, save it again"
-        ) from error
+        raise InputError(f"cannot read {what} ({cause}); if it is cut short or damaged, save it again") from error

@@ -121,9 +121,7 @@ def parse_options(values: dict[str, Any]) -> ReadOptions:
             known = ", ".join(ReadOptions.model_fields)
             raise InputError(f"{name!r} is not an option for reading; the options are {known}") from None
         cause = first["msg"].removeprefix("Value error, ")
-        raise InputError(
-            f"{option(name)} cannot be {' '.join(repr(values[name]).split())}: {cause}"
-        ) from None
+        raise InputError(f"{option(name)} cannot be {' '.join(repr(values[name]).split())}: {cause}") from None
 
 
 def option(name: str) -> str:

@@ -94,9 +94,7 @@ def _arranged(variable: Variable, source: Source, key: str) -> np.ndarray:
     members, times = len(source), source.size("t") if key == "inputs" else 1
     if values.ndim == 0:
         return _finite(values.reshape(1, 1, 1), variable, source)
-    if {dim for dim, size in zip(variable.dims, variable.shape, strict=False) if size > 1} & _space_dims(
-        source
-    ):
+    if {dim for dim, size in zip(variable.dims, variable.shape, strict=False) if size > 1} & _space_dims(source):
         raise InputError(f"{variable} varies in space, but {option(key)} must be the same at every point")
     mirrored = source.axes.get("trajectory", -1) > source.axes.get("t", np.inf)
     values = values.T if mirrored else values
@@ -124,7 +122,5 @@ def _finite(values: np.ndarray, variable: Variable, source: Source) -> np.ndarra
     t = source.coordinates.get("t")
     if bad.any() and (t is None or np.isfinite(t.values).all()):  # padded times come with padded inputs
         member, time = np.argwhere(bad)[0]
-        raise InputError(
-            f"{variable.name} is NaN or infinite in trajectory {member}, snapshot {time}; fill it"
-        )
+        raise InputError(f"{variable.name} is NaN or infinite in trajectory {member}, snapshot {time}; fill it")
     return values

@@ -21,9 +21,7 @@ class Run:
     dudt: np.ndarray | None
 
 
-def cut_runs(
-    source: Source, u: np.ndarray, times: Sequence[np.ndarray], start: int, offset: int
-) -> list[Run]:
+def cut_runs(source: Source, u: np.ndarray, times: Sequence[np.ndarray], start: int, offset: int) -> list[Run]:
     """Split `u`, the source's members from `start` on. `offset` trajectories come before the source."""
     slopes = source.read(slice(start, start + len(u)), derivative=True) if source.derivatives else None
     runs = []

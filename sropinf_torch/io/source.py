@@ -49,9 +49,7 @@ class Source:
     def stated_names(self) -> list[str] | None:
         """The names that the file gives the entries of a field axis."""
         names = self.contents.texts.get("field_names", [])
-        return (
-            names if len(self.fields) == 1 and len(set(names)) == len(names) == self.size("field") else None
-        )
+        return names if len(self.fields) == 1 and len(set(names)) == len(names) == self.size("field") else None
 
     @property
     def names(self) -> list[str]:
@@ -59,9 +57,7 @@ class Source:
         if len(set(stems)) < len(stems):
             stems = [variable.name for variable in self.fields]
         count = self.size("field")
-        return self.stated_names or [
-            f"{stem}{i if count > 1 else ''}" for stem in stems for i in range(count)
-        ]
+        return self.stated_names or [f"{stem}{i if count > 1 else ''}" for stem in stems for i in range(count)]
 
     def read(self, members: slice = ALL, times: slice = ALL, derivative: bool = False) -> np.ndarray:
         """(trajectory, time, field, *space), in the precision of the file."""

@@ -19,9 +19,7 @@ def find_times(source: Source) -> tuple[list[np.ndarray], str]:
     rows = []
     for member, row in enumerate(stored):
         _require_rising(row, name if len(stored) == 1 else f"{name} of trajectory {member}")
-        rows.append(
-            row if source.contents.is_forecast else snap(row, partial(_samples, source, member, len(row)))
-        )
+        rows.append(row if source.contents.is_forecast else snap(row, partial(_samples, source, member, len(row))))
     t = rows[0]
     spacing = f", {(t[-1] - t[0]) / max(len(t) - 1, 1):g} apart" if is_even(t) else ", unevenly spaced"
     note = f"times from {name}: {len(t)} from {t[0]:g} to {t[-1]:g}{spacing if len(t) > 1 else ''}"

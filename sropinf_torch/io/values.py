@@ -11,9 +11,7 @@ from .source import Source
 _NOISE = {np.dtype(np.complex64).itemsize: 1e-5, np.dtype(np.complex128).itemsize: 1e-8}
 
 
-def require_finite(
-    u: np.ndarray, names: Sequence[str], member: int, t: np.ndarray | None, first: int = 0
-) -> None:
+def require_finite(u: np.ndarray, names: Sequence[str], member: int, t: np.ndarray | None, first: int = 0) -> None:
     """Check one trajectory, whose first snapshot is number `first` in the file."""
     finite = np.isfinite(u)
     if not finite.all():

@@ -153,9 +153,7 @@ def _write_netcdf(path: Path, forecast: _Forecast) -> None:
             if not values.size:  # a dimension of 0 would mean an unlimited one
                 continue
             # Only a vector may share its name with a dimension.
-            dims = tuple(
-                "snapshot" if d == "t" and forecast.dims["t"][1:] else d for d in forecast.dims[name]
-            )
+            dims = tuple("snapshot" if d == "t" and forecast.dims["t"][1:] else d for d in forecast.dims[name])
             for dim, size in zip(dims, values.shape, strict=True):
                 if dim not in file.dimensions:
                     file.dimensions[dim] = size
@@ -181,9 +179,7 @@ def _csv_columns(forecast: _Forecast) -> dict[str, np.ndarray]:
     keys = [dim for dim in forecast.dims["u"] if dim != "field"]
     labels = {
         "u": [FIELD_PREFIX + name for name in forecast.field_names],
-        "shift": [
-            f"shift_{key}" for key, p in zip(keys[2:], forecast.arrays["period"], strict=True) if p > 0
-        ],
+        "shift": [f"shift_{key}" for key, p in zip(keys[2:], forecast.arrays["period"], strict=True) if p > 0],
         "period": [f"period_{key}" for key in keys[2:]],
     }
     columns = {"trajectory": np.arange(len(forecast.arrays["u"])).reshape(-1, *[1] * (len(keys) - 1))}
@@ -193,9 +189,7 @@ def _csv_columns(forecast: _Forecast) -> dict[str, np.ndarray]:
         parts = np.moveaxis(values, across[0], 0) if across else values[None]
         names = [f"{PARAMETER_PREFIX}{i}" for i in range(len(parts))] if name == "parameters" else [name]
         for label, part in zip(labels.get(name, names), parts, strict=False):
-            columns |= _real_parts(
-                label, part.reshape([values.shape[dims.index(k)] if k in dims else 1 for k in keys])
-            )
+            columns |= _real_parts(label, part.reshape([values.shape[dims.index(k)] if k in dims else 1 for k in keys]))
     return columns
 
 

@@ -59,24 +59,18 @@ def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
     elif (harmonics := _as_harmonics(setting, layout)) is not None:
         template = HarmonicTemplate.of(layout, harmonics, u)
         if min(_strength(layout, wave, u).max() for wave in template.waves) < _FAINT:
-            raise InputError(
-                f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto"
-            )
+            raise InputError(f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto")
     else:
         template = ProfileTemplate(layout, _as_profile(setting, layout))
     tangents = template.tangents()
     stiffness = torch.linalg.eigvalsh(layout.dot(tangents, tangents)) * min(layout.grid.periods) ** 2
     if isinstance(template, ProfileTemplate) and not stiffness[0] > 1e-16 * layout.energy(template.profile):
-        raise InputError(
-            "the template is flat along a periodic axis, so it cannot fix a shift; choose another"
-        )
+        raise InputError("the template is flat along a periodic axis, so it cannot fix a shift; choose another")
     return [template]
 
 
 def _periodic_sizes(layout: Layout) -> list[int]:
-    return [
-        size for size, length in zip(layout.grid.shape, layout.grid.length, strict=True) if length is not None
-    ]
+    return [size for size, length in zip(layout.grid.shape, layout.grid.length, strict=True) if length is not None]
 
 
 def _as_harmonics(setting: Any, layout: Layout) -> tuple[tuple[int, ...], ...] | None:

@@ -88,9 +88,7 @@ def warn_about_sampling(aligned: Aligned, samples: Samples, smoothing: bool) -> 
 
 def derivative_doubt(samples: Samples) -> float:
     """How far the velocities move when the spline's degree drops, relative to their size."""
-    speeds = (
-        samples.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()
-    )  # turns a shift into a change of the field
+    speeds = samples.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()  # turns a shift into a change of the field
     change = size = 0.0
     for t, y in runs(samples.data, torch.cat([samples.a, samples.shift * speeds], 1), samples.data._valid):
         fine = differentiate(t, y)
@@ -122,11 +120,7 @@ def warn_if_singular(samples: Samples) -> None:
 
 def warn_if_inaccurate(error: float, where: str) -> None:
     if error > LARGE_ERROR:
-        found = (
-            f"The {where} error is large, {error:.0%}"
-            if math.isfinite(error)
-            else f"The {where} forecast failed"
-        )
+        found = f"The {where} error is large, {error:.1%}" if math.isfinite(error) else f"The {where} forecast failed"
         warn(
             f"{found}: do not trust this model's forecasts. Add trajectories, sample more finely, or try another "
             "rank, penalty or degree. Chaotic data, or waves of several speeds, may have no small model."

@@ -19,11 +19,12 @@ from . import diagnostics
 from .align import Aligned, align, templates
 from .ridge import check_regression
 from .samples import Samples, Velocities, project
-from .search import Alone, Rung, Search, Team, tolerance_for
+from .search import EXACT, Alone, Rung, Search, Team, tolerance_for
 from .setup import checked_data, checked_rank, make_features, modes_for, reduce
-from .validation import make_splits, rollout_errors
+from .validation import escape_time, make_splits, rollout_errors
 
 _RETRIES = 12  # candidates to refit before settling for the least bad
+_SLACK = 3.0  # how much worse than in validation a refitted or a fallback model may be
 
 
 def fit(
@@ -103,9 +104,7 @@ def fit_shared(
         raise InputError(f"smoothing must be auto, true or false, got {smoothing!r}")
     with torch.no_grad(), collecting_warnings() as messages:
         data = checked_data(data)
-        features = make_features(
-            data, 2 + data.u.is_complex() if degree is None else degree, constant, dependence
-        )
+        features = make_features(data, 2 + data.u.is_complex() if degree is None else degree, constant, dependence)
         check_regression(features, sum(data.counts), count if isinstance(count, int) else 1)
         candidates = templates(data, Layout.of(data, scales), template)
         first = align(data, candidates[0])
@@ -116,9 +115,7 @@ def fit_shared(
             error, where = fitted.error, "training"
         else:
             if min(data.counts) < 4:
-                raise InputError(
-                    "validation needs 4 snapshots in each trajectory; add more, or give rank and penalty"
-                )
+                raise InputError("validation needs 4 snapshots in each trajectory; add more, or give rank and penalty")
             splits, how = make_splits(data, features, validate)
             search = Search(features, splits, delta, penalties, team, progress)
             for candidate in candidates:
@@ -186,27 +183,29 @@ def _whole_rank(aligned: Aligned, rank: int | float | None) -> int | None:
     return min(MAX_RANK, modes_for(rank, *project(aligned, MAX_RANK))) if isinstance(rank, float) else rank
 
 
-def _refit(
-    rungs: list[Rung], rank: int | float | None, features: Features, delta: float
-) -> tuple[Rung, _Fitted]:
+def _refit(rungs: list[Rung], rank: int | float | None, features: Features, delta: float) -> tuple[Rung, _Fitted]:
     """Fit the preferred candidate to all the data. More data can unsettle it, and then the next one is tried."""
-    others = [
-        (score, rung, pair) for rung in rungs for pair, score in rung.scores.items() if pair != rung.best
-    ]
+    others = [(score, rung, pair) for rung in rungs for pair, score in rung.scores.items() if pair != rung.best]
     # Neighbouring penalties fail together, so the fallbacks are each rung's best and whole decades.
-    decades = [
-        item for item in others if all(value == 0 or math.log10(value) % 1 < 1e-9 for value in item[2])
-    ]
+    decades = [item for item in others if all(value == 0 or math.log10(value) % 1 < 1e-9 for value in item[2])]
     fallbacks = sorted([(r.error, r, r.best) for r in rungs[1:]] + decades, key=lambda item: item[0])
-    tried = []
+    tried: list[tuple[float, bool, Rung, _Fitted]] = []
     for score, rung, pair in [(rungs[0].error, rungs[0], rungs[0].best), *fallbacks][:_RETRIES]:
-        fitted = _infer(
-            rung.aligned, rank or rung.rank, Penalty(*pair, rung.amplitude), features, rung.smoothing, delta
-        )
-        if fitted.error <= 3 * score + 1e-6:
+        if any(accurate for _, accurate, _, _ in tried) and score > _SLACK * rungs[0].error + EXACT:
+            break
+        penalty = Penalty(*pair, rung.amplitude)
+        fitted = _infer(rung.aligned, rank or rung.rank, penalty, features, rung.smoothing, delta)
+        accurate = fitted.error <= _SLACK * score + EXACT
+        if accurate and escape_time(fitted.model, fitted.samples) is None:
             return rung, fitted
-        tried.append((max(score, fitted.error), rung, fitted))
-    return min(tried, key=lambda item: item[0])[1:]
+        tried.append((max(score, fitted.error), accurate, rung, fitted))
+    _, _, rung, fitted = min(tried, key=lambda item: (not item[1], item[0]))
+    if (time := escape_time(fitted.model, fitted.samples)) is not None and math.isfinite(fitted.error):
+        warn(
+            f"Run on past the data, the forecast fails or grows far beyond it, at t = {time:.4g}. Unless the true "
+            "field does too, keep forecasts short, or train on a longer span."
+        )
+    return rung, fitted
 
 
 def _diagnose(fitted: _Fitted, first: Aligned, error: float, where: str) -> None:
@@ -220,9 +219,7 @@ def _diagnose(fitted: _Fitted, first: Aligned, error: float, where: str) -> None
 def _with_naive_speed(model: ReducedModel) -> ReducedModel:
     """Equation 25: g is the template's share of the shape's velocity, once that is projected onto the modes."""
     basis, shape = model._basis, model.weights[..., : model.rank]
-    return model._with_weights(
-        torch.cat([shape, shape @ basis.layout.dot(basis.modes, basis.template.tangents())], -1)
-    )
+    return model._with_weights(torch.cat([shape, shape @ basis.layout.dot(basis.modes, basis.template.tangents())], -1))
 
 
 def _checked_penalties(penalty: Array) -> list[Penalty] | None:
@@ -237,9 +234,7 @@ def _checked_penalties(penalty: Array) -> list[Penalty] | None:
             "penalty must be (shape, shift) or (shape, shift, amplitude), or a list of those with one amplitude"
         )
     if len(rows) > MAX_CANDIDATES:
-        raise InputError(
-            f"{len(rows):,} penalties are past the limit of {MAX_CANDIDATES:,}; search a coarser grid"
-        )
+        raise InputError(f"{len(rows):,} penalties are past the limit of {MAX_CANDIDATES:,}; search a coarser grid")
     return [
         Penalty(
             *(positive(v, "a penalty", zero=True) for v in row[:2]),

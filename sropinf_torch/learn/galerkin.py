@@ -70,9 +70,7 @@ def has_constant(pde: PDE, data: Snapshots) -> bool:
         else dict(zip(data.parameter_names, data.parameters.flatten(0, -2).nan_to_num().T, strict=True))
     )
     count = max((len(v) for v in values.values()), default=1)
-    return bool(
-        pde.rhs(data.u.new_zeros(min(count, 64), *pde._shape), {n: v[:64] for n, v in values.items()}).any()
-    )
+    return bool(pde.rhs(data.u.new_zeros(min(count, 64), *pde._shape), {n: v[:64] for n, v in values.items()}).any())
 
 
 def pde_query(pde: PDE, basis: Basis, names: tuple[str, ...]) -> Query:
@@ -128,9 +126,7 @@ def _coefficients(query: Query, basis: Basis, parameters: Tensor, degree: int) -
 def check_dependence(model: ReducedModel, query: Query) -> None:
     """Polarisation cannot tell that a PDE is not the polynomial it claims to be, but other states can."""
     features, a = model._features, model._basis.landmarks
-    values = (
-        features.low + 0.37 * (features.high - features.low) if features.nodes is None else features.nodes[0]
-    )
+    values = features.low + 0.37 * (features.high - features.low) if features.nodes is None else features.nodes[0]
     expected = query(a, values)
     weights = model.weights[:, int(not features.constant) :].flatten(0, 1)
     rows = features(a, features.theta(values).expand(len(a), -1))

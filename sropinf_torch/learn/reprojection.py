@@ -50,15 +50,11 @@ def reproject(
     data = checked_data(data)
     dt = None if dt is None else positive(dt, "dt")
     if states not in ("snapshots", "synthetic", "trajectory") or (states == "trajectory" and not discrete):
-        raise InputError(
-            f"states must be snapshots, synthetic or, for a discrete model, trajectory; got {states!r}"
-        )
+        raise InputError(f"states must be snapshots, synthetic or, for a discrete model, trajectory; got {states!r}")
     if discrete and (
         dt is None or not (template is None or (isinstance(template, str) and template in ("auto", "none")))
     ):
-        raise InputError(
-            "a discrete model needs the stepper's dt and has no shift; give dt and leave out template"
-        )
+        raise InputError("a discrete model needs the stepper's dt and has no shift; give dt and leave out template")
     if isinstance(source, PDE):
         check_pde(source, data)
         degree = source.degree if degree is None else degree
@@ -128,9 +124,7 @@ def _solve_exactly(features: Features, a: Tensor, parameters: Tensor, query: Que
     sizes = torch.where(sizes > 0, sizes, 1.0)
     ridge = Ridge(rows / sizes, targets)
     if (rank := int((ridge.values > 1e-11 * ridge.values[0]).sum())) < count:
-        raise InputError(
-            f"the re-projected states give a rank-deficient matrix, rank {rank} of {count}; {remedy}"
-        )
+        raise InputError(f"the re-projected states give a rank-deficient matrix, rank {rank} of {count}; {remedy}")
     coefficients = ridge.solve(torch.zeros_like(targets[:1]))[0] / sizes[:, None]
     if (miss := float((rows @ coefficients - targets).norm() / targets.norm())) > 0.01:
         warn(

@@ -62,6 +62,4 @@ def check_regression(features: Features, rows: int, rank: int) -> None:
             f"rank {rank} at degree {features.degree} needs {count:,} coefficients per equation, past the limit "
             f"of {MAX_FEATURES:,}; lower the rank or the degree"
         )
-    check_size(
-        (rows, count), "the regression", "lower the rank or keep fewer snapshots", MAX_REGRESSION_VALUES
-    )
+    check_size((rows, count), "the regression", "lower the rank or keep fewer snapshots", MAX_REGRESSION_VALUES)

@@ -93,9 +93,7 @@ class Velocities:
     trust: Tensor | None  # (row,): the regression's weights when the rates are estimates
 
     @classmethod
-    def of(
-        cls, aligned: Aligned, samples: Samples, smoothing: bool, keep: Tensor | None = None
-    ) -> "Velocities":
+    def of(cls, aligned: Aligned, samples: Samples, smoothing: bool, keep: Tensor | None = None) -> "Velocities":
         """From the snapshots that `keep` (trajectory, time) marks. No others affect the estimates."""
         data = aligned.data
         keep = data._valid if keep is None else keep
@@ -106,9 +104,7 @@ class Velocities:
             return cls(samples.a[rows], rates[rows], parameters, None)
         parts = runs(data, samples.y, keep)
         if (fewest := min(len(t) for t, _ in parts)) < 3:
-            raise InputError(
-                f"time derivatives need 3 snapshots, and a trajectory has {fewest}; add more, or dudt"
-            )
+            raise InputError(f"time derivatives need 3 snapshots, and a trajectory has {fewest}; add more, or dudt")
         columns = zip(*(estimate(t, y, smoothing) for t, y in parts), strict=True)
         y, rates, trust = (as_tensor(np.concatenate(x), "y", samples.a.device) for x in columns)
         return cls(y[:, : samples.basis.rank], rates, parameters, trust)

@@ -25,6 +25,7 @@ _MOST_FEATURES = 1400  # the ladder's top; a pinned rank may go higher
 _PATIENCE = 3  # rungs without gain, once the basis has stopped being what limits the error
 _EXPONENTS = tuple(range(-26, 3))  # of the penalties, for amplitudes of order 1
 _FINALISTS = 3
+_TRAILING = 4.0
 _CHEAP = 1e7  # snapshots x coefficients x penalties, below which a full grid of both is affordable
 
 Pair = tuple[float, float]
@@ -76,9 +77,9 @@ def _moved(penalty: float, decades: float) -> float:
     return 10.0 ** round(math.log10(penalty) + decades, 6)
 
 
-def tolerance_for(error: float) -> float:
+def tolerance_for(error: float, loosest: float = 1e-4) -> float:
     """An rtol whose effect is well below a model's own error."""
-    return 10.0 ** min(-4, max(-8, math.floor(math.log10(max(error, 1e-9) / 3)))) if error < 1 else 1e-4
+    return min(loosest, 10.0 ** math.floor(math.log10(min(max(error / 3, 1e-8), 1.0))))
 
 
 @dataclass
@@ -94,13 +95,9 @@ class Search:
     def climb(self, aligned: Aligned, smoothing: bool, rank: int | None) -> None:
         """Score one template at the given rank, or up the ladder."""
         ranks = self._ladder(len(aligned.u)) if rank is None else [rank]
-        folds = [
-            Fold(aligned, split, self.features, ranks[-1], smoothing, self.delta) for split in self.splits
-        ]
+        folds = [Fold(aligned, split, self.features, ranks[-1], smoothing, self.delta) for split in self.splits]
         amplitude = (
-            float(folds[0].samples.energy.mean().sqrt())
-            if self.penalties is None
-            else self.penalties[0].amplitude
+            float(folds[0].samples.energy.mean().sqrt()) if self.penalties is None else self.penalties[0].amplitude
         )
         if rank is None:
             held = min(fold.held for fold in folds)
@@ -115,9 +112,7 @@ class Search:
             self._score(rung, pinned or [(10.0**e, 10.0**e) for e in self._exponents(rung)])
             self.rungs.append(rung)
             # More modes are worth trying while the basis limits the error and is still improving.
-            promising = 0.1 * own_best < floor < 0.95 * last_floor or (
-                own_best > LARGE_ERROR and floor > 1e-4
-            )
+            promising = 0.1 * own_best < floor < 0.95 * last_floor or (own_best > LARGE_ERROR and floor > 1e-4)
             idle = 0 if rung.error * CLOSE < own_best else idle + (not promising)
             own_best, last_floor = min(own_best, rung.error), floor
             if idle >= _PATIENCE or own_best < EXACT:
@@ -127,12 +122,11 @@ class Search:
         """Refine the best rungs' penalties, and return all rungs in order of preference."""
         if self.penalties is None:
             ordered = self._ordered()
-            standard = [rung for rung in sorted(self.rungs, key=lambda rung: rung.error) if not rung.shifts][
-                :1
-            ]
+            standard = [rung for rung in sorted(self.rungs, key=lambda rung: rung.error) if not rung.shifts][:1]
             finalists = [ordered[0], *sorted(ordered[1:], key=lambda rung: rung.error)[: _FINALISTS - 1]]
             for rung in {id(rung): rung for rung in finalists + standard}.values():
-                self._refine(rung)
+                if rung.error <= _TRAILING * self._best_error() + EXACT:
+                    self._refine(rung)
         return self._ordered()
 
     def _ordered(self) -> list[Rung]:
@@ -141,9 +135,7 @@ class Search:
         limit = min(CLOSE * self._best_error() + EXACT, standard)
         close = [rung for rung in self.rungs if rung.error <= limit]
         others = [rung for rung in self.rungs if rung.error > limit]
-        return sorted(close, key=lambda r: (r.rank + r.shifts, r.shifts)) + sorted(
-            others, key=lambda r: r.error
-        )
+        return sorted(close, key=lambda r: (r.rank + r.shifts, r.shifts)) + sorted(others, key=lambda r: r.error)
 
     def _ceiling(self, aligned: Aligned) -> int:
         """Once a good model is known, another template must match it without many more modes."""
@@ -167,10 +159,7 @@ class Search:
     def _refine(self, rung: Rung) -> None:
         self._score(rung, [rung.best], again=True)  # at the final tolerance
         exponents = self._exponents(rung)
-        work = sum(len(split.members) * split.fit.shape[1] for split in self.splits) * self.features.count(
-            rung.rank
-        )
-        cheap = work * rung.rank * len(exponents) ** 2 < _CHEAP
+        cheap = self._is_cheap(rung)
         if rung.shifts and cheap:
             halves = [e + half for e in exponents for half in (0, 0.5)]
             self._score(rung, [(10.0**i, 10.0**j) for i, j in product(halves, halves)])
@@ -182,23 +171,43 @@ class Search:
             centres = sorted(rung.scores, key=rung.scores.__getitem__)[:3] if cheap else [rung.best]
             moves = [step * i for i in (range(-2, 3) if cheap else range(-1, 2))]
             grid = list(product(moves, moves) if rung.shifts else zip(moves, moves, strict=True))
-            self._score(
-                rung, [(_moved(shape, i), _moved(shift, j)) for shape, shift in centres for i, j in grid]
-            )
+            self._score(rung, [(_moved(shape, i), _moved(shift, j)) for shape, shift in centres for i, j in grid])
 
     def _score(self, rung: Rung, pairs: list[Pair], again: bool = False) -> None:
         pairs = [pair for pair in dict.fromkeys(pairs) if again or pair not in rung.scores]
         if not pairs:
             return
         self.progress(f"template {rung.aligned.template.setting}, rank {rung.rank}")
-        rtol = tolerance_for(self._best_error())
-        parts = rung.aligned.u.new_tensor(pairs).chunk(math.ceil(self.team.size / len(rung.folds)))
+        errors = dict(zip(pairs, self._errors(rung, rung.folds[:1], pairs), strict=True))
+        # A pair that fails on the first fold, or trails far behind there, is not worth the other folds.
+        ranked = sorted(pairs, key=lambda pair: sum(errors[pair]))
+        survivors = [pair for pair in ranked if math.isfinite(sum(errors[pair]))]
+        rung.scores |= {pair: math.inf for pair in pairs if not math.isfinite(sum(errors[pair]))}
+        if not self._is_cheap(rung) and len(rung.folds) > 1:
+            limit = _TRAILING * sum(errors[ranked[0]]) + EXACT
+            hopeless = sum(errors[ranked[0]]) / len(errors[ranked[0]]) > 0.5
+            survivors = [pair for pair in survivors if sum(errors[pair]) <= limit][: 2 if hopeless else None]
+        while survivors:
+            for pair, more in zip(survivors, self._errors(rung, rung.folds[1:], survivors), strict=True):
+                rung.scores[pair] = sum(errors[pair] + more) / len(errors[pair] + more)
+            # If the leaders all failed later, those behind them get their turn.
+            survivors = [] if math.isfinite(rung.error) else [pair for pair in ranked if pair not in rung.scores][:4]
+
+    def _errors(self, rung: Rung, folds: list[Fold], pairs: list[Pair]) -> list[list[float]]:
+        """For each pair, the errors of all members of these folds."""
+        if not folds:
+            return [[] for _ in pairs]
+        rtol = tolerance_for(self._best_error(), loosest=1e-3)
+        parts = rung.aligned.u.new_tensor(pairs).chunk(math.ceil(self.team.size / len(folds)))
 
         def errors(task: tuple[Fold, torch.Tensor]) -> list[list[float]]:
             return task[0].errors(rung.rank, rung.amplitude, task[1], rtol).tolist()
 
-        results = iter(self.team.map(errors, list(product(rung.folds, parts))))
-        by_fold = [[row for _ in parts for row in next(results)] for _ in rung.folds]
-        for pair, *rows in zip(pairs, *by_fold, strict=True):
-            members = [error for row in rows for error in row]
-            rung.scores[pair] = sum(members) / len(members)
+        results = iter(self.team.map(errors, list(product(folds, parts))))
+        by_fold = [[row for _ in parts for row in next(results)] for _ in folds]
+        return [[error for row in rows for error in row] for rows in zip(*by_fold, strict=True)]
+
+    def _is_cheap(self, rung: Rung) -> bool:
+        """Whether a full grid of both penalties is affordable."""
+        snapshots = sum(len(split.members) * split.fit.shape[1] for split in self.splits)
+        return snapshots * self.features.count(rung.rank) * rung.rank * len(self._exponents(rung)) ** 2 < _CHEAP

@@ -50,9 +50,7 @@ def reduce(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]:
     if isinstance(rank, float) and count > len(amplitudes) == MAX_RANK:
         raise InputError(f"{rank} of the energy needs more than the limit of {MAX_RANK} modes; ask for less")
     if count > (held := held_rank(amplitudes)):
-        warn(
-            f"The rank {count} is above what the data holds, so it is lowered to {held}. Add data, or ask for less."
-        )
+        warn(f"The rank {count} is above what the data holds, so it is lowered to {held}. Add data, or ask for less.")
     return samples.truncated(min(count, held)), amplitudes
 
 
@@ -77,13 +75,9 @@ def make_features(data: Snapshots, degree: int, constant: bool, dependence: str)
     values, nodes = parameter_rows(data), None
     if dependence == "interpolate":
         if data.parameters is None or data.parameters.ndim == 3:
-            raise InputError(
-                "interpolation needs constant parameters for each trajectory; set dependence to affine"
-            )
+            raise InputError("interpolation needs constant parameters for each trajectory; set dependence to affine")
         nodes = torch.unique(data.parameters, dim=0)
-    features = Features(
-        int(degree), bool(constant), data.parameter_names, values.amin(0), values.amax(0), nodes
-    )
+    features = Features(int(degree), bool(constant), data.parameter_names, values.amin(0), values.amax(0), nodes)
     if not spans(features.affine(values)):
         warn(
             f"The training values of {', '.join(data.parameter_names)} cannot identify how the model depends on "

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.solve import integrate
 from ..rom.features import Features
-from ..rom.model import solver_options
+from ..rom.model import ReducedModel, solver_options
 from ..space.snapshots import Snapshots
 from .align import Aligned
 from .ridge import Regression
@@ -33,9 +33,7 @@ class Split:
 
 def spread(members: Tensor, most: int = _MEMBERS) -> Tensor:
     """At most `most` of the members, evenly spaced."""
-    return members[
-        torch.linspace(0, len(members) - 1, min(most, len(members)), device=members.device).round().long()
-    ]
+    return members[torch.linspace(0, len(members) - 1, min(most, len(members)), device=members.device).round().long()]
 
 
 def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[list[Split], str]:
@@ -46,9 +44,7 @@ def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[li
         return [Split(valid, spread(everyone), valid)], "training data"
     if (count := min(FOLDS, len(data))) > 1:
         left_out = [everyone % count == fold for fold in range(count)]
-        splits = [
-            Split(valid & ~out[:, None], spread(everyone[out], _MEMBERS // count), valid) for out in left_out
-        ]
+        splits = [Split(valid & ~out[:, None], spread(everyone[out], _MEMBERS // count), valid) for out in left_out]
         theta = features.theta(parameter_rows(data))
         # A fold that loses a parameter value it cannot do without would fail for that reason alone.
         if not spans(theta) or all(spans(theta[split.fit[valid]]) for split in splits):
@@ -77,6 +73,20 @@ def rollout_errors(
     squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
     errors = ((squared * scored).sum(-1) / (samples.energy[rows] * scored).sum(-1)).sqrt()
     return errors.nan_to_num(nan=math.inf, posinf=math.inf)
+
+
+def escape_time(model: ReducedModel, samples: Samples) -> float | None:
+    """When a forecast from the data's end, as long again as the data, fails or triples its largest size."""
+    data = samples.data
+    members = spread(torch.arange(len(data), device=samples.a.device), 4)
+    last, times = samples.row_index()[members, -1], data._times[members]
+    system = model._system(model._features.theta(parameter_rows(data)[last]))
+    bound = 3 * float(samples.energy.max().sqrt()) / samples.basis.amplitude
+    options = solver_options(samples.basis, 1e-4, bound=bound)
+    solution = integrate(
+        system, samples.y[last], torch.stack([times[:, -1], 2 * times[:, -1] - times[:, 0]], 1), options
+    )
+    return float(solution.failed_at[solution.status > 0].min()) if bool(solution.status.any()) else None
 
 
 class Fold:
@@ -114,9 +124,7 @@ class Fold:
             regression = self.velocities.regression(samples.basis, self.features, amplitude)
             self._cache = (rank, amplitude), samples, regression
         _, samples, regression = self._cache
-        each = (
-            len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
-        )
+        each = len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
         batches = penalties.split(max(1, _BATCH_VALUES // each))
         return torch.cat(
             [

@@ -64,16 +64,14 @@ class PDE:
         k = [n * (2 * math.pi / period) for n, period in zip(harmonics, grid.periods, strict=True)]
         self.k = k[0] if len(k) == 1 else torch.stack(k)
         # The Nyquist mode has no derivative on the grid, so it is kept at zero.
-        self._resolved = torch.stack(
-            [2 * n != size for n, size in zip(harmonics, grid.shape, strict=True)]
-        ).all(0)
+        self._resolved = torch.stack([2 * n != size for n, size in zip(harmonics, grid.shape, strict=True)]).all(0)
         self._fine = tuple(math.ceil(size * (degree + 1) / 2) for size in grid.shape)
 
     @property
     def x(self) -> Tensor:
         """The grid's coordinates. In 2-D, `x, y = pde.x`, each shaped like a field."""
         x = self.grid.x
-        return x[0] if len(x) == 1 else torch.stack(torch.meshgrid(x, indexing="ij"))
+        return x[0] if len(x) == 1 else torch.stack(torch.meshgrid(*x, indexing="ij"))
 
     def to_grid(self, u_hat: Tensor) -> Tensor:
         """A spectrum's values on a grid fine enough that products of them do not alias."""
@@ -120,9 +118,7 @@ class PDE:
         """
         u0 = self._checked(u0)
         if u0.ndim > len(self._shape) + 1:
-            raise InputError(
-                f"u0 has shape {tuple(u0.shape)}; expected {self._shape} or one of those per member"
-            )
+            raise InputError(f"u0 has shape {tuple(u0.shape)}; expected {self._shape} or one of those per member")
         return simulate(self.to(u0.device), u0.reshape(-1, *self._shape), t, dt, parameters or {}, progress)
 
     def to(self, device: Device) -> Self:
@@ -148,13 +144,9 @@ class PDE:
     def _keywords(self, per_member: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Every parameter, shaped to broadcast against a spectrum."""
         if unknown := sorted(set(per_member) - set(self.parameters)):
-            raise InputError(
-                f"{type(self).__name__} has no parameter {unknown[0]!r}; it has {list(self.parameters)}"
-            )
+            raise InputError(f"{type(self).__name__} has no parameter {unknown[0]!r}; it has {list(self.parameters)}")
         values = {name: self.k.new_full((), value) for name, value in self.parameters.items()}
-        return values | {
-            name: value.reshape(-1, *[1] * len(self._shape)) for name, value in per_member.items()
-        }
+        return values | {name: value.reshape(-1, *[1] * len(self._shape)) for name, value in per_member.items()}
 
     def _forward(self, u: Tensor) -> Tensor:
         return torch.fft.rfftn(u, s=self.grid.shape, norm="forward") * self._resolved
@@ -162,6 +154,6 @@ class PDE:
     def _backward(self, u_hat: Tensor) -> Tensor:
         return torch.fft.irfftn(u_hat * self._resolved, s=self.grid.shape, norm="forward")
 
-    def _nonlinear_in_numpy(self, members: int) -> Callable[[Any], Any] | None:
-        """`nonlinear` on NumPy arrays, if there is one. With few members PyTorch's cost per call dominates."""
+    def _flux_of_square(self) -> Tensor | None:
+        """The factor F, if `nonlinear` is F times the spectrum of u^2. The CPU has a compiled stepper for that."""
         return None

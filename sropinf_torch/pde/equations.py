@@ -1,15 +1,14 @@
 """The PDEs that come with the package."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from ..space.grid import Length, lengths_of
-from ..tensors import Device, as_tensor, positive, to_numpy
+from ..tensors import Device, as_tensor, positive
 from .base import PDE
 
 
@@ -22,9 +21,7 @@ class KuramotoSivashinsky(PDE):
     def __init__(
         self, nu: float = 4 / 87, points: int = 256, length: float = 2 * math.pi, *, device: Device = "cpu"
     ) -> None:
-        super().__init__(
-            points, positive(length, "length"), parameters={"nu": positive(nu, "nu")}, device=device
-        )
+        super().__init__(points, positive(length, "length"), parameters={"nu": positive(nu, "nu")}, device=device)
         self._flux = -0.5j * self.k
 
     def linear(self, nu: Tensor) -> Tensor:
@@ -33,19 +30,8 @@ class KuramotoSivashinsky(PDE):
     def nonlinear(self, u_hat: Tensor, nu: Tensor) -> Tensor:
         return self._flux * self.to_spectrum(self.to_grid(u_hat).square())
 
-    def _nonlinear_in_numpy(self, members: int) -> Callable[[np.ndarray], np.ndarray] | None:
-        if type(self).nonlinear is not KuramotoSivashinsky.nonlinear:
-            return None
-        fine, kept = self._fine[0], len(self.k)
-        values, spectrum = np.empty((members, fine)), np.empty((members, fine // 2 + 1), complex)
-        flux, resolved = to_numpy(self._flux)[None] / fine, spectrum[:, :kept]
-
-        def nonlinear(u_hat: np.ndarray) -> np.ndarray:
-            np.fft.irfft(u_hat, fine, norm="forward", out=values)
-            np.fft.rfft(np.square(values, out=values), out=spectrum)
-            return flux * resolved
-
-        return nonlinear
+    def _flux_of_square(self) -> Tensor | None:
+        return self._flux if type(self).nonlinear is KuramotoSivashinsky.nonlinear else None
 
 
 class AdvectionDiffusion(PDE):
@@ -93,9 +79,7 @@ class NavierStokes2D(PDE):
         *,
         device: Device = "cpu",
     ) -> None:
-        super().__init__(
-            points, _box(length, 2), parameters={"nu": positive(nu, "nu", zero=True)}, device=device
-        )
+        super().__init__(points, _box(length, 2), parameters={"nu": positive(nu, "nu", zero=True)}, device=device)
         kx, ky = self.k
         squared = kx**2 + ky**2
         self._velocity = torch.stack([1j * ky, -1j * kx]) / torch.where(squared > 0, squared, 1.0)

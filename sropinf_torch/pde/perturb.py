@@ -46,13 +46,8 @@ def perturb(
 def _wavevectors(grid: Grid, harmonics: Sequence[int]) -> list[tuple[int, ...]]:
     sizes = [size for size, length in zip(grid.shape, grid.length, strict=True) if length is not None]
     if not harmonics or 2 * max(whole(k, "a harmonic") for k in harmonics) >= min(sizes):
-        raise InputError(
-            f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}"
-        )
+        raise InputError(f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}")
     zero = (0,) * len(sizes)
     return [
-        v
-        for k in harmonics
-        for v in product(range(-k, k + 1), repeat=len(sizes))
-        if max(map(abs, v)) == k and v > zero
+        v for k in harmonics for v in product(range(-k, k + 1), repeat=len(sizes)) if max(map(abs, v)) == k and v > zero
     ]

@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,13 +12,12 @@ from ..errors import InputError
 from ..integrate.signal import Signal
 from ..limits import check_size
 from ..space.snapshots import Snapshots
-from ..tensors import Array, as_tensor, positive, to_numpy
+from ..tensors import Array, as_tensor, positive
 from . import stepper
 
 if TYPE_CHECKING:
     from .base import PDE
 
-_FEW = 16  # members; up to here NumPy is faster than PyTorch
 _BURST = 1000  # steps between checks for a blow-up
 
 
@@ -45,15 +43,11 @@ def simulate(
     with torch.no_grad():
         u = _march(pde, u0, t.tolist(), dt, given, progress)
         sampled = {name: _sample(value, t).expand(len(u), -1) for name, value in given.items()}
-        dudt = torch.stack(
-            [pde.rhs(u[:, i], {n: v[:, i] for n, v in sampled.items()}) for i in range(len(t))], 1
-        )
+        dudt = torch.stack([pde.rhs(u[:, i], {n: v[:, i] for n, v in sampled.items()}) for i in range(len(t))], 1)
     values = torch.stack(list(sampled.values()), -1) if sampled else None
     if values is not None and not any(isinstance(value, Signal) for value in given.values()):
         values = values[:, 0]
-    return Snapshots(
-        u, t, None, dudt, values, grid=pde.grid, field_names=pde.fields, parameter_names=list(given)
-    )
+    return Snapshots(u, t, None, dudt, values, grid=pde.grid, field_names=pde.fields, parameter_names=list(given))
 
 
 def _per_member(name: str, value: Array, t: Tensor) -> Tensor | Signal:
@@ -107,34 +101,24 @@ def _check_finite(u_hat: Tensor, problem: str) -> None:
 
 def _stage(pde: "PDE", index: int, dt: float, linear: Mapping, nonlinear: Mapping) -> stepper.Stage:
     symbol = as_tensor(pde.linear(**pde._keywords(linear)), "linear()", pde.k.device, allow_complex=True)
-    of_u, of_q, function = stepper.stage(
-        index, dt, symbol, partial(pde.nonlinear, **pde._keywords(nonlinear))
-    )
+    of_u, of_q, function = stepper.stage(index, dt, symbol, partial(pde.nonlinear, **pde._keywords(nonlinear)))
     # Complex factors spare a conversion in every product.
     return of_u.to(torch.complex128), (of_q * pde._resolved).to(torch.complex128), function
 
 
 def _advance(pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping) -> Tensor:
     stages = [_stage(pde, index, dt, given, given) for index in range(3)]
-    few = u_hat.device.type == "cpu" and len(u_hat) <= _FEW
-    fast = pde._nonlinear_in_numpy(len(u_hat)) if few else None
-    state: stepper.Spectrum = u_hat
-    if fast is not None:
-        shape = u_hat.shape
-        stages = [
-            (to_numpy(a.expand(shape).contiguous()), to_numpy(b.expand(shape).contiguous()), fast)
-            for a, b, _ in stages
-        ]
-        state = to_numpy(u_hat)
-    with np.errstate(all="ignore"):  # the caller reports a blow-up
-        for _ in range(steps):
-            state = stepper.step(state, stages)
-    return torch.as_tensor(state, device=u_hat.device)
+    flux, points = pde._flux_of_square(), pde.grid.shape[0]
+    if flux is not None and u_hat.device.type == "cpu" and points >= 8 and points.bit_count() == 1:
+        from .compiled import advance  # Numba is slow to import
+
+        return advance(u_hat, [(of_u, of_q * flux) for of_u, of_q, _ in stages], steps)
+    for _ in range(steps):
+        u_hat = stepper.step(u_hat, stages)
+    return u_hat
 
 
-def _advance_with_inputs(
-    pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping
-) -> Tensor:
+def _advance_with_inputs(pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping) -> Tensor:
     """The explicit part sees the inputs at the start of each stage, and the implicit part at its middle."""
     counts = torch.arange(steps, dtype=torch.float64, device=u_hat.device)
     starts = start + dt * (counts[:, None] + counts.new_tensor(stepper.STARTS))

@@ -6,26 +6,26 @@ The scheme is second order overall, and third order where the linear part vanish
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+
+from torch import Tensor
 
 A = (0.0, -5 / 9, -153 / 128)
 B = (1 / 3, 15 / 16, 8 / 15)
 G = (1 / 6, 5 / 24, 1 / 8)
 STARTS = (0.0, 1 / 3, 3 / 4)  # of each stage, as fractions of the step; a stage lasts 2 g
 
-Spectrum = Any  # a tensor, or a NumPy array on the fast path for a few members
-Stage = tuple[Spectrum, Spectrum, Callable[[Spectrum], Spectrum]]
+Stage = tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]
 
 
-def stage(index: int, dt: float, linear: Spectrum, nonlinear: Callable[[Spectrum], Spectrum]) -> Stage:
+def stage(index: int, dt: float, linear: Tensor, nonlinear: Callable[[Tensor], Tensor]) -> Stage:
     """The factors of u and of q in u_new, with the nonlinear part to use."""
     implicit = G[index] * dt * linear
     return (1 + implicit) / (1 - implicit), B[index] * dt / (1 - implicit), nonlinear
 
 
-def step(u: Spectrum, stages: Sequence[Stage]) -> Spectrum:
+def step(u: Tensor, stages: Sequence[Stage]) -> Tensor:
     q = None
     for a, (of_u, of_q, nonlinear) in zip(A, stages, strict=True):
-        q = nonlinear(u) if q is None else a * q + nonlinear(u)
-        u = of_u * u + of_q * q
+        q = nonlinear(u) if q is None else nonlinear(u).add(q, alpha=a)
+        u = (of_u * u).addcmul_(of_q, q)
     return u

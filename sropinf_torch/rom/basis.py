@@ -37,9 +37,7 @@ def pod(layout: Layout, u: Tensor, most: int) -> tuple[Tensor, Tensor]:
 def _leading_rows(matrix: Tensor, count: int) -> Tensor:
     """`count` rows with the matrix's leading singular values and right vectors, by subspace iteration."""
     generator = torch.Generator().manual_seed(0)
-    right = torch.randn(matrix.shape[1], count, generator=generator, dtype=matrix.dtype, device="cpu").to(
-        matrix.device
-    )
+    right = torch.randn(matrix.shape[1], count, generator=generator, dtype=matrix.dtype, device="cpu").to(matrix.device)
     for _ in range(2):
         right = torch.linalg.qr(matrix.T @ torch.linalg.qr(matrix @ right)[0])[0]
     return torch.linalg.qr(matrix @ right)[0].T @ matrix
@@ -71,8 +69,7 @@ class Basis:
         with torch.inference_mode(False):
             tests = self.tests()
             blocks = [
-                self.layout.dot(self.layout.grid.derivative(self.modes, k), tests)
-                for k in range(self.template.shifts)
+                self.layout.dot(self.layout.grid.derivative(self.modes, k), tests) for k in range(self.template.shifts)
             ]
             return torch.stack(blocks) if blocks else self.modes.new_zeros(0, self.rank, self.rank)
 

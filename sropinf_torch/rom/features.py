@@ -51,9 +51,7 @@ class Features:
 
     def as_weights(self, coefficients: Tensor) -> Tensor:
         """(..., count, state) to (..., term, monomial, state), which always has a row for the constant."""
-        return torch.nn.functional.pad(
-            coefficients.unflatten(-2, (self.terms, -1)), (0, 0, int(not self.constant), 0)
-        )
+        return torch.nn.functional.pad(coefficients.unflatten(-2, (self.terms, -1)), (0, 0, int(not self.constant), 0))
 
     def theta(self, parameters: Tensor) -> Tensor:
         """(..., p) to (..., term)."""

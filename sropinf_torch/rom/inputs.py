@@ -45,21 +45,15 @@ def parameter_terms(features: Features, parameters: Array, members: int, t: Tens
         return features.low.new_ones(members, 1)
     if not count:
         raise InputError("this model was trained without parameters; leave them out")
-    expected = (
-        f"(member, {count}) constants or (member, time, {count}) inputs, for {', '.join(features.names)}"
-    )
+    expected = f"(member, {count}) constants or (member, time, {count}) inputs, for {', '.join(features.names)}"
     if parameters is None:
         raise InputError(f"this model needs parameters: {expected}")
-    values = (
-        parameters.values if isinstance(parameters, Signal) else as_tensor(parameters, "parameters", device)
-    )
+    values = parameters.values if isinstance(parameters, Signal) else as_tensor(parameters, "parameters", device)
     if values.ndim < 2 and (count == 1 or values.numel() == count):
         values = values.reshape(-1, count)
     fits = values.ndim in ((2,) if t is None else (2, 3)) and values.shape[-1] == count
     if not fits or not len(values) or (members > 1 and len(values) not in (1, members)):
-        raise InputError(
-            f"parameters has shape {tuple(values.shape)} for {members} member(s); expected {expected}"
-        )
+        raise InputError(f"parameters has shape {tuple(values.shape)} for {members} member(s); expected {expected}")
     rows = torch.arange(max(members, len(values)), device=device) % len(values)
     if t is None or values.ndim == 2:
         if not bool(values.isfinite().all()):
@@ -70,9 +64,7 @@ def parameter_terms(features: Features, parameters: Array, members: int, t: Tens
     else:
         signal = Signal(t, features.theta(values)[rows])
     if not signal._covers(t):
-        raise InputError(
-            "the input signal does not cover the times t; sample it from the first time to the last"
-        )
+        raise InputError("the input signal does not cover the times t; sample it from the first time to the last")
     return signal
 
 
@@ -81,7 +73,7 @@ def warn_if_extrapolating(features: Features, parameters: Array) -> None:
         return
     values = parameters.values if isinstance(parameters, Signal) else as_tensor(parameters, "parameters")
     values = values.detach().to(features.low.device).reshape(-1, len(features.names))
-    slack = 1e-3 * (features.high - features.low) + 1e-6 * features.high.abs()
+    slack = 0.01 * (features.high - features.low) + 1e-6 * features.high.abs()
     beyond = (values < features.low - slack) | (values > features.high + slack)
     for index in beyond.any(0).nonzero()[:, 0].tolist():
         warn(

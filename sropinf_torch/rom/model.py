@@ -144,9 +144,7 @@ class ReducedModel(nn.Module):
         theta = parameter_terms(self._features, parameters, len(y0), t)
         warn_if_extrapolating(self._features, parameters)
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
-        options = solver_options(
-            self._basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps
-        )
+        options = solver_options(self._basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
         if self.time_step is not None:
             return iterate(self._system(theta), y0, t, self.time_step, options)
         return integrate(self._system(theta), y0, t, options, method, backend)
@@ -157,9 +155,7 @@ class ReducedModel(nn.Module):
         self._check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1]))
         solution = self.integrate(y0, t, parameters, **options)
         y = solution.y
-        return Prediction(
-            solution.t, self.decode(y), y[..., self.rank :], solution.status, solution.failed_at
-        )
+        return Prediction(solution.t, self.decode(y), y[..., self.rank :], solution.status, solution.failed_at)
 
     def operators(self, parameters: Array = None) -> dict[str, Tensor]:
         """The operators under the paper's letters, at one set of parameter values.
@@ -186,12 +182,12 @@ class ReducedModel(nn.Module):
         save_model(self, path)
 
     def extra_repr(self) -> str:
-        return f"rank={self.rank}, shifts={self.shifts}, degree={self._features.degree}, parameters={self.parameter_names}"
+        return (
+            f"rank={self.rank}, shifts={self.shifts}, degree={self._features.degree}, parameters={self.parameter_names}"
+        )
 
     def _system(self, theta: Tensor | Signal) -> PolynomialSystem:
-        return PolynomialSystem(
-            self.weights[None], self._basis.transport, self._features.degree, self.delta, theta
-        )
+        return PolynomialSystem(self.weights[None], self._basis.transport, self._features.degree, self.delta, theta)
 
     def _with_weights(self, weights: Tensor) -> "ReducedModel":
         other = ReducedModel(self._basis, self._features, weights, self.delta)
@@ -216,9 +212,7 @@ class ReducedModel(nn.Module):
         """`to` and its kin come through here. The basis is no buffer, and must follow the weights."""
         probe = fn(self.weights.new_empty(0))
         if probe.dtype != torch.float64:
-            raise InputError(
-                f"a reduced model must stay float64, not {probe.dtype}; cast its results instead"
-            )
+            raise InputError(f"a reduced model must stay float64, not {probe.dtype}; cast its results instead")
         self._basis, self._features = self._basis.to(probe.device), self._features.to(probe.device)
         return super()._apply(fn, recurse)
 
@@ -236,9 +230,7 @@ def solver_options(
     rank, rtol = basis.rank, positive(rtol, "rtol")
     atol = 1e-3 * rtol * basis.amplitude if atol is None else positive(atol, "atol")
     # Against |c|, a shift's error would depend on where the field starts, and so would the whole forecast.
-    absolute = torch.cat(
-        [basis.modes.new_full((rank,), atol), rtol / (2 * math.pi) * basis.template.wavelengths()]
-    )
+    absolute = torch.cat([basis.modes.new_full((rank,), atol), rtol / (2 * math.pi) * basis.template.wavelengths()])
     options = Options.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
     amplitudes = torch.arange(len(absolute), device=absolute.device) < rank
     limit = torch.where(amplitudes, bound * basis.amplitude, options.bound)

@@ -41,11 +41,7 @@ def save_model(model: ReducedModel, path: str | os.PathLike[str]) -> None:
         **{f"x{axis}": x for axis, x in enumerate(grid["x"])},
         **{f"quadrature{axis}": weights for axis, weights in enumerate(grid["weights"])},
     }
-    stored = {
-        name: value.detach().cpu().contiguous().clone()
-        for name, value in tensors.items()
-        if value is not None
-    }
+    stored = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items() if value is not None}
     header = {
         "length": grid["length"],
         "spline": grid["spline"],
@@ -63,9 +59,7 @@ def save_model(model: ReducedModel, path: str | os.PathLike[str]) -> None:
     try:
         text = json.dumps(header, allow_nan=False)
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"cannot save the model: its report must hold plain, finite JSON values ({error})"
-        ) from error
+        raise InputError(f"cannot save the model: its report must hold plain, finite JSON values ({error})") from error
     metadata = {"format": FORMAT, "version": str(VERSION), "model": text, "sha256": _digest(text, stored)}
     with atomic_path(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(stored, metadata))
@@ -76,9 +70,7 @@ def load_model(path: str | os.PathLike[str], device: Device = "cpu") -> ReducedM
     device = resolve_device(device)
     if not Path(path).is_file():
         problem = "is a folder" if Path(path).is_dir() else "does not exist"
-        raise InputError(
-            f"the model file {path} {problem}; name a .safetensors file, such as a run's sr_opinf one"
-        )
+        raise InputError(f"the model file {path} {problem}; name a .safetensors file, such as a run's sr_opinf one")
     try:
         with safetensors.safe_open(os.fspath(path), "pt") as file:
             metadata = file.metadata() or {}
@@ -101,9 +93,7 @@ def _check_format(path: str | os.PathLike[str], metadata: dict[str, str]) -> Non
     if metadata.get("format") != FORMAT or not version.isdecimal():
         raise InputError(f"{path} is not a sropinf_torch model; name a file that train or save wrote")
     if int(version) > VERSION:
-        raise InputError(
-            f"{path} has format version {version}, newer than {VERSION}; upgrade sropinf-torch to read it"
-        )
+        raise InputError(f"{path} has format version {version}, newer than {VERSION}; upgrade sropinf-torch to read it")
 
 
 def _digest(text: str, tensors: dict[str, Tensor]) -> str:
@@ -116,9 +106,7 @@ def _digest(text: str, tensors: dict[str, Tensor]) -> str:
 def _build(header: dict[str, Any], tensors: dict[str, Tensor]) -> ReducedModel:
     axes = range(len(header["length"]))
     x, quadrature = [tensors[f"x{i}"] for i in axes], [tensors.get(f"quadrature{i}") for i in axes]
-    grid = Grid(
-        [len(points) for points in x], header["length"], x=x, weights=quadrature, spline=header["spline"]
-    )
+    grid = Grid([len(points) for points in x], header["length"], x=x, weights=quadrature, spline=header["spline"])
     names, scales = tuple(header["field_names"]), tuple(header["field_scales"])
     layout = Layout(grid, names, scales, header["has_field_axis"], header["is_complex"])
     template = Template(layout)

@@ -47,9 +47,7 @@ class Template:
         return self.layout.grid.weights.new_tensor(self.layout.grid.periods[: self.shifts])
 
     def to(self, device: Device) -> Self:
-        tensors = {
-            name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor | Layout)
-        }
+        tensors = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor | Layout)}
         return replace(self, **tensors)  # type: ignore[arg-type]
 
 
@@ -62,9 +60,7 @@ class HarmonicTemplate(Template):
 
     @classmethod
     def of(cls, layout: Layout, harmonics: tuple[tuple[int, ...], ...], u: Tensor) -> "HarmonicTemplate":
-        return cls(
-            layout, harmonics, torch.stack([leading_wave(layout, harmonic, u) for harmonic in harmonics])
-        )
+        return cls(layout, harmonics, torch.stack([leading_wave(layout, harmonic, u) for harmonic in harmonics]))
 
     @property
     def shifts(self) -> int:
@@ -143,9 +139,7 @@ class ProfileTemplate(Template):
         grid, tangents = self.layout.grid, self.tangents()
         for _ in range(50):
             aligned = grid._shift(u, -shift)
-            slopes = [
-                self.layout.dot(grid.derivative(aligned, axis), tangents) for axis in range(self.shifts)
-            ]
+            slopes = [self.layout.dot(grid.derivative(aligned, axis), tangents) for axis in range(self.shifts)]
             change = torch.linalg.solve_ex(torch.stack(slopes, -1), -self.layout.dot(aligned, tangents))[0]
             change = torch.maximum(torch.minimum(change.nan_to_num(), cell / 2), -cell / 2)
             shift = shift + change

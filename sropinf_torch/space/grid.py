@@ -49,9 +49,7 @@ class Grid:
         self.length = lengths
         self.spline = bool(spline)
         self.device = torch.device(device)
-        parts = zip(
-            self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True
-        )
+        parts = zip(self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True)
         self._axes = [_make_axis(*part, self.spline, self.device) for part in parts]
         self._periodic = [(i - count, a) for i, a in enumerate(self._axes) if isinstance(a, PeriodicAxis)]
         self.x = tuple(axis.x for axis in self._axes)
@@ -82,9 +80,7 @@ class Grid:
         if len(self._periodic) == 1:
             amount = amount[..., None]
         elif amount.shape[-1:] != (2,):
-            raise InputError(
-                f"amount needs a last dimension of 2, one per axis, but is {tuple(amount.shape)}"
-            )
+            raise InputError(f"amount needs a last dimension of 2, one per axis, but is {tuple(amount.shape)}")
         return self._shift(u, amount)
 
     def _shift(self, u: Tensor, amounts: Tensor) -> Tensor:
@@ -108,9 +104,7 @@ class Grid:
         """k . (x - x[0]) on the grid, for whole harmonics along the periodic axes."""
         phase = torch.zeros_like(self.weights)
         for (dim, axis), count in zip(self._periodic, harmonic, strict=True):
-            phase = phase + (2 * math.pi * count / axis.length * (axis.x - axis.x[0])).reshape(
-                -1, *[1] * (-1 - dim)
-            )
+            phase = phase + (2 * math.pi * count / axis.length * (axis.x - axis.x[0])).reshape(-1, *[1] * (-1 - dim))
         return phase
 
     def to(self, device: Device) -> "Grid":
@@ -126,9 +120,7 @@ class Grid:
         """Whether the two have the same points, up to rounding and wherever they start."""
         if self.shape != other.shape or [n is None for n in self.length] != [n is None for n in other.length]:
             return False
-        same_period = all(
-            math.isclose(a, b, rel_tol=1e-4) for a, b in zip(self.periods, other.periods, strict=True)
-        )
+        same_period = all(math.isclose(a, b, rel_tol=1e-4) for a, b in zip(self.periods, other.periods, strict=True))
         offsets = [((a - a[0]).cpu(), (b - b[0]).cpu()) for a, b in zip(self.x, other.x, strict=True)]
         return same_period and all(bool((a - b).abs().max() <= 1e-4 * a.abs().max()) for a, b in offsets)
 
@@ -147,9 +139,7 @@ def lengths_of(length: Length) -> tuple[float | None, ...]:
     several = isinstance(length, list | tuple) or getattr(length, "ndim", 0) > 0
     given: list[Any] = list(length) if several else [length]  # type: ignore[arg-type]
     if not 1 <= len(given) <= 2 or all(value is None for value in given):
-        raise InputError(
-            f"length must be the period L, (Lx, Ly), or (Lx, None) for a channel; got {length!r}"
-        )
+        raise InputError(f"length must be the period L, (Lx, Ly), or (Lx, None) for a channel; got {length!r}")
     return tuple(None if value is None else positive(value, "length") for value in given)
 
 
@@ -163,9 +153,7 @@ def _per_axis(value: Array, name: str, count: int) -> list[Array]:
     raise InputError(f"{name} must be a pair with one entry per axis; an entry may be None")
 
 
-def _make_axis(
-    size: int, length: float | None, x: Array, weights: Array, spline: bool, device: Device
-) -> Axis:
+def _make_axis(size: int, length: float | None, x: Array, weights: Array, spline: bool, device: Device) -> Axis:
     steps = torch.arange(size, dtype=torch.float64, device=device)
     if x is None:
         x = steps if length is None else steps * (length / size)
@@ -184,9 +172,7 @@ def _make_axis(
     if weights is not None:
         raise InputError("a periodic axis has its own quadrature; pass None as its weights")
     if not bool((gaps > 0).all()):
-        raise InputError(
-            f"x must increase, but does not after point {int((gaps <= 0).nonzero()[0])}; sort it"
-        )
+        raise InputError(f"x must increase, but does not after point {int((gaps <= 0).nonzero()[0])}; sort it")
     if float(x[-1] - x[0]) >= length - 1e-3 * float(gaps.min()):
         raise InputError(
             f"x spans {float(x[-1] - x[0]):g}, which reaches the period {length:g}; "
@@ -196,16 +182,12 @@ def _make_axis(
     if not spline and float((x - even).abs().max()) <= _EVEN * length / size:
         return SpectralAxis(even, length)
     if not 3 <= size <= MAX_SPLINE_POINTS:
-        raise InputError(
-            f"a spline axis takes 3 to {MAX_SPLINE_POINTS} points, not {size}; resample it evenly"
-        )
+        raise InputError(f"a spline axis takes 3 to {MAX_SPLINE_POINTS} points, not {size}; resample it evenly")
     return SplineAxis(x, length)
 
 
 def _along_axis(value: Array, name: str, size: int, device: Device) -> Tensor:
     vector = as_tensor(value, name, device).detach().reshape(-1)
     if len(vector) != size or not bool(vector.isfinite().all()):
-        raise InputError(
-            f"{name} must hold {size} finite values, one per point of its axis; it has {len(vector)}"
-        )
+        raise InputError(f"{name} must hold {size} finite values, one per point of its axis; it has {len(vector)}")
     return vector

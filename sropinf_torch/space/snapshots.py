@@ -63,9 +63,7 @@ class Snapshots:
         if dudt is not None:
             self.dudt, counts = _stack_fields(dudt, "dudt", dims, device)
             if self.dudt.shape != self.u.shape or counts != self.counts:
-                raise InputError(
-                    f"dudt has shape {tuple(self.dudt.shape)}; it must match u, {tuple(self.u.shape)}"
-                )
+                raise InputError(f"dudt has shape {tuple(self.dudt.shape)}; it must match u, {tuple(self.u.shape)}")
             if self.dudt.is_complex() and not self.u.is_complex():
                 raise InputError("dudt is complex but u is real; make both real or both complex")
             self.dudt = self.dudt.to(self.u.dtype)
@@ -124,9 +122,7 @@ class Snapshots:
         part.t = _shared(cut(self.t.expand(len(self), -1)))
         part.dudt = None if self.dudt is None else cut(self.dudt)
         if self.parameters is not None:
-            part.parameters = (
-                cut(self.parameters) if self.parameters.ndim == 3 else self.parameters[list(rows)]
-            )
+            part.parameters = cut(self.parameters) if self.parameters.ndim == 3 else self.parameters[list(rows)]
         return part
 
     def _check_finite(self, values: Tensor, name: str) -> None:
@@ -181,9 +177,7 @@ def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
 
 
 def _is_list_of_arrays(value: Array) -> bool:
-    return (
-        isinstance(value, list | tuple) and len(value) > 0 and all(getattr(v, "ndim", 0) > 0 for v in value)
-    )
+    return isinstance(value, list | tuple) and len(value) > 0 and all(getattr(v, "ndim", 0) > 0 for v in value)
 
 
 def _stack_fields(u: Array, name: str, dims: int, device: Device | None) -> tuple[Tensor, tuple[int, ...]]:
@@ -218,11 +212,7 @@ def _stack_times(t: Array, counts: tuple[int, ...], device: Device) -> Tensor:
         rows = [as_tensor(row, "t", device).reshape(-1) for row in t]
     else:
         t = as_tensor(t, "t", device)
-        rows = (
-            list(t)
-            if t.ndim == 2 and len(t) == len(counts) and t.shape[1] == max(counts)
-            else [t.reshape(-1)]
-        )
+        rows = list(t) if t.ndim == 2 and len(t) == len(counts) and t.shape[1] == max(counts) else [t.reshape(-1)]
     for run, count in enumerate(counts):
         if (found := len(rows[run % len(rows)])) != count:
             raise InputError(

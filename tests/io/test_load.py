@@ -25,9 +25,7 @@ def test_names_from_the_file_cannot_drive_the_terminal(npz, wave, capsys):
 
 
 def test_vectors_singletons_byte_order_and_meshgrids_change_nothing(npz, wave):
-    wave.check(
-        load_snapshots(npz(U=wave.u.T[None, :, None].astype(">f8"), X=wave.x[None], tt=wave.t[:, None]))
-    )
+    wave.check(load_snapshots(npz(U=wave.u.T[None, :, None].astype(">f8"), X=wave.x[None], tt=wave.t[:, None])))
     t, x = np.meshgrid(wave.t, wave.x)
     wave.check(load_snapshots(npz(u=wave.u.T, X=x, T=t)))
 
@@ -158,9 +156,7 @@ def test_a_wrong_option_is_named(options):
 
 
 def test_options_survive_a_config_file():
-    options = ReadOptions(
-        field="u,v", length="2pi,null", parameters=[[1, 2]], endpoint="true,auto", dudt=False
-    )
+    options = ReadOptions(field="u,v", length="2pi,null", parameters=[[1, 2]], endpoint="true,auto", dudt=False)
     assert options.length == (2 * np.pi, None)
     assert ReadOptions(**options.model_dump(mode="json")) == options
 

@@ -39,9 +39,7 @@ def forecasts(draw):
     shape = (members, times, *[len(names)] * (len(names) > 1), *grid.shape)
     u = random.normal(size=shape) + (1j * random.normal(size=shape) if draw(st.booleans()) else 0)
     t = random.uniform(0.1, 1, draw(st.sampled_from([(times,), (members, times)]))).cumsum(-1)
-    sizes = draw(
-        st.sampled_from([None, (members, 1), (members, 2), (members, times, 1), (members, times, 2)])
-    )
+    sizes = draw(st.sampled_from([None, (members, 1), (members, 2), (members, times, 1), (members, times, 2)]))
     shift = random.normal(size=(members, times, draw(st.integers(0, len(grid.periods)))))
     return forecast(u, t, grid, names, shift=shift, parameters=sizes and random.normal(size=sizes))
 

@@ -1,7 +1,6 @@
-"""From tensors to the compiled solver and back, on all cores."""
+"""From tensors to the compiled solver and back."""
 
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from ..options import Options
 from ..polynomial import PolynomialSystem
 from ..signal import Signal
 from ..solution import Mesh, Solution
-from .entry import prepare, run, scratch_size
+from .entry import run, scratch_size
+from .launch import aligned, plain
 from .simd import LANES
 
 
@@ -25,11 +25,11 @@ def radau_compiled(
     count, size = y0.shape
     times = np.broadcast_to(to_numpy(t), (count, t.shape[-1]))
     origin = times[:, :1]
-    times = _plain(times - origin)
-    y = _plain(np.where(times[..., None] == 0, to_numpy(y0)[:, None], np.nan))
+    times = plain(times - origin)
+    y = plain(np.where(times[..., None] == 0, to_numpy(y0)[:, None], np.nan))
     problem = (
         *_model_arguments(system, origin),
-        _plain(np.stack([to_numpy(x) for x in (options.rtol, options.atol, options.bound)])),
+        plain(np.stack([to_numpy(x) for x in (options.rtol, options.atol, options.bound)])),
         (float(options.min_step), float(options.max_step), int(options.max_steps)),
         times,
         y,
@@ -49,7 +49,7 @@ def radau_compiled(
 
 def _model_arguments(system: PolynomialSystem, origin: np.ndarray) -> tuple[Any, ...]:
     count = len(origin)
-    owner = np.zeros(count, np.int64) if system.owner is None else _plain(to_numpy(system.owner))
+    owner = np.zeros(count, np.int64) if system.owner is None else plain(to_numpy(system.owner))
     if isinstance(system.theta, Signal):
         signal = system.theta
         theta, knots = to_numpy(signal._cubics).reshape(count, -1), to_numpy(signal.t) - origin
@@ -57,7 +57,7 @@ def _model_arguments(system: PolynomialSystem, origin: np.ndarray) -> tuple[Any,
     else:
         theta, knots, samples = to_numpy(system.theta), origin, np.zeros(count, np.int64)
     table = tuple(monomial_table(system.rank, system.degree)[1:])
-    inputs = map(_plain, (theta, knots, samples))
+    inputs = map(plain, (theta, knots, samples))
     return _padded(system.weights), _padded(system.transport), float(system.delta), table, owner, *inputs
 
 
@@ -67,43 +67,15 @@ def _run_all(problem: tuple[Any, ...], mesh: np.ndarray) -> np.ndarray:
     report = np.zeros((count, 3))
 
     def arguments() -> tuple[Any, ...]:
-        scratch = _aligned((scratch_size(size, width, terms * monomials),))
+        scratch = aligned((scratch_size(size, width, terms * monomials),))
         return *problem, mesh, report, scratch, np.zeros(size, np.int64)
 
-    prepare(*arguments())
-    threads = min(torch.get_num_threads(), count)
-    if threads == 1 and count <= 16:
-        run(0, count, *arguments())
-        return report
-    # Members differ in cost, so threads take small shares as they come free. Ctrl-C acts between shares.
-    share = min(16, math.ceil(count / (16 * threads)))
-    pool = ThreadPoolExecutor(threads)
-    try:
-        list(
-            pool.map(
-                lambda first: run(first, min(first + share, count), *arguments()), range(0, count, share)
-            )
-        )
-    finally:
-        pool.shutdown(cancel_futures=True)
+    run(count, arguments)
     return report
-
-
-def _plain(array: np.ndarray) -> np.ndarray:
-    """One layout for every call, so that one compiled signature serves."""
-    return np.require(array, requirements=["C", "W", "A"])
-
-
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    size = math.prod(shape)
-    buffer = np.zeros(size + LANES)
-    start = -buffer.ctypes.data // 8 % LANES
-    return buffer[start : start + size].reshape(shape)
 
 
 def _padded(matrix: Tensor) -> np.ndarray:
     *others, size = matrix.shape
-    padded = _aligned((*others, math.ceil(size / LANES) * LANES))
+    padded = aligned((*others, math.ceil(size / LANES) * LANES))
     padded[..., :size] = to_numpy(matrix)
     return padded

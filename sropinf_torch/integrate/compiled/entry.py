@@ -1,17 +1,12 @@
-"""The one compiled function that Python calls, and its cache."""
+"""The solver's entry from Python: it lays out the memory and integrates a range of members."""
 
-import hashlib
-import sys
-import threading
-from pathlib import Path
-from typing import Any
-
-import numba
 import numpy as np
 
+from .. import tableau
+from .launch import Launcher
 from .radau import integrate_member
 from .records import POINTS, Limits, Model, Work
-from .simd import FLAGS, LANES, Pointer, address, ahead, kernel, load, store, zeros
+from .simd import LANES, Pointer, address, ahead, kernel, load, store, zeros
 
 
 def scratch_size(size: int, width: int, features: int) -> int:
@@ -92,35 +87,4 @@ def _run(
         )
 
 
-def _dispatcher() -> Any:
-    # Numba's cache notices edits to this file only. A name that carries every source's hash notices them all.
-    here = Path(__file__).parent
-    sources = [*sorted(here.glob("*.py")), here.parent / "tableau.py"]
-    _run.__qualname__ = (
-        "run_" + hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
-    )
-    try:
-        return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)(_run)
-    except RuntimeError:  # no folder is writable, not even the user's own cache
-        return numba.njit(nogil=True, no_cfunc_wrapper=True, **FLAGS)(_run)
-
-
-class _Notice(numba.core.event.Listener):
-    def on_start(self, event: Any) -> None:
-        if event.data["dispatcher"] is run:
-            print("Compiling the solver for this machine: a few seconds, once.", file=sys.stderr, flush=True)
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-run = _dispatcher()
-_lock = threading.Lock()
-
-
-def prepare(*arguments: Any) -> None:
-    """Load or compile `run` for these arguments, saying so if it must compile."""
-    with _lock:
-        if not run.signatures:
-            with numba.core.event.install_listener("numba:compile", _Notice()):
-                run(0, 0, *arguments)
+run = Launcher(_run, "solver", tableau.__file__)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..tableau import NODES
 from .records import POINTS, Model
 from .simd import LANES, Pointer, ahead, kernel, load, store, zeros
@@ -132,11 +134,9 @@ def jacobian(m: Model, slopes: Pointer, out: Pointer) -> None:
                         power[parent] * features[POINTS * parent]
                     )
             for k in range(m.shifts):
-                entry += (
-                    load(m.transport, (k * m.rank + j) * m.width + i, LANES) * slopes[m.width + m.rank + k]
-                )
+                entry += load(m.transport, (k * m.rank + j) * m.width + i, LANES) * slopes[m.width + m.rank + k]
             store(column, i, entry)
-    for j in range(m.rank * (m.shifts > 0)):
-        _add_transport(m, m.shifts * 0 + 1, ahead(out, j * m.width))
+        if m.shifts:
+            _add_transport(m, np.int64(1), column)  # a bare 1 would compile a second copy
     for i in range(m.rank * m.width, (m.rank + m.shifts) * m.width):
         out[i] = 0.0

@@ -215,9 +215,7 @@ def integrate_member(
         sample_inputs(m, t, h)
         _predict(w, h / last_h)
         converged, iterations, rate = _newton(m, w, h, fresh)
-        factor = (
-            0.5 if fresh else 1.0
-        )  # if Newton failed: renew an old Jacobian before giving up the step size
+        factor = 0.5 if fresh else 1.0  # if Newton failed: renew an old Jacobian before giving up the step size
         if converged:
             error = _error(w, limits, h)
             accept = error <= 1.0  # False for NaN

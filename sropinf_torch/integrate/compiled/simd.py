@@ -38,9 +38,7 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
         # LLVM breaks a vector whose length is no power of 2 into scalars, so a long one is a row of short ones.
         lanes = min(kind.width, LANES)
-        super().__init__(
-            manager, kind, ir.ArrayType(ir.VectorType(ir.DoubleType(), lanes), kind.width // lanes)
-        )
+        super().__init__(manager, kind, ir.ArrayType(ir.VectorType(ir.DoubleType(), lanes), kind.width // lanes))
 
 
 def _places(builder: Any, pointer: Any, index: Any, row: Any) -> list[Any]:
@@ -120,9 +118,7 @@ def _define(operation: Any, instruction: str) -> None:
 
     @type_callable(operation)
     def result_type(context: Any) -> Any:
-        return lambda left, right: (
-            left if isinstance(left, Vector) and right in (left, types.float64) else None
-        )
+        return lambda left, right: left if isinstance(left, Vector) and right in (left, types.float64) else None
 
     @lower_builtin(operation, Vector, Vector)
     @lower_builtin(operation, Vector, types.float64)
@@ -133,9 +129,7 @@ def _define(operation: Any, instruction: str) -> None:
         else:
             right = [_spread(builder, args[1], left[0].type)] * len(left)
         apply = getattr(builder, instruction)
-        return cgutils.pack_array(
-            builder, [apply(x, y, flags=("contract",)) for x, y in zip(left, right, strict=True)]
-        )
+        return cgutils.pack_array(builder, [apply(x, y, flags=("contract",)) for x, y in zip(left, right, strict=True)])
 
 
 for _operation, _instruction in (

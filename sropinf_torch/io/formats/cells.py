@@ -85,9 +85,7 @@ def _complex(text: str) -> complex | None:
 
 def read_lines(path: Path, encoding: str | None) -> list[str]:
     if (size := path.stat().st_size) > MAX_TEXT_BYTES:
-        raise InputError(
-            f"the text has {size:,} bytes, past the limit of {MAX_TEXT_BYTES:,}; save it as .npy or HDF5"
-        )
+        raise InputError(f"the text has {size:,} bytes, past the limit of {MAX_TEXT_BYTES:,}; save it as .npy or HDF5")
     text = _decode(path.read_bytes(), encoding).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("this is not text, nor a .npy, .npz, .mat, HDF5 or NetCDF file; convert it to one")
@@ -105,9 +103,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
     except (UnicodeDecodeError, LookupError) as error:
         if encoding is None:  # code pages agree on digits, so a wrong one garbles only names
             return data.decode("cp1252", errors="replace")
-        raise InputError(
-            f"the text is not valid {encoding}; set {option('encoding')} or save as UTF-8"
-        ) from error
+        raise InputError(f"the text is not valid {encoding}; set {option('encoding')} or save as UTF-8") from error
 
 
 def find_dialect(lines: Sequence[str], options: ReadOptions) -> Dialect:
@@ -152,6 +148,4 @@ def _settle_commas(dialect: Dialect, lines: Sequence[str], options: ReadOptions)
 
 
 def _comma_error(text: str, other: str) -> InputError:
-    return InputError(
-        f"the comma in {text!r} may mark decimals or {other}; set {option('decimal')} to comma or point"
-    )
+    return InputError(f"the comma in {text!r} may mark decimals or {other}; set {option('decimal')} to comma or point")

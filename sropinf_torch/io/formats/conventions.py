@@ -14,9 +14,7 @@ def unpack(raw: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     """Apply scale_factor and add_offset, with NaN for values that are marked as missing."""
     if raw.dtype.kind not in "iuf":
         return raw
-    missing = (
-        raw == _DEFAULT_FILL if raw.dtype.kind == "f" and raw.itemsize > 2 else np.zeros(raw.shape, bool)
-    )
+    missing = raw == _DEFAULT_FILL if raw.dtype.kind == "f" and raw.itemsize > 2 else np.zeros(raw.shape, bool)
     for key in ("_FillValue", "missing_value"):
         marks = np.asarray(attributes.get(key, []))
         if marks.dtype.kind in "iuf":

@@ -43,9 +43,7 @@ def holds_numbers(contents: Contents, name: str, dataset: h5py.Dataset) -> bool:
     if dataset.external or dataset.is_virtual:
         contents.skipped[name] = _ELSEWHERE
         return False
-    return dataset.shape is not None and (
-        dataset.dtype.kind in NUMERIC or dataset.dtype.names in _COMPLEX_PARTS
-    )
+    return dataset.shape is not None and (dataset.dtype.kind in NUMERIC or dataset.dtype.names in _COMPLEX_PARTS)
 
 
 def fetch(path: Path, address: str, attributes: dict[str, Any], index: Index) -> np.ndarray:
@@ -74,9 +72,7 @@ def _attributes(item: Any) -> dict[str, Any]:
     return attributes
 
 
-def _add_dataset(
-    contents: Contents, path: Path, name: str, dataset: h5py.Dataset, attributes: dict[str, Any]
-) -> None:
+def _add_dataset(contents: Contents, path: Path, name: str, dataset: h5py.Dataset, attributes: dict[str, Any]) -> None:
     if as_text(attributes.get("NAME", "")).startswith("This is a netCDF dimension but not"):
         return
     if holds_numbers(contents, name, dataset):

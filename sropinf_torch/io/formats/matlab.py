@@ -56,9 +56,7 @@ def _elements(path: Path) -> Iterator[tuple[bytes, int]]:
             kind, stored = struct.unpack(f"{order}II", tag)
             following = stream.tell() + stored
             if following > end:
-                raise InputError(
-                    f"the file is cut short by at least {following - end:,} bytes; save it again"
-                )
+                raise InputError(f"the file is cut short by at least {following - end:,} bytes; save it again")
             head = stream.read(min(stored, _HEAD_BYTES))
             head = zlib.decompressobj().decompress(head, _HEAD_BYTES) if kind == _COMPRESSED else tag + head
             size, flags = struct.unpack_from(f"{order}4xI8xI", head)
@@ -67,9 +65,7 @@ def _elements(path: Path) -> Iterator[tuple[bytes, int]]:
             stream.seek(following)
 
 
-def _add_stored(
-    contents: Contents, path: Path, name: str, shape: tuple[int, ...], kind: str, size: int
-) -> None:
+def _add_stored(contents: Contents, path: Path, name: str, shape: tuple[int, ...], kind: str, size: int) -> None:
     @cache
     def load() -> np.ndarray:
         check_size(shape, name, _TOO_LARGE)
@@ -80,9 +76,7 @@ def _add_stored(
     elif kind not in ("cell", "struct", "char"):
         contents.skipped[name] = _NOT_PLAIN
     elif size > 8 * MAX_VALUES:
-        raise InputError(
-            f"{name} unpacks to {size:,} bytes, past the limit of {8 * MAX_VALUES:,}; {_TOO_LARGE}"
-        )
+        raise InputError(f"{name} unpacks to {size:,} bytes, past the limit of {8 * MAX_VALUES:,}; {_TOO_LARGE}")
     else:
         _add_nested(contents, name, load())
 
@@ -140,9 +134,7 @@ def _members(contents: Contents, name: str, item: Any) -> Iterator[tuple[str, An
         return
     for inner, child in hdf5.children(contents, item, name):
         # A struct array keeps each of its fields as references with no class.
-        if "MATLAB_class" not in child.attrs and h5py.check_ref_dtype(
-            getattr(child, "dtype", np.dtype(float))
-        ):
+        if "MATLAB_class" not in child.attrs and h5py.check_ref_dtype(getattr(child, "dtype", np.dtype(float))):
             key = inner.split("/")[-1]
             yield from ((f"{record}/{key}", cell) for record, cell in _members(contents, name, child))
         else:

@@ -36,9 +36,7 @@ def read_npz(path: Path) -> Contents:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.namelist() if member.endswith(".npy")]
         if not members:
-            raise InputError(
-                "this archive holds no NumPy arrays; save a spreadsheet as .csv, tensors with np.savez"
-            )
+            raise InputError("this archive holds no NumPy arrays; save a spreadsheet as .csv, tensors with np.savez")
         for member in members:
             with archive.open(member) as stream:
                 shape, dtype = _header(stream)

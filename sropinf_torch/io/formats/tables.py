@@ -35,9 +35,7 @@ def _without_margin(table: Table) -> Table:
     filled = np.flatnonzero(~np.isnan(table.values).all(0))
     skip = min([*filled[:1], *table.words], default=0)
     words = {column - skip: cells for column, cells in table.words.items()}
-    return replace(
-        table, values=table.values[:, skip:], words=words, headers=[h[skip:] for h in table.headers]
-    )
+    return replace(table, values=table.values[:, skip:], words=words, headers=[h[skip:] for h in table.headers])
 
 
 def _role(name: str, options: ReadOptions) -> str | None:
@@ -101,9 +99,7 @@ def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -
     down, across = [*map(role_named, re.split(r"[\\/|]", UNIT.sub("", corner))), None][:2]
     if options.border == "auto":
         blank = (
-            bool(np.isnan(values[0, 0]))
-            and min(values.shape) > 1
-            and _is_monotonic(values[0][np.isfinite(values[0])])
+            bool(np.isnan(values[0, 0])) and min(values.shape) > 1 and _is_monotonic(values[0][np.isfinite(values[0])])
         )
         has_row = blank or _is_border(values.T[1:] if len(values) > 1 else values.T)
         has_column = bool(down) or blank or _is_border(values[int(has_row) :])

@@ -107,9 +107,7 @@ def _find_block(lines: list[str], dialect: Dialect) -> tuple[int, int, int]:
     return start, next(filter(ends_block, reversed(filled))) + 1, width
 
 
-def _rows(
-    lines: list[str], start: int, stop: int, width: int, dialect: Dialect
-) -> Iterator[tuple[int, list]]:
+def _rows(lines: list[str], start: int, stop: int, width: int, dialect: Dialect) -> Iterator[tuple[int, list]]:
     above = {line.strip() for line in lines[:start]}
     for index in range(start, stop):
         line = lines[index]
