@@ -1,0 +1,125 @@
+"""Rollout training: from a model that fits velocities to one that fits trajectories."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning.fabric.loggers import Logger
+
+from ..errors import InputError, collecting_warnings, warn
+from ..rom.model import ReducedModel
+from ..space.snapshots import Snapshots
+from .diagnostics import warn_if_inaccurate
+from .rollout.curves import curves
+from .rollout.options import checked_options
+from .rollout.schedule import Schedule
+from .rollout.state import Checkpoint, State
+from .rollout.tracks import Score, make_tracks
+from .search import tolerance_for
+
+# Warnings of `fit` that hold for its weights, not for refined ones.
+_OUTDATED = ("do not trust this model's forecasts", "too coarse for time derivatives")
+
+
+def refine(
+    model: ReducedModel,
+    data: Snapshots,
+    validation: Snapshots | None = None,
+    *,
+    logger: Logger | str | os.PathLike[str] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: Callable[[float, str], None] | None = None,
+    **options: Any,
+) -> ReducedModel:
+    """Train a model's operators on the error of its forecasts, over windows of growing length.
+
+    Returns a new model with the same modes. It has the weights of the epoch that validates best, or those of
+    `model` if none validates better. Its `report["refinement"]` says which, with the errors before and after.
+
+    Args:
+        data: snapshots on the model's grid. They need no `dudt`.
+        validation: other trajectories. Default: `validation_share` of `data`.
+        logger: a Lightning logger, or a folder for TensorBoard, to receive the curves.
+        checkpoint: a file that is written after every epoch, and resumed from if it exists.
+        progress: called after every epoch with the fraction done and a line of text.
+        windows: the lengths to train on in turn, in snapshot intervals. Default: (1, 3, 10, 30).
+        epochs: the most epochs, of 10 L-BFGS steps, per window length. Default: 5.
+        patience: a window length ends after this many epochs without a 1% gain in the loss. Default: 2.
+        validation_share: whole trajectories if there are enough, else the end of each. With 0, the training
+            data judges. Default: 0.2.
+        learn_starts: also learn where the longest windows start, which suits noisy data. Default: False.
+    """
+    settings = checked_options(options)
+    _check_arguments(model, checkpoint, progress)
+    # The caller may have turned gradients off.
+    with torch.inference_mode(False), torch.enable_grad(), collecting_warnings() as messages:
+        training, held, how = make_tracks(model, data, validation, settings.validation_share)
+        given = [data] if validation is None else [data, validation]
+        file = None if checkpoint is None else Checkpoint(checkpoint, model, given, settings)
+        saved = None if file is None else file.read()
+        with curves(logger) as record:
+            schedule = Schedule(training, held, settings, record, file, progress or (lambda *_: None))
+            state = saved or schedule.begin()
+            schedule.run(state)
+        result = _conclude(model, state, schedule.before, how)
+    result.report["refinement"]["resumed"] = saved is not None
+    result.report["warnings"] = list(dict.fromkeys([*result.report.get("warnings", []), *messages]))
+    return result
+
+
+def _check_arguments(model: Any, checkpoint: Any, progress: Any) -> None:
+    if not isinstance(model, ReducedModel):
+        raise InputError(f"model must be a ReducedModel, not {type(model).__name__}; get one from fit")
+    if model.time_step is not None:
+        raise InputError("a discrete-time model cannot be refined; start from a continuous one, such as fit's")
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise InputError(f"checkpoint must be the path of a file, got {checkpoint!r}")
+    if progress is not None and not callable(progress):
+        raise InputError(f"progress must be a function of a fraction and a text, got {progress!r}")
+
+
+def _conclude(model: ReducedModel, state: State, before: list[Score], how: str | None) -> ReducedModel:
+    """The better of the two models, with a report that describes it."""
+    assert state.best_scores is not None
+    after = [Score(*score) for score in state.best_scores]
+    kept = after[-1] < before[-1]
+    result = model._with_weights((state.best if kept else model.weights).detach().clone())
+    result.report["refinement"] = {
+        "kept": kept,
+        "validation": how,
+        "before": _summary(before),
+        "after": _summary(after),
+        "epochs": state.epochs,
+        "restarted": state.restarted,
+        "failed_windows": state.failed_windows,
+    }
+    if kept:
+        _describe_new_weights(result, after, how)
+    else:
+        warn(
+            f"Refinement did not lower the {'validation' if how else 'training'} error, so the model keeps "
+            "its weights. Add trajectories, raise epochs, or use the model as it is."
+        )
+    return result
+
+
+def _summary(scores: list[Score]) -> dict[str, Any]:
+    summary: dict[str, Any] = {}
+    for name, score in zip(("training", "validation"), scores, strict=False):
+        summary |= {f"{name}_error": score.overall, f"{name}_failures": score.failures}
+    return summary
+
+
+def _describe_new_weights(model: ReducedModel, scores: list[Score], how: str | None) -> None:
+    report, errors = model.report, [math.inf if score.failures else score.error for score in scores]
+    model.rtol = tolerance_for(errors[0])
+    report["training_error"] = scores[0].overall
+    report["warnings"] = [m for m in report.get("warnings", []) if not any(text in m for text in _OUTDATED)]
+    if how is None:
+        report.pop("validation", None)
+        report.pop("validation_error", None)
+    else:
+        report |= {"validation": how, "validation_error": scores[-1].overall}
+    warn_if_inaccurate(*max(zip(errors, ("training", "validation"), strict=False)))

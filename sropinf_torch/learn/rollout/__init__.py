@@ -1,0 +1,1 @@
+"""Training on forecasts. `learn.refine` is the way in."""

@@ -1,0 +1,57 @@
+"""The settings of rollout training, which are also the config's `refine` section."""
+
+from itertools import pairwise
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
+
+from ...errors import InputError
+
+
+def _no_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+_Count = Annotated[int, Field(ge=1), BeforeValidator(_no_flag)]
+
+
+class RefineOptions(BaseModel):
+    """How `refine` trains."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    windows: tuple[_Count, ...] = Field(
+        default=(1, 3, 10, 30), description="The window lengths to train on in turn, in snapshot intervals."
+    )
+    epochs: _Count = Field(default=5, description="The most epochs, of 10 L-BFGS steps, per window length.")
+    patience: _Count = Field(
+        default=2, description="A window length ends after this many epochs without a 1% gain in the loss."
+    )
+    validation_share: Annotated[float, BeforeValidator(_no_flag)] = Field(
+        default=0.2, ge=0, le=0.5, description="The share of the data that validates when no other is given."
+    )
+    learn_starts: bool = Field(
+        default=False, description="Also learn where the longest windows start, which suits noisy data."
+    )
+
+    @field_validator("windows")
+    @classmethod
+    def _grow(cls, windows: tuple[int, ...]) -> tuple[int, ...]:
+        if not windows or any(later <= earlier for earlier, later in pairwise(windows)):
+            raise ValueError("must be one or more growing lengths, such as [1, 3, 10]")
+        return windows
+
+
+def checked_options(options: dict[str, Any]) -> RefineOptions:
+    try:
+        return RefineOptions(**options)
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = str(first["loc"][0])
+        if first["type"] == "extra_forbidden":
+            known = ", ".join(RefineOptions.model_fields)
+            raise InputError(f"refine has no option {name}; use one of {known}") from None
+        problem = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        raise InputError(f"the option {name} {problem}; got {options[name]!r}") from None

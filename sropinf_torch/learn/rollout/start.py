@@ -1,0 +1,24 @@
+"""Where training starts when the model's own forecasts are of no use."""
+
+import torch
+from torch import Tensor
+
+from ..samples import Velocities
+from .windows import Windows
+
+_PENALTIES = [(10.0**power, 10.0**power) for power in range(-12, 1)]
+
+
+def steadiest_start(windows: Windows) -> Tensor:
+    """The weights with the least loss among the model's, more and less penalised regressions, and zero.
+
+    Poor derivatives give operators that blow up within one interval, and a window that fails has no gradient.
+    """
+    track = windows.track
+    model, samples, features = track.model, track.samples, track.model._features
+    candidates = [model.weights.detach(), torch.zeros_like(model.weights)]
+    if track.data.dudt is not None or min(track.data.counts) >= 3:
+        velocities = Velocities.of(track.aligned, samples, bool(model.report.get("smoothing")))
+        regression = velocities.regression(samples.basis, features, samples.basis.amplitude)
+        candidates.extend(regression.weights(samples.a.new_tensor(_PENALTIES)))
+    return min(candidates, key=lambda weights: float(windows.loss(windows.forecast(weights).y)))
