@@ -16,11 +16,12 @@ from .rollout.curves import curves
 from .rollout.options import checked_options
 from .rollout.schedule import Schedule
 from .rollout.state import Checkpoint, State
-from .rollout.tracks import Score, make_tracks
+from .rollout.tracks import Score, Track, make_tracks
 from .search import tolerance_for
+from .validation import escape_time
 
 # Warnings of `fit` that hold for its weights, not for refined ones.
-_OUTDATED = ("do not trust this model's forecasts", "too coarse for time derivatives")
+_OUTDATED = ("do not trust this model's forecasts", "too coarse for time derivatives", "Run on past the data")
 
 
 def refine(
@@ -63,7 +64,7 @@ def refine(
             schedule = Schedule(training, held, settings, record, file, progress or (lambda *_: None))
             state = saved or schedule.begin()
             schedule.run(state)
-        result = _conclude(model, state, schedule.before, how)
+        result = _conclude(training, state, schedule.before, how)
     result.report["refinement"]["resumed"] = saved is not None
     result.report["warnings"] = list(dict.fromkeys([*result.report.get("warnings", []), *messages]))
     return result
@@ -80,10 +81,10 @@ def _check_arguments(model: Any, checkpoint: Any, progress: Any) -> None:
         raise InputError(f"progress must be a function of a fraction and a text, got {progress!r}")
 
 
-def _conclude(model: ReducedModel, state: State, before: list[Score], how: str | None) -> ReducedModel:
+def _conclude(training: Track, state: State, before: list[Score], how: str | None) -> ReducedModel:
     """The better of the two models, with a report that describes it."""
     assert state.best_scores is not None
-    after = [Score(*score) for score in state.best_scores]
+    model, after = training.model, [Score(*score) for score in state.best_scores]
     kept = after[-1] < before[-1]
     result = model._with_weights((state.best if kept else model.weights).detach().clone())
     result.report["refinement"] = {
@@ -97,6 +98,11 @@ def _conclude(model: ReducedModel, state: State, before: list[Score], how: str |
     }
     if kept:
         _describe_new_weights(result, after, how)
+        if not after[0].failures and (time := escape_time(result, training.samples)) is not None:
+            warn(
+                f"Run on past the data, the refined forecast fails or grows far beyond it, at t = {time:.4g}. "
+                "Unless the true field does too, keep forecasts short, or train on a longer span."
+            )
     else:
         warn(
             f"Refinement did not lower the {'validation' if how else 'training'} error, so the model keeps "
