@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import distributed
 
-from ..tensors import resolve_device
+from ..errors import InputError
+from ..tensors import CPU, resolve_device
 
 
 class Processes:
@@ -21,17 +22,34 @@ class Processes:
         """Every process's value, in order of rank, for every process."""
         values = [value] * self.size
         if self.size > 1:
-            distributed.all_gather_object(values, value)
+            try:
+                with CPU:  # values are packed on the host, whatever the default device
+                    distributed.all_gather_object(values, value)
+            except RuntimeError as error:
+                cause = " ".join(str(error).split())[:200]
+                raise InputError(
+                    f"process {self.rank} lost contact with another ({cause}); see why that one stopped, "
+                    "and start the run again"
+                ) from error
         return values
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Each process takes every size-th item. A sampler's padding would count some twice."""
-        shares = self.gather([function(item) for item in items[self.rank :: self.size]])
+        share: list[Any] | InputError
+        try:
+            share = [function(item) for item in items[self.rank :: self.size]]
+        except InputError as error:  # all must stop, and with its cause
+            share = error
+        shares = self.gather(share)
+        for found in shares:
+            if isinstance(found, InputError):
+                raise found
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
 
 @contextmanager
 def processes(device_name: str) -> Iterator[Processes]:
+    """Nobody waits at the end: rank 0 may go on alone for longer than a collective's time limit."""
     device, size = resolve_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
     if size == 1 or "LOCAL_RANK" not in os.environ:
         yield Processes(device)
@@ -39,12 +57,24 @@ def processes(device_name: str) -> Iterator[Processes]:
     from lightning.fabric import Fabric
 
     local = int(os.environ.get("LOCAL_WORLD_SIZE", size))
-    if device.type == "cuda":
-        resolve_device(f"cuda:{local - 1}")  # one GPU for each process on this machine
+    _check_layout(device, size, local)
     # The default precision leaves tensors as they are; "64-true" would cast results to float32.
     fabric = Fabric(accelerator=device.type, strategy="ddp", devices=local, num_nodes=size // local)
     fabric.launch()
-    team = Processes(fabric.device, fabric.global_rank, fabric.world_size)
-    yield team
-    team.gather(None)  # nobody leaves while rank 0 is still writing
+    yield Processes(fabric.device, fabric.global_rank, fabric.world_size)
     distributed.destroy_process_group()
+
+
+def _check_layout(device: torch.device, size: int, local: int) -> None:
+    if size % local:
+        raise InputError("the machines run different numbers of processes; give each the same --nproc-per-node")
+    if device.type == "cuda" and device.index is not None:
+        raise InputError(
+            f"under torchrun each process takes its own GPU, not {device}; use the device cuda, and choose "
+            "GPUs with CUDA_VISIBLE_DEVICES"
+        )
+    if device.type == "cuda" and local > torch.cuda.device_count():
+        raise InputError(
+            f"{local} processes need a GPU each, but PyTorch sees {torch.cuda.device_count()}; lower "
+            "--nproc-per-node, or use the device cpu"
+        )
