@@ -1,0 +1,45 @@
+"""python -m sropinf_torch.evaluate: from a saved model and an ensemble to statuses, errors, mean and spread."""
+
+import sys
+from collections.abc import Sequence
+
+from .experiment.cli import Parser, run_command
+from .experiment.ensemble.options import Evaluate, add_shared_flags, add_sources, ranges, request_from
+
+_EXAMPLES = """examples:
+  python -m sropinf_torch.evaluate model.safetensors test_runs.h5
+  python -m sropinf_torch.evaluate model.safetensors state.npy --until 10 --members 1000 --intensity 12%
+  python -m sropinf_torch.evaluate model.safetensors state.npy --until 10 --members 100 --vary nu=0.1,0.2
+  torchrun --nproc-per-node 2 -m sropinf_torch.evaluate model.safetensors test_runs.h5"""
+
+
+def _parser() -> Parser:
+    parser = Parser("evaluate", "Run a saved model on an ensemble, from files or sampled.", _EXAMPLES)
+    add_sources(parser, "FILE", "states, trajectories to score against, or one state to sample around")
+    parser.add_keys("the run", Evaluate, "", ("out", "name", "chunk"))
+    parser.add_keys("sampling", Evaluate, "", ("members", "intensity", "harmonics", "seed"))
+    parser.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="NAME=LOW,HIGH",
+        help="draw a parameter uniformly for each member; may be repeated",
+    )
+    add_shared_flags(parser)
+    return parser
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    arguments = _parser().parse_intermixed_args(argv)
+    request = request_from(Evaluate, arguments, vary=ranges(arguments.vary))
+    from .experiment.ensemble.evaluation import evaluate  # PyTorch loads only once the flags are sound
+
+    evaluate(request)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(lambda: _run(argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,108 @@
+"""The work of the evaluate command: an ensemble streamed through a model, shared among processes."""
+
+import os
+from dataclasses import replace
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Any
+
+from ...errors import collecting_warnings
+from ...learn.diagnostics import warn_if_inaccurate
+from ...limits import check_size
+from ...rom.model import ReducedModel, solver_options
+from ...rom.storage import load_model
+from ...tensors import CPU
+from ..config import Solver
+from ..folder import new_run_folder
+from ..scores import Score
+from ..screen import Screen
+from ..team import Processes, processes
+from .members import Members
+from .moments import Moments
+from .options import Evaluate
+from .outcomes import Outcomes, ensemble_warnings, run_chunk
+from .report import SPLIT, Report
+from .timeline import on_axis
+
+
+def evaluate(request: Evaluate) -> Path | None:
+    """Returns the run's folder, on the process that writes it."""
+    with processes(request.device) as team:
+        screen = Screen(quiet=team.rank > 0)
+        model = load_model(request.model, team.device)
+        members = Members(model, request)
+        kept = members.most_times if members.has_truth else 1
+        check_size((len(members), kept), "the table of members", "evaluate them in several runs")
+        chunks = members.chunks(request.chunk, team.size)
+        for note in members.notes:
+            screen.say(note)
+        folder = new_run_folder(request.out, request.name) if team.rank == 0 else None
+        try:
+            report = _stream(model, members, chunks, request, team, screen)
+        except BaseException:
+            if folder is not None:
+                folder.rmdir()
+            raise
+    if folder is not None:
+        with screen.progress("Drawing figures"):
+            report.write(folder, _resolved(request, model, max(map(len, chunks)), team))
+        report.show(screen)
+        screen.where(folder)
+    return folder
+
+
+class _Share:
+    """Runs this process's chunks, and keeps their moments on the device."""
+
+    def __init__(self, model: ReducedModel, members: Members, solver: Solver) -> None:
+        self._model, self._members, self._solver = model, members, solver
+        self.moments: Moments | None = None
+
+    def run(self, rows: range) -> tuple[Outcomes, Score | None, list[str]]:
+        model, axis = self._model, self._members.axis
+        with collecting_warnings(silent=True) as messages:
+            chunk = self._members.read(rows)
+            forecast, outcomes = run_chunk(model, chunk, self._solver)
+            score = None if chunk.truth is None else Score.of(model, forecast, chunk.truth, chunk.truth._valid)
+            t, reached = on_axis(chunk.t, axis)
+            if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
+                forecast, _ = run_chunk(model, replace(chunk, t=t), self._solver)
+        moments = Moments.of(forecast.u, reached, len(axis))
+        self.moments = moments if self.moments is None else self.moments + moments
+        return outcomes, score, messages
+
+
+def _stream(
+    model: ReducedModel, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
+) -> Report:
+    share, parts = _Share(model, members, request.solver), []
+    with screen.progress(f"Forecasting {len(members):,} members") as update:
+        # The processes meet after each chunk, so that the loss of one is noticed then, and not at the end.
+        for first in range(0, len(chunks), team.size):
+            parts += team.map(share.run, chunks[first : first + team.size])
+            update(chunks[len(parts) - 1].stop / len(members))
+    shares = team.gather(None if share.moments is None else share.moments.to(CPU))
+    by_chunk, scores, found = zip(*parts, strict=True)
+    outcomes, score = Outcomes.joined(by_chunk), Score.joined(scores) if members.has_truth else None
+    with collecting_warnings(silent=True) as inaccurate:
+        if score is not None:
+            warn_if_inaccurate(score.summary()["mean"], SPLIT)
+    messages = ensemble_warnings(model, outcomes, [text for texts in (*found, inaccurate) for text in texts])
+    moments = reduce(add, filter(None, shares))
+    return Report(model, Path(request.model).stem, members.axis.cpu(), moments, outcomes, score, messages)
+
+
+def _resolved(request: Evaluate, model: ReducedModel, chunk: int, team: Processes) -> dict[str, Any]:
+    """The settings, with absolute paths and the defaults that depend on the model or the machine."""
+    settings = request.model_dump(mode="json", exclude_none=True)
+    settings |= {key: os.path.abspath(settings[key]) for key in ("model", "times", "signal") if key in settings}
+    rtol = request.solver.rtol or model.rtol
+    atol = float(solver_options(model._basis, rtol, request.solver.atol).atol[0])
+    return settings | {
+        "files": list(map(os.path.abspath, request.files)),
+        "solver": settings["solver"] | {"rtol": rtol, "atol": atol},
+        "device": str(team.device),
+        "chunk": chunk,
+        "processes": team.size,
+    }

@@ -1,0 +1,137 @@
+"""The flags of predict and evaluate. Light to import, so that a mistake is reported at once."""
+
+import argparse
+import os
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from ...errors import InputError
+from ...io.options import ReadOptions, parse_options
+from ..cli import Parser, overrides
+from ..config import Config, Section, Solver, _key, _listed
+from ..settings import checked
+from ..values import Count, NonNegative, Number, Positive, Whole, to_number
+
+DEFAULT_SNAPSHOTS = 101
+_READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "weights", "spline")]
+
+
+class Request(Section):
+    """What both commands are told."""
+
+    model: str
+    files: tuple[str, ...]
+    until: Number | None = _key(None, "the last time; default: that of a trajectory in the file")
+    snapshots: Annotated[Count, Field(ge=2)] | None = _key(
+        None, f"the number of times, the first included; default {DEFAULT_SNAPSHOTS}"
+    )
+    spacing: Positive | None = _key(None, "the time between snapshots of the forecast")
+    times: str | None = None
+    signal: str | None = None
+    device: str = _key("auto", str(Config.model_fields["device"].description))
+    solver: Solver = Solver()
+    data: ReadOptions = ReadOptions()
+
+    @property
+    def sets_times(self) -> bool:
+        return any(value is not None for value in (self.until, self.snapshots, self.spacing, self.times))
+
+    @property
+    def inputs(self) -> list[str]:
+        """Every file that is read."""
+        return [path for path in (self.model, *self.files, self.times, self.signal) if path is not None]
+
+    @model_validator(mode="after")
+    def _one_way_to_times(self) -> Self:
+        given = sum(value is not None for value in (self.until, self.snapshots, self.spacing))
+        if given and self.times is not None:
+            raise ValueError("--times lists every time; leave out --until, --snapshots and --spacing")
+        if given == 3:
+            raise ValueError("two of --until, --snapshots and --spacing settle the times; leave one out")
+        return self
+
+
+class Predict(Request):
+    out: str
+    picture: str | None = None
+
+
+class Evaluate(Request):
+    members: Count | None = _key(None, "sample this many members around the one state in the file")
+    intensity: NonNegative | None = _key(None, "the perturbation's size, as a fraction of the state's")
+    harmonics: Annotated[tuple[Count, ...], BeforeValidator(_listed), Field(min_length=1)] = _key(
+        (2, 3, 4), "of the perturbation; default 2,3,4"
+    )
+    seed: Whole = _key(0, "member i depends on seed + i alone; default 0")
+    vary: dict[str, tuple[Number, Number]] = _key({}, "ranges of parameters, by name")
+    out: str = _key("logs", "the folder that receives runs; default logs")
+    name: Annotated[str, Field(min_length=1)] = _key("evaluate", "the runs' folder under out; default evaluate")
+    chunk: Count | None = _key(None, "the members held in memory at once; default: by their size")
+
+    @model_validator(mode="after")
+    def _sampling(self) -> Self:
+        if self.members is None and {"intensity", "harmonics"} & self.model_fields_set:
+            raise ValueError("--intensity and --harmonics shape sampled members; give their number as --members")
+        if self.members is not None and self.intensity is None and not self.vary:
+            raise ValueError("--members needs a way for them to differ; give --intensity, as in 10%, or --vary")
+        for name, (low, high) in self.vary.items():
+            if low > high:
+                raise ValueError(f"--vary {name} runs from {low:g} down to {high:g}; give the low end first")
+        return self
+
+
+R = TypeVar("R", bound=Request)
+
+
+def add_sources(parser: Parser, metavar: str, text: str) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a .safetensors file that train or save wrote")
+    parser.add_argument("files", nargs="+", metavar=metavar, help=text)
+
+
+def add_shared_flags(parser: Parser) -> None:
+    parser.add_keys("the forecast", Request, "", ("until", "snapshots", "spacing", "device"))
+    tables = parser.add_argument_group("times and inputs from files of their own")
+    tables.add_argument("--times", metavar="FILE", help="the times, of which the first is the initial state's")
+    tables.add_argument("--signal", metavar="FILE", help="a table of t and the inputs, which all members share")
+    parser.add_keys("the solver", Solver, "solver.")
+    parser.add_keys("reading states and their parameters", ReadOptions, "data.", _READING)
+
+
+def request_from(schema: type[R], arguments: argparse.Namespace, **more: Any) -> R:
+    plain = {name: value for name, value in vars(arguments).items() if name in schema.model_fields}
+    tree = {name: value for name, value in plain.items() if value is not None}
+    tree |= {key: value for key, value in overrides(arguments).items() if "." not in key}
+    reading = {key: _spelt_numbers(key, value) for key, value in overrides(arguments, "data.").items()}
+    sections = {
+        "solver": checked(Solver, overrides(arguments, "solver.")),
+        "data": parse_options({**reading, "dudt": False}),  # no forecast needs the derivatives
+    }
+    request = checked(schema, tree | sections | more)
+    for path in request.inputs:
+        if not os.path.exists(path):
+            raise InputError(f"the file {path} does not exist; check its path")
+    return request
+
+
+def _spelt_numbers(key: str, value: Any) -> Any:
+    """The readers would take a parameter of 4/87 for the name of a variable."""
+    if key != "parameters" or isinstance(value, bool):
+        return value
+    if isinstance(value, list):
+        return [_spelt_numbers(key, item) for item in value]
+    try:
+        return to_number(value)
+    except ValueError as error:
+        raise InputError(f"--parameters cannot hold {value}: {error}") from None
+
+
+def ranges(items: list[str]) -> dict[str, list[str]]:
+    """The values of --vary, by name."""
+    found = {}
+    for item in items:
+        name, _, ends = item.rpartition("=")
+        if not name or ends.count(",") != 1 or name in found:
+            raise InputError(f"--vary takes NAME=LOW,HIGH once for each name, as in nu=0.1,0.2; got {item}")
+        found[name] = ends.split(",")
+    return found

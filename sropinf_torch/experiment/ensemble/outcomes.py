@@ -1,0 +1,82 @@
+"""Forecasts of a chunk, what is kept of each member, and the warnings for the whole ensemble."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import collecting_warnings, warn
+from ...integrate.signal import Signal
+from ...integrate.solution import Status
+from ...rom.inputs import checked_fields, warn_if_extrapolating, warn_if_unfamiliar
+from ...rom.model import Prediction, ReducedModel
+from ...tensors import as_tensor, to_numpy
+from ..config import Solver
+from .members import Chunk
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """A few numbers per member, on the host."""
+
+    status: np.ndarray
+    failed_at: np.ndarray
+    outside: np.ndarray  # how far the initial state is from the basis
+    distance: np.ndarray  # and from the training states
+    low: np.ndarray  # (member, p): the range of each parameter, which only an input fills
+    high: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
+        return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
+
+    @property
+    def failed(self) -> int:
+        return int(np.count_nonzero(self.status))
+
+
+def run_chunk(model: ReducedModel, chunk: Chunk, solver: Solver) -> tuple[Prediction, Outcomes]:
+    """`model.predict`, keeping what its warnings are made from, so that they can speak of all members."""
+    y0, outside, distance = model._basis.encode(checked_fields(model._basis, chunk.u0))
+    solution = model.integrate(y0, chunk.t, chunk.parameters, **solver.model_dump())
+    y, status, failed_at = solution.y, solution.status, solution.failed_at
+    forecast = Prediction(chunk.t, model.decode(y), y[..., model.rank :], status, failed_at)
+    kept = (status, failed_at, outside, distance, *_ranges(chunk))
+    # Copies, since a view would keep the chunk's larger arrays alive.
+    return forecast, Outcomes(*(to_numpy(values).copy() for values in kept))
+
+
+def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:
+    if isinstance(chunk.parameters, Signal):
+        signal, ends = chunk.parameters, chunk.t[:, [0, -1]]
+        during = ((ends[:, :1] <= signal.t) & (signal.t <= ends[:, 1:]))[..., None]
+        at_ends = signal(ends)
+        return torch.cat([torch.where(during, signal.values, at_ends[:, :1]), at_ends], 1).aminmax(dim=1)
+    values = chunk.t[:, :0] if chunk.parameters is None else chunk.parameters
+    return values, values
+
+
+def ensemble_warnings(model: ReducedModel, outcomes: Outcomes, from_chunks: Sequence[str]) -> list[str]:
+    """One warning of each kind. Of those that chunks gave, the first of a kind stands for the rest."""
+    with collecting_warnings(silent=True) as messages:
+        for code in np.unique(outcomes.status[outcomes.status > 0]):
+            members = np.flatnonzero(outcomes.status == code)
+            warn(
+                f"{len(members)} of {len(outcomes.status)} member(s) {Status(code).message}. The first is "
+                f"member {members[0]}, at t = {outcomes.failed_at[members[0]]:g}."
+            )
+        far = (as_tensor(values, "distance") for values in (outcomes.outside, outcomes.distance))
+        warn_if_unfamiliar(model._basis, *far)
+        if model.parameter_names:
+            warn_if_extrapolating(model._features, np.concatenate([outcomes.low, outcomes.high]))
+    for message in from_chunks:
+        if _remedy(message) not in map(_remedy, messages):
+            messages.append(message)
+    return messages + [f"When the model was trained: {text}" for text in model.report.get("warnings", ())]
+
+
+def _remedy(message: str) -> str:
+    """A warning's last sentence, which tells its kind: counts and places come before it."""
+    return message.rpartition(". ")[2]

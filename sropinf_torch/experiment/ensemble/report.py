@@ -1,0 +1,139 @@
+"""An ensemble's results, as files, as TensorBoard events and on the screen."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+import yaml
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from ...atomic import atomic_path
+from ...rom.model import ReducedModel
+from ...tensors import to_numpy
+from ..board import Board
+from ..charts import error_bands
+from ..config import Baseline
+from ..figures import field_figure
+from ..folder import write_metrics, write_text
+from ..results import MAIN
+from ..scores import Score
+from ..screen import Screen, percent
+from .charts import history_chart, member_chart
+from .moments import Moments
+from .outcomes import Outcomes
+
+SPLIT = "test"
+_MOST_STEPS = 1000  # of a curve in TensorBoard, which thins longer ones itself
+
+
+@dataclass(frozen=True)
+class Report:
+    model: ReducedModel
+    stem: str  # of the model's file
+    t: Tensor
+    moments: Moments
+    outcomes: Outcomes
+    score: Score | None
+    warnings: list[str]
+
+    @property
+    def name(self) -> str:
+        """The name that train gave the model, and otherwise that of the main one."""
+        return self.stem if self.stem in (*get_args(Baseline), f"{MAIN}_refined") else MAIN
+
+    def write(self, folder: Path, settings: dict[str, Any]) -> None:
+        text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
+        write_text(folder / "settings.yaml", text)
+        with atomic_path(folder / "ensemble.npz") as scratch, open(scratch, "wb") as stream:
+            np.savez(stream, **self._arrays())
+        board = Board(folder)
+        try:
+            self._log(board)
+            board.text("settings", text)
+            board.text("warnings", "\n".join(self.warnings) or "none")
+        finally:
+            board.close()
+        entry = {"rank": self.model.rank, "shifts": self.model.shifts, "splits": {SPLIT: self._split()}}
+        write_metrics(folder, {"models": {self.name: entry}, "warnings": self.warnings})
+
+    def show(self, screen: Screen) -> None:
+        failed, names = f"{self.outcomes.failed} of {len(self.outcomes.status)}", self.model._basis.layout.names
+        if self.score is None:
+            screen.say(f"{self.name}: {failed} members failed, from t = {self.t[0]:g} to {self.t[-1]:g}.")
+        else:
+            summary = self.score.summary()
+            rows = [[self.name, *(percent(summary[key]) for key in ("mean", "median", "max")), failed]]
+            for field, errors in zip(names, self.score.by_field.T, strict=True) if len(names) > 1 else ():
+                rows.append([f"  {field}", *(percent(f(errors)) for f in (np.mean, np.median, np.max)), ""])
+            screen.table(["model", "mean error", "median", "largest", "failed"], rows)
+        screen.warnings(self.warnings)
+
+    def _arrays(self) -> dict[str, Any]:
+        layout, moments = self.model._basis.layout, self.moments
+        space = dict(zip("xy", map(to_numpy, layout.grid.x), strict=False))
+        return {
+            "mean": to_numpy(moments.mean),
+            "spread": to_numpy(moments.spread),
+            "count": self._count(),
+            "members": len(self.outcomes.status),
+            "t": to_numpy(self.t),
+            **space,
+            "period": np.array(layout.grid.length, dtype=float),
+            "axes": ",".join(["t", *["field"] * layout.has_field_axis, *space]),
+            "field_names": layout.names,
+        }
+
+    def _count(self) -> np.ndarray:
+        return to_numpy(self.moments.count.flatten().long())
+
+    def _split(self) -> dict[str, Any]:
+        outcomes = self.outcomes
+        entry: dict[str, Any] = {
+            "members": len(outcomes.status),
+            "failed": outcomes.failed,
+            "status": outcomes.status.tolist(),
+            "failed_at": outcomes.failed_at.tolist(),
+        }
+        for name, low, high in zip(self.model.parameter_names, outcomes.low.T, outcomes.high.T, strict=True):
+            if (low == high).all():
+                entry.setdefault("parameters", {})[name] = low.tolist()
+            else:
+                entry.setdefault("input_ranges", {})[name] = np.stack([low, high], 1).tolist()
+        return entry | ({} if self.score is None else self.score.as_json(self.model._basis.layout.names))
+
+    def _relative_spread(self) -> np.ndarray:
+        """(time,): the norm of the spread over that of the members, with several fields scaled as in errors."""
+        layout = self.model._basis.layout.to(self.t.device)
+        variance, mean = (layout.energy(layout.pack(u)) for u in (self.moments.spread, self.moments.mean))
+        return to_numpy((variance / (variance + mean)).sqrt())
+
+    def _log(self, board: Board) -> None:
+        writer, tail, spread = board.logger.experiment, f"{self.name}/{SPLIT}", self._relative_spread()
+        summary = {f"members_failed/{tail}": float(self.outcomes.failed)}
+        if self.score is not None:
+            summary |= board.scores(self.name, SPLIT, self.score)
+        board.hyperparameters({"rank": self.model.rank, "members": len(self.outcomes.status)}, summary)
+        count = self._count()
+        for step in range(0, len(count), 1 + len(count) // _MOST_STEPS):
+            writer.add_scalar(f"members_counted/{tail}", count[step], step)
+            if np.isfinite(spread[step]):
+                writer.add_scalar(f"relative_spread/{tail}", spread[step], step)
+        for name, figure in self._figures(spread):
+            board.figure(name, figure)
+
+    def _figures(self, spread: np.ndarray) -> Iterator[tuple[str, Figure]]:
+        layout, outcomes, t = self.model._basis.layout, self.outcomes, to_numpy(self.t)
+        among = f"of {len(outcomes.status):,} members" + f"\n{outcomes.failed:,} failed" * bool(outcomes.failed)
+        for name, u in (("mean", self.moments.mean), ("spread", self.moments.spread)):
+            yield name, field_figure({f"{name} {among}": u}, self.t, layout)
+        yield "history", history_chart(t, spread, self._count(), len(outcomes.status))
+        errors = None if self.score is None else self.score.errors
+        if self.score is not None and self.score.cumulative.shape[1] == len(t):
+            yield "error_bands", error_bands({self.name: {SPLIT: self.score}}, {SPLIT: t})
+        columns = zip(self.model.parameter_names, outcomes.low.T, outcomes.high.T, strict=True)
+        varied = {name: low for name, low, high in columns if (low == high).all() and np.ptp(low) > 0}
+        if varied or errors is not None:
+            yield "members", member_chart(varied, errors, outcomes.status > 0)

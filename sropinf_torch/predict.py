@@ -1,0 +1,36 @@
+"""python -m sropinf_torch.predict: from a saved model and initial states to a file of forecasts."""
+
+import sys
+from collections.abc import Sequence
+
+from .experiment.cli import Parser, run_command
+from .experiment.ensemble.options import Predict, add_shared_flags, add_sources, request_from
+
+_EXAMPLES = """examples:
+  python -m sropinf_torch.predict model.safetensors state.npy --until 10 --out forecast.nc
+  python -m sropinf_torch.predict model.safetensors run.mat --out forecast.mat --picture forecast.png
+  python -m sropinf_torch.predict model.safetensors state.csv --until 5 --parameters 0.1,0.2 --out two.npz"""
+
+
+def _parser() -> Parser:
+    parser = Parser("predict", "Forecast the field and its shift from initial states.", _EXAMPLES)
+    add_sources(parser, "INITIAL_STATE", "files of states, or of trajectories to start from")
+    parser.add_argument("--out", required=True, metavar="FILE", help=".npz, .mat, .h5, .nc or .csv")
+    parser.add_argument("--picture", metavar="FILE", help="also draw the first members, as a .png")
+    add_shared_flags(parser)
+    return parser
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    request = request_from(Predict, _parser().parse_intermixed_args(argv))
+    from .experiment.ensemble.prediction import predict  # PyTorch loads only once the flags are sound
+
+    predict(request)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return run_command(lambda: _run(argv))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
