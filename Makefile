@@ -2,7 +2,7 @@ PYTHON ?= python3
 CONFIG ?= configs/multi.yaml
 BIN := .venv/bin
 
-.PHONY: install run test lint bench
+.PHONY: install run test test-all lint bench
 
 install: .venv/installed
 
@@ -20,7 +20,10 @@ run: install
 	$(BIN)/python -m sropinf_torch.train $(CONFIG)
 
 test: install
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-all: install
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check .

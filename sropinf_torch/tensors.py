@@ -1,8 +1,9 @@
 """Conversion of users' arrays to float64 tensors, and the choice of device."""
 
+import copy
 import math
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import torch
@@ -12,6 +13,8 @@ from .errors import InputError
 
 Array: TypeAlias = Any  # a tensor, a NumPy array, a number or nested lists of numbers
 Device: TypeAlias = str | torch.device
+
+T = TypeVar("T")
 
 CPU = torch.device("cpu")
 
@@ -46,6 +49,13 @@ def _as_array(value: Array, name: str) -> np.ndarray:
 
 def to_numpy(value: Tensor) -> np.ndarray:
     return value.detach().cpu().numpy()
+
+
+def moved(holder: T, device: Device) -> T:
+    """A shallow copy of an object, with its tensor attributes on `device`."""
+    result = copy.copy(holder)
+    vars(result).update({name: value.to(device) for name, value in vars(holder).items() if isinstance(value, Tensor)})
+    return result
 
 
 def positive(value: Any, name: str, zero: bool = False) -> float:

@@ -36,7 +36,8 @@ def make_pde(settings: Simulation, device: torch.device) -> PDE:
     for name, split in settings.splits.items():
         if unknown := sorted({*split.vary, *split.modulate} - set(pde.parameters)):
             raise InputError(
-                f"simulation.splits.{name}: {settings.pde} has no parameter {unknown[0]}; it has {', '.join(pde.parameters)}"
+                f"simulation.splits.{name}: {settings.pde} has no parameter {unknown[0]}; "
+                f"it has {', '.join(pde.parameters)}"
             )
         members = split.members * math.prod(map(len, split.vary.values()))
         shape = (members, round(settings.duration / settings.spacing) + 1, *pde.grid.shape)
@@ -47,10 +48,7 @@ def make_pde(settings: Simulation, device: torch.device) -> PDE:
 
 def simulate_splits(pde: PDE, settings: Simulation, cache: Cache, screen: Screen) -> dict[str, Snapshots]:
     origin = settings.model_dump(mode="json", exclude={"duration", "spacing", "derivatives", "splits"})
-    t = torch.arange(round(settings.duration / settings.spacing) + 1, dtype=torch.float64, device=pde.grid.device)
-    t = t * settings.spacing
-    train = settings.splits["train"]
-    names = sorted({*train.vary, *train.modulate})
+    t, names = _times(pde, settings), _parameter_names(settings)
     base: Tensor | None = None
     splits = {}
     for name, split in settings.splits.items():
@@ -69,6 +67,23 @@ def simulate_splits(pde: PDE, settings: Simulation, cache: Cache, screen: Screen
         data = Snapshots(arrays["u"], t, None, dudt, arrays.get("parameters"), grid=pde.grid, parameter_names=names)
         splits[name] = data.to(pde.grid.device)
     return splits
+
+
+def outline(pde: PDE, settings: Simulation) -> Snapshots:
+    """One trajectory with the training data's grid, times and parameters, at no cost."""
+    t, names = _times(pde, settings), _parameter_names(settings)
+    values = t.new_ones(1, len(t), len(names)) if settings.splits["train"].modulate else t.new_ones(1, len(names))
+    u = t.new_ones(1, len(t), *pde.grid.shape)
+    return Snapshots(u, t, parameters=values if names else None, grid=pde.grid, parameter_names=names)
+
+
+def _times(pde: PDE, settings: Simulation) -> Tensor:
+    count = round(settings.duration / settings.spacing) + 1
+    return settings.spacing * torch.arange(count, dtype=torch.float64, device=pde.grid.device)
+
+
+def _parameter_names(settings: Simulation) -> list[str]:
+    return sorted({*settings.splits["train"].vary, *settings.splits["train"].modulate})
 
 
 def _burn_in(pde: PDE, settings: Simulation, cache: Cache, key: Any, screen: Screen) -> Tensor:

@@ -7,9 +7,13 @@ import yaml
 from ..errors import InputError, collecting_warnings, warn
 from ..io.load import read_snapshots
 from ..io.options import ReadOptions
+from ..learn.align import as_harmonics
 from ..learn.diagnostics import warn_if_inaccurate
+from ..learn.ridge import check_regression
+from ..learn.setup import make_features
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
+from ..space.layout import Layout
 from ..space.snapshots import Snapshots
 from .baselines import fit_baseline, fit_model, pinned
 from .board import Board
@@ -19,7 +23,7 @@ from .folder import new_run_folder, runs_folder, write_metrics, write_text
 from .results import MAIN, Results
 from .scores import Score, score_windows
 from .screen import Screen
-from .simulation import make_pde, simulate_splits
+from .simulation import make_pde, outline, simulate_splits
 from .team import Processes, processes
 
 
@@ -29,6 +33,8 @@ def train(config: Config) -> Path | None:
         screen = Screen(quiet=team.rank > 0)
         pde = None if config.simulation is None else make_pde(config.simulation, team.device)
         splits = {} if config.data is None else _read_splits(config.data, team, screen)
+        if config.simulation is not None and pde is not None:
+            _rehearse(config, outline(pde, config.simulation))
         folder = new_run_folder(config.out, config.name) if team.rank == 0 else None
         try:
             if config.simulation is not None and pde is not None:
@@ -61,6 +67,15 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
     if settings.test and settings.parameters and not isinstance(settings.parameters[0], str):
         raise InputError("data.parameters lists the values of data.files alone; for data.test, name variables instead")
     return splits
+
+
+def _rehearse(config: Config, outline: Snapshots) -> None:
+    """Refuse settings that cannot suit the data's shape, before the data is simulated."""
+    model, seen = config.model, _before_holdout(outline, config.holdout)
+    with collecting_warnings(silent=True):
+        features = make_features(seen, model.degree or 2, model.constant, model.dependence)
+    check_regression(features, sum(seen.counts), model.rank if isinstance(model.rank, int) else 1)
+    as_harmonics(model.template, Layout.of(seen, model.scales))
 
 
 def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:

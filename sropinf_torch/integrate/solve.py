@@ -52,7 +52,7 @@ def solve(
     t = checked_times(t, len(y0), y0.device)
     options = Options.checked(y0, rtol, atol, min_step, max_step, max_steps)
     t0 = t.expand(len(y0), -1)[:, :1].contiguous()
-    system = FunctionSystem(rhs, jacobian, t0, y0.detach(), options.atol / options.rtol)
+    system = FunctionSystem(rhs, jacobian, t0, y0.detach().nan_to_num(1.0, 1.0, 1.0), options.atol / options.rtol)
     return integrate(system, y0, t, options, method)
 
 

@@ -36,7 +36,7 @@ class FunctionSystem:
     function: Function
     derivative: Function | None
     t0: Tensor  # (member, 1)
-    y0: Tensor  # (member, state)
+    y0: Tensor  # (member, state); finite, or a resting member would put NaN in every gradient
     floor: Tensor  # (state,): the size below which a component counts as small
     members: Tensor | None = None
 

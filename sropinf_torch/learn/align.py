@@ -56,7 +56,7 @@ def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
     template: Template
     if word == "first":
         template = ProfileTemplate(layout, u[0].clone())
-    elif (harmonics := _as_harmonics(setting, layout)) is not None:
+    elif (harmonics := as_harmonics(setting, layout)) is not None:
         template = HarmonicTemplate.of(layout, harmonics, u)
         if min(_strength(layout, wave, u).max() for wave in template.waves) < _FAINT:
             raise InputError(f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto")
@@ -69,12 +69,8 @@ def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
     return [template]
 
 
-def _periodic_sizes(layout: Layout) -> list[int]:
-    return [size for size, length in zip(layout.grid.shape, layout.grid.length, strict=True) if length is not None]
-
-
-def _as_harmonics(setting: Any, layout: Layout) -> tuple[tuple[int, ...], ...] | None:
-    sizes = _periodic_sizes(layout)
+def as_harmonics(setting: Any, layout: Layout) -> tuple[tuple[int, ...], ...] | None:
+    sizes = layout.grid._periodic_shape
     if isinstance(setting, Integral) and not isinstance(setting, bool):
         matrix = int(setting) * np.eye(len(sizes), dtype=int)
     elif isinstance(setting, list | tuple) and np.shape(setting) == (2, 2) == (len(sizes),) * 2:
@@ -102,7 +98,7 @@ def _as_profile(setting: Any, layout: Layout) -> Tensor:
 def _strength(layout: Layout, wave: Tensor, u: Tensor) -> Tensor:
     """(row,): the wave's amplitude in each snapshot, against all that varies along the periodic axes."""
     grid = layout.grid
-    periodic = [i - len(grid.shape) for i, length in enumerate(grid.length) if length is not None]
+    periodic = grid._periodic_dims
     varying = u - (u * grid.weights).sum(periodic, keepdim=True) / grid.weights.sum(periodic, keepdim=True)
     size = layout.energy(varying) + 1e-20 * layout.energy(u)
     return (layout.dot(varying, wave).square().sum(-1) / size).sqrt()
@@ -110,7 +106,7 @@ def _strength(layout: Layout, wave: Tensor, u: Tensor) -> Tensor:
 
 def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], ...]]:
     """The lowest harmonics that stay well above zero, where the slice is singular, then the safest others."""
-    sizes = _periodic_sizes(layout)
+    sizes = layout.grid._periodic_shape
     top, zero = _HIGHEST[len(sizes) - 1], (0,) * len(sizes)
     waves = [
         h
@@ -118,7 +114,7 @@ def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], 
         if h > zero and all(2 * abs(k) < size for k, size in zip(h, sizes, strict=True))
     ]
     if len(sizes) == 1:  # a long domain can hold many wavelengths of one pattern
-        along = -1 if layout.grid.length[-1] is not None else -2
+        along = layout.grid._periodic_dims[0]
         power = torch.fft.rfft(u, dim=along).movedim(along, 0).flatten(1).abs().square().sum(1)
         power = power[1 : (sizes[0] + 1) // 2]
         waves += [(int(power.argmax()) + 1,)] if len(power) and int(power.argmax()) >= top else []

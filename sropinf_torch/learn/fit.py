@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -140,8 +140,11 @@ def fit_shared(
                 f"Aligning does not help here: {reason}, so this is standard OpInf. The field stands, or moves at "
                 "several speeds. Set template to none to silence this, or to a harmonic to insist on a shift."
             )
+        if naive_speed:
+            fitted = _with_naive_speed(fitted)
+            error, where = fitted.error, "training"
         _diagnose(fitted, first, error, where)
-    model = _with_naive_speed(fitted.model) if naive_speed else fitted.model
+    model = fitted.model
     model.report = _report(fitted) | report | {"warnings": messages}
     return model
 
@@ -164,11 +167,15 @@ def _infer(
                 f"{ridge.count} coefficients, and the smallest solution is taken. Add a penalty or more varied data."
             )
     model.penalty = penalty
-    split = make_splits(aligned.data, features, validate=False)[0][0]
-    floor = float((samples.outside.sum() / samples.energy.sum()).sqrt())
-    error = float(rollout_errors(samples, features, weights, delta, split, tolerance_for(floor)).mean())
+    error = _training_error(model, samples)
     model.rtol = tolerance_for(error)
     return _Fitted(model, aligned, samples, amplitudes, smoothing, error, messages)
+
+
+def _training_error(model: ReducedModel, samples: Samples) -> float:
+    split = make_splits(samples.data, model._features, validate=False)[0][0]
+    rtol = tolerance_for(float((samples.outside.sum() / samples.energy.sum()).sqrt()))
+    return float(rollout_errors(samples, model._features, model.weights[None], model.delta, split, rtol).mean())
 
 
 def _same_frame(one: Aligned, other: Aligned) -> bool:
@@ -216,10 +223,12 @@ def _diagnose(fitted: _Fitted, first: Aligned, error: float, where: str) -> None
     diagnostics.warn_if_inaccurate(error, where)
 
 
-def _with_naive_speed(model: ReducedModel) -> ReducedModel:
+def _with_naive_speed(fitted: _Fitted) -> _Fitted:
     """Equation 25: g is the template's share of the shape's velocity, once that is projected onto the modes."""
-    basis, shape = model._basis, model.weights[..., : model.rank]
-    return model._with_weights(torch.cat([shape, shape @ basis.layout.dot(basis.modes, basis.template.tangents())], -1))
+    basis = fitted.samples.basis
+    shape, shares = fitted.model.weights[..., : basis.rank], basis.layout.dot(basis.modes, basis.template.tangents())
+    model = fitted.model._with_weights(torch.cat([shape, shape @ shares], -1))
+    return replace(fitted, model=model, error=_training_error(model, fitted.samples))
 
 
 def _checked_penalties(penalty: Array) -> list[Penalty] | None:

@@ -183,7 +183,7 @@ class Search:
         ranked = sorted(pairs, key=lambda pair: sum(errors[pair]))
         survivors = [pair for pair in ranked if math.isfinite(sum(errors[pair]))]
         rung.scores |= {pair: math.inf for pair in pairs if not math.isfinite(sum(errors[pair]))}
-        if not self._is_cheap(rung) and len(rung.folds) > 1:
+        if len(rung.folds) > 1:
             limit = _TRAILING * sum(errors[ranked[0]]) + EXACT
             hopeless = sum(errors[ranked[0]]) / len(errors[ranked[0]]) > 0.5
             survivors = [pair for pair in survivors if sum(errors[pair]) <= limit][: 2 if hopeless else None]
@@ -208,6 +208,7 @@ class Search:
         return [[error for row in rows for error in row] for rows in zip(*by_fold, strict=True)]
 
     def _is_cheap(self, rung: Rung) -> bool:
-        """Whether a full grid of both penalties is affordable."""
-        snapshots = sum(len(split.members) * split.fit.shape[1] for split in self.splits)
-        return snapshots * self.features.count(rung.rank) * rung.rank * len(self._exponents(rung)) ** 2 < _CHEAP
+        """Whether to search a full grid of both penalties. Across folds, so fine a grid would fit their luck."""
+        snapshots = len(self.splits[0].members) * self.splits[0].fit.shape[1]
+        work = snapshots * self.features.count(rung.rank) * rung.rank * len(self._exponents(rung)) ** 2
+        return len(self.splits) == 1 and work < _CHEAP

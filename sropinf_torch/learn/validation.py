@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..integrate.options import MAX_STEPS
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.solve import integrate
 from ..rom.features import Features
@@ -56,7 +57,13 @@ def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[li
 
 
 def rollout_errors(
-    samples: Samples, features: Features, weights: Tensor, delta: float, split: Split, rtol: float
+    samples: Samples,
+    features: Features,
+    weights: Tensor,
+    delta: float,
+    split: Split,
+    rtol: float,
+    max_steps: int = MAX_STEPS,
 ) -> Tensor:
     """(candidate, member): the relative error of each of `weights` on the split. Infinite for a failure."""
     data, basis = samples.data, samples.basis
@@ -68,7 +75,7 @@ def rollout_errors(
         weights, basis.transport, features.degree, delta, theta, owner if len(weights) > 1 else None
     )
     largest = float(samples.energy.max().sqrt()) / basis.amplitude
-    options = solver_options(basis, rtol, max_steps=10_000 + 20 * rows.shape[1], bound=_BOUND * largest)
+    options = solver_options(basis, rtol, max_steps=max_steps, bound=_BOUND * largest)
     y = integrate(system, samples.y[rows[member, 0]], data._times[split.members[member]], options).y
     squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
     errors = ((squared * scored).sum(-1) / (samples.energy[rows] * scored).sum(-1)).sqrt()
@@ -111,6 +118,19 @@ class Fold:
     def velocities(self) -> Velocities:
         return Velocities.of(self.aligned, self.samples, self.smoothing, self.split.fit)
 
+    @cached_property
+    def _effort(self) -> float:
+        """Steps at rtol 1e-3, several times more than a model that follows the data needs.
+
+        A bad candidate can oscillate wildly without ever diverging, and would take most of the search's time.
+        """
+        data, velocities = self.aligned.data, self.velocities
+        turning = (velocities.rates[:, : self.samples.basis.rank].norm(dim=1) / velocities.a.norm(dim=1)).mean()
+        per_snapshot = 15 if data.parameters is not None and data.parameters.ndim == 3 else 3  # inputs may be rough
+        return (
+            300 + per_snapshot * data.u.shape[1] + 100 * float(turning * (data._times[:, -1] - data._times[:, 0]).max())
+        )
+
     def floors(self, rank: int) -> Tensor:
         """(member,): the error of projection alone, which no model of this rank can beat."""
         samples = self.samples.truncated(min(rank, self.held))
@@ -125,10 +145,11 @@ class Fold:
             self._cache = (rank, amplitude), samples, regression
         _, samples, regression = self._cache
         each = len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
+        steps = math.ceil(self._effort * (1e-3 / rtol) ** 0.25)
         batches = penalties.split(max(1, _BATCH_VALUES // each))
         return torch.cat(
             [
-                rollout_errors(samples, self.features, regression.weights(b), self.delta, self.split, rtol)
+                rollout_errors(samples, self.features, regression.weights(b), self.delta, self.split, rtol, steps)
                 for b in batches
             ]
         )

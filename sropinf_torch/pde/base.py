@@ -1,6 +1,5 @@
 """A periodic PDE, solved pseudospectrally for a whole batch."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
@@ -11,7 +10,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..space.grid import Grid, Length
 from ..space.snapshots import Snapshots
-from ..tensors import Array, Device, as_tensor, resolve_device, whole
+from ..tensors import Array, Device, as_tensor, moved, resolve_device, whole
 from .simulate import simulate
 
 
@@ -123,11 +122,9 @@ class PDE:
 
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
-        moved = copy.copy(self)
-        for name, value in vars(self).items():
-            if isinstance(value, Tensor | Grid):
-                setattr(moved, name, value.to(device))
-        return moved
+        pde = moved(self, device)
+        pde.grid = self.grid.to(device)
+        return pde
 
     @property
     def _shape(self) -> tuple[int, ...]:

@@ -44,7 +44,7 @@ def perturb(
 
 
 def _wavevectors(grid: Grid, harmonics: Sequence[int]) -> list[tuple[int, ...]]:
-    sizes = [size for size, length in zip(grid.shape, grid.length, strict=True) if length is not None]
+    sizes = grid._periodic_shape
     if not harmonics or 2 * max(whole(k, "a harmonic") for k in harmonics) >= min(sizes):
         raise InputError(f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}")
     zero = (0,) * len(sizes)

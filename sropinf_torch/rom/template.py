@@ -103,7 +103,7 @@ def leading_wave(layout: Layout, harmonic: tuple[int, ...], u: Tensor) -> Tensor
     """
     grid = layout.grid
     wave = torch.polar(torch.ones_like(grid.weights), grid._phase(harmonic)).expand(layout.channel_shape)
-    periodic = [i - len(grid.shape) for i, length in enumerate(grid.length) if length is not None]
+    periodic = grid._periodic_dims
     if layout.channel_shape[0] > 1 or None in grid.length:
         weights = grid.weights.sum(periodic, keepdim=True)
         parts = [(u * (part * grid.weights)).sum(periodic, keepdim=True) for part in (wave.real, -wave.imag)]
@@ -135,7 +135,7 @@ class ProfileTemplate(Template):
     def track(self, u: Tensor) -> Tensor:
         periods = self.wavelengths()
         shift = self._follow_peaks(u.detach())
-        cell = periods / u.new_tensor(self._counts())
+        cell = periods / u.new_tensor(self.layout.grid._periodic_shape)
         grid, tangents = self.layout.grid, self.tangents()
         for _ in range(50):
             aligned = grid._shift(u, -shift)
@@ -147,13 +147,9 @@ class ProfileTemplate(Template):
                 break
         return shift
 
-    def _counts(self) -> list[int]:
-        grid = self.layout.grid
-        return [size for size, length in zip(grid.shape, grid.length, strict=True) if length is not None]
-
     def _follow_peaks(self, u: Tensor) -> Tensor:
         """The highest peak of the correlation at first, then the nearest one that is still high."""
-        periods, counts = self.wavelengths(), self._counts()
+        periods, counts = self.wavelengths(), self.layout.grid._periodic_shape
         cells = [torch.arange(count, dtype=u.dtype, device=u.device) / count for count in counts]
         trials = torch.cartesian_prod(*cells).reshape(-1, self.shifts) * periods
         blocks = (self.layout.grid._shift(self.profile[None], block) for block in trials.split(256))
@@ -163,7 +159,7 @@ class ProfileTemplate(Template):
         table, dims = match.unflatten(-1, counts), tuple(range(-self.shifts, 0))
         for offset in product((-1, 0, 1), repeat=self.shifts):
             peak &= (table >= table.roll(offset, dims)).flatten(2)
-        path = [trials[match[:, 0].argmax(-1)]]
+        path = [torch.remainder(trials[match[:, 0].argmax(-1)] + periods / 2, periods) - periods / 2]
         for allowed in peak[:, 1:].unbind(1):
             moves = torch.remainder(trials - path[-1][:, None] + periods / 2, periods) - periods / 2
             nearest = (moves / periods).square().sum(-1).masked_fill(~allowed, math.inf).argmin(1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..limits import MAX_SPLINE_POINTS, check_size
-from ..tensors import CPU, Array, Device, as_tensor, positive, whole
+from ..tensors import CPU, Array, Device, as_tensor, moved, positive, whole
 from .axes import Axis, PeriodicAxis, SpectralAxis, SplineAxis
 
 Length: TypeAlias = float | Sequence[float | None]
@@ -51,11 +51,27 @@ class Grid:
         self.device = torch.device(device)
         parts = zip(self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True)
         self._axes = [_make_axis(*part, self.spline, self.device) for part in parts]
-        self._periodic = [(i - count, a) for i, a in enumerate(self._axes) if isinstance(a, PeriodicAxis)]
-        self.x = tuple(axis.x for axis in self._axes)
         self.weights = self._axes[0].weights
         if count == 2:
             self.weights = torch.outer(self.weights, self._axes[1].weights)
+
+    @property
+    def x(self) -> tuple[Tensor, ...]:
+        """Each axis's coordinates."""
+        return tuple(axis.x for axis in self._axes)
+
+    @property
+    def _periodic(self) -> list[tuple[int, PeriodicAxis]]:
+        """The periodic axes, each with its dimension in a field, counted from the end."""
+        return [(dim, axis) for dim, axis in zip(self._dims, self._axes, strict=True) if isinstance(axis, PeriodicAxis)]
+
+    @property
+    def _periodic_dims(self) -> list[int]:
+        return [dim for dim, _ in self._periodic]
+
+    @property
+    def _periodic_shape(self) -> list[int]:
+        return [self.shape[dim] for dim in self._periodic_dims]
 
     @property
     def _dims(self) -> tuple[int, ...]:
@@ -108,9 +124,9 @@ class Grid:
         return phase
 
     def to(self, device: Device) -> "Grid":
-        if self.weights.device == torch.empty(0, device=device).device:
-            return self
-        return Grid(self.shape, device=device, **self._arguments())
+        grid = moved(self, device)
+        grid.device, grid._axes = grid.weights.device, [moved(axis, device) for axis in self._axes]
+        return grid
 
     def _arguments(self) -> dict[str, Any]:
         weights = [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in self._axes]

@@ -1,0 +1,145 @@
+"""What both back ends of Radau IIA must do alike."""
+
+import math
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from toys import close, tensor, times
+
+import sropinf_torch as sr
+from sropinf_torch.integrate import tableau
+from sropinf_torch.integrate.monomials import monomial_count
+from sropinf_torch.integrate.options import Options
+from sropinf_torch.integrate.polynomial import PolynomialSystem
+from sropinf_torch.integrate.solve import integrate
+
+backends = pytest.mark.parametrize("backend", ["numba", "torch"])
+SHAPES = [(1, 1, 2, 1), (5, 1, 2, 1), (9, 2, 3, 2), (20, 1, 1, 2), (30, 0, 2, 1), (45, 1, 1, 1)]
+
+
+def random_system(rank, shifts, degree, terms, members=3, varying=False, delta=0.0):
+    rng = np.random.default_rng(rank)
+    weights = 0.05 * rng.standard_normal((1, terms, monomial_count(rank, degree), rank + shifts))
+    weights[0, 0, 2 : rank + 1, 1:rank] -= np.diag(np.linspace(1, 300, rank - 1))
+    if rank > 3:  # a fast, damped rotation, which makes the factorisation pivot
+        weights[0, 0, 3, 3], weights[0, 0, 4, 2] = 4e3, -40
+    transport = 0.1 * rng.standard_normal((shifts, rank, rank + shifts))
+    transport[range(shifts), 0, range(rank, rank + shifts)] = 1
+    theta = tensor(np.c_[np.ones(members), rng.uniform(size=(members, terms - 1))])
+    if varying:
+        t = times(1, 21)
+        theta = sr.Signal(t, theta[:, None] ** (1 + t[:, None]))
+    y0 = np.c_[np.ones(members), 0.01 * rng.standard_normal((members, rank + shifts - 1))]
+    return PolynomialSystem(tensor(weights), tensor(transport), degree, delta, theta), tensor(y0)
+
+
+def logistic(members):
+    """y' = y^2 - y, which blows up from above 1."""
+    return PolynomialSystem(
+        tensor([0, -1, 1]).reshape(1, 1, 3, 1), tensor([]).reshape(0, 1, 1), 2, 0, tensor([[1]] * members)
+    )
+
+
+def options(y0, rtol=1e-7, atol=1e-10, min_step=0.0, max_step=None, max_steps=10_000):
+    return Options.checked(y0, rtol, atol, min_step, max_step, max_steps)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_both_match_scipy_and_each_other(shape):
+    (system, y0), t = random_system(*shape, varying=shape[3] > 1 and shape[1] == 2), times(1, 6)
+    compiled, plain = (integrate(system, y0, t, options(y0), backend=backend) for backend in ("numba", "torch"))
+    first = system.select(torch.tensor([0]))
+
+    def rhs(t, y):
+        return first.rhs(tensor([[t]]), tensor(y)[None, None])[0, 0].numpy()
+
+    expected = solve_ivp(rhs, (0, 1), y0[0].numpy(), "Radau", t.numpy(), rtol=1e-7, atol=1e-9).y.T
+    close(compiled.y[0], expected, 1e-6)
+    close(plain.y, compiled.y, 1e-7)  # rounding can tip one decision, and the steps then differ
+    assert (plain.steps - compiled.steps).abs().max() <= 2
+
+
+@pytest.mark.parametrize("shape", SHAPES[:4])
+@pytest.mark.parametrize("delta", [0.0, 0.3])
+def test_the_analytic_jacobian_matches_autograd(shape, delta):
+    system, y0 = random_system(*shape, delta=delta)
+    t = y0[:, :1] * 0
+    expected = torch.autograd.functional.jacobian(lambda y: system.rhs(t, y[:, None]).sum((0, 1)), y0)
+    close(system.jacobian(t, y0[:, None])[:, 0], expected.transpose(0, 1), 1e-13)
+
+
+@backends
+def test_the_measured_order_is_the_declared_one(backend):
+    # Linear, so that Newton's method is exact and the step's own error shows.
+    rotation = PolynomialSystem(
+        tensor([[0, 0], [0, 1], [-1, 0]])[None, None], tensor([]).reshape(0, 2, 2), 1, 0, tensor([[1]])
+    )
+    y0, errors = tensor([[1, 0]]), []
+    for h in (0.5, 0.25, 0.125):
+        y = integrate(rotation, y0, tensor([0, 4]), options(y0, 0.5, 0.5, h, h), backend=backend).y[0, 1]
+        errors.append(float((y - tensor([math.cos(4), math.sin(4)])).norm()))
+    assert -np.diff(np.log2(errors)) == pytest.approx(tableau.ORDER, abs=0.05)
+
+
+@backends
+def test_a_member_is_the_same_alone_and_beside_a_diverging_one(backend):
+    y0, t = tensor([[0.5], [2.0], [math.inf], [0.9]]), times(3, 7)
+    together = integrate(logistic(4), y0, t, options(y0, min_step=1e-7), backend=backend)
+    assert together.status.tolist() == [0, 1, 1, 0]
+    assert together.failed_at[1:3].tolist() == pytest.approx([math.log(2), 0], abs=1e-3)
+    assert together.y[1, :2].isfinite().all() and together.y[1, 2:].isnan().all()
+    for member in (0, 3):
+        alone = integrate(logistic(1), y0[[member]], t, options(y0, min_step=1e-7), backend=backend)
+        close(together.y[member], alone.y[0], 0 if backend == "numba" else 1e-14)
+        close(alone.y[0, :, 0], 1 / (1 + (1 / y0[member] - 1) * t.exp()), 1e-6)
+
+
+@backends
+def test_running_out_of_steps_keeps_what_was_reached(backend):
+    y0 = tensor([[0.5]])
+    solution = integrate(logistic(1), y0, tensor([0, 1e-4, 50]), options(y0, max_steps=5), backend=backend)
+    assert solution.status == sr.Status.OUT_OF_STEPS and solution.y[0, :, 0].isnan().tolist() == [False, False, True]
+
+
+@backends
+def test_gradients_match_finite_differences(backend):
+    (system, y0), t = random_system(3, 2, 2, 2), times(0.3, 4)
+
+    def loss(weights, theta, start):
+        changed = PolynomialSystem(weights, system.transport, 2, 0.01, theta)
+        return integrate(changed, start, t, options(y0, 1e-9, 1e-11), backend=backend).y.sin().sum()
+
+    inputs = [x.clone().requires_grad_() for x in (system.weights, system.theta, y0)]
+    assert torch.autograd.gradcheck(loss, inputs, eps=1e-5, atol=1e-6, rtol=1e-5, fast_mode=True)
+
+
+def test_threads_do_not_change_the_result():
+    (system, y0), t, before = random_system(5, 1, 2, 1, members=37), times(1, 3), torch.get_num_threads()
+    results = []
+    for threads in (1, 3):
+        torch.set_num_threads(threads)
+        results.append(integrate(system, y0, t, options(y0)).y)
+    torch.set_num_threads(before)
+    assert torch.equal(*results)
+
+
+def test_an_install_with_nowhere_to_cache_still_compiles_and_says_so(tmp_path):
+    # Root may write anywhere, so a file stands where each cache folder would go.
+    package = shutil.copytree(
+        Path(sr.__file__).parent, tmp_path / "sropinf_torch", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for blocked in (package / "pde" / "__pycache__", tmp_path / "home"):
+        blocked.touch()
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    code = "import sropinf_torch as s; p = s.KuramotoSivashinsky(points=8); print(p.simulate(p.x * 0 + 2, [0, 1]).u.sum().item())"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert float(done.stdout) == pytest.approx(32) and "Compiling" in done.stderr
+    assert not list(tmp_path.rglob("*.nbi"))

@@ -1,0 +1,107 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from toys import close, tensor, times
+
+import sropinf_torch as sr
+
+
+def robertson(t, y):
+    slow, medium, fast = 0.04 * y[:, 0], 1e4 * y[:, 1] * y[:, 2], 3e7 * y[:, 1] ** 2
+    return torch.stack([medium - slow, slow - medium - fast, fast], 1)
+
+
+def test_robertsons_problem_matches_scipy():
+    t = np.append(0, np.logspace(-5, 7, 13))
+    expected = solve_ivp(
+        lambda t, y: robertson(t, tensor(y)[None])[0].numpy(), (0, 1e7), [1, 0, 0], "Radau", t, rtol=1e-9, atol=1e-14
+    )
+    solution = sr.solve(robertson, [1, 0, 0], t, rtol=1e-6, atol=1e-12)
+    assert solution.status.tolist() == [0] and solution.steps < 600
+    np.testing.assert_allclose(solution.y[0], expected.y.T, rtol=2e-5, atol=1e-11)
+
+
+def test_a_stiff_relaxation_oscillator_matches_scipy():
+    def van_der_pol(t, y):
+        return torch.stack([y[:, 1], 1e3 * ((1 - y[:, 0] ** 2) * y[:, 1] - y[:, 0])], 1)
+
+    t = np.array([0, 0.5, 1.2, 2])
+    expected = solve_ivp(lambda t, y: van_der_pol(t, tensor(y)[None])[0], (0, 2), [2, 0], "Radau", t, rtol=1e-8)
+    close(sr.solve(van_der_pol, [2, 0], t).y[0], expected.y.T, 1e-5)
+
+
+def test_members_have_their_own_times_and_rates():
+    rates, t = tensor([[1.0], [2.0], [500.0]]), tensor([[0, 1, 2], [5, 5.5, 5.5], [1, 1.001, 9]])
+    solution = sr.solve(lambda t, y: -rates * (y - t.sin()) + t.cos(), t[:, :1].sin() + 1, t, rtol=1e-8)
+    close(solution.y[..., 0], t.sin() + torch.exp(-rates * (t - t[:, :1])), 1e-7)
+
+
+@pytest.mark.parametrize("method", ["radau", "dopri5"])
+def test_a_diverging_member_fails_alone_at_its_own_time(method):
+    t = times(2, 8)
+    solution = sr.solve(lambda t, y: y**2, [[-1.0], [1.0], [math.nan], [0.25]], t, method=method, min_step=1e-7)
+    assert solution.status.tolist() == [0, sr.Status.DIVERGED, sr.Status.DIVERGED, 0]
+    assert solution.failed_at.tolist() == pytest.approx([math.nan, 1, 0, math.nan], abs=1e-3, nan_ok=True)
+    close(solution.y[[0, 3], :, 0], torch.stack([-1 / (1 + t), 1 / (4 - t)]), 1e-5)
+    close(solution.y[1, :4, 0], 1 / (1 - t[:4]), 1e-4)
+    assert solution.y[1, 4:].isnan().all()
+
+
+@pytest.mark.parametrize("method", ["radau", "dopri5"])
+def test_stalling_and_running_out_of_steps_have_their_own_status(method):
+    stalled = sr.solve(lambda t, y: -0.5 / y, [1.0], [0, 2], method=method, min_step=1e-6)
+    assert stalled.status == sr.Status.STALLED and float(stalled.failed_at) == pytest.approx(1, abs=1e-3)
+    tired = sr.solve(lambda t, y: torch.cos(50 * t), [0.0], [0, 100], method=method, max_steps=20)
+    assert tired.status == sr.Status.OUT_OF_STEPS and tired.y[0, 1].isnan()
+    assert "max_steps" in sr.Status(int(tired.status)).message
+
+
+def test_a_short_first_or_last_step_is_no_failure():
+    assert sr.solve(lambda t, y: -y, [1.0], [0, 1e-7], min_step=1e-5).status == 0
+    assert sr.solve(lambda t, y: -y, [1.0], [0, 1 + 1e-7], rtol=1e-3, min_step=0.1, max_step=0.1).status == 0
+
+
+def test_a_fixed_step_method_takes_max_step():
+    solution = sr.solve(lambda t, y: -y, [1.0], [0, 1], method="euler", max_step=0.25)
+    assert float(solution.y[0, 1]) == pytest.approx(0.75**4)
+
+
+@pytest.mark.parametrize("method", ["radau", "dopri5"])
+def test_gradients_reach_the_start_and_what_rhs_closes_over(method):
+    rate, y0 = tensor(0.7).requires_grad_(), tensor([[2.0], [3.0]]).requires_grad_()
+    sr.solve(lambda t, y: -rate * y, y0, [0, 0.4, 1], rtol=1e-9, method=method).y.sum().backward()
+    close(y0.grad, 1 + math.exp(-0.28) + math.exp(-0.7), 1e-6)
+    close(rate.grad, -5 * (0.4 * math.exp(-0.28) + math.exp(-0.7)), 1e-6)
+
+
+def test_a_failed_member_does_not_spoil_the_others_gradients():
+    rate = tensor(1.0).requires_grad_()
+    sr.solve(lambda t, y: rate * y**2, [[-1.0], [1.0], [math.nan]], [0, 2], min_step=1e-6).y[0, 1, 0].backward()
+    close(rate.grad, 2 / 9, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"t": [1, 0]}, "must not decrease"),
+        ({"rtol": 0}, "rtol"),
+        ({"atol": [1e-6] * 3}, "one per component"),
+        ({"method": "rk45"}, "unknown method"),
+        ({"method": "rk4"}, "max_step"),
+        ({"rhs": lambda t, y: y[:, 0]}, r"shape \(1, 2\)"),
+        ({"t": tensor([0, 1]).requires_grad_()}, "do not reach the times"),
+    ],
+)
+def test_a_bad_problem_is_refused(arguments, words):
+    with pytest.raises(sr.InputError, match=words):
+        sr.solve(**{"rhs": lambda t, y: -y, "y0": [1.0, 2.0], "t": [0, 1], **arguments})
+
+
+def test_a_signal_is_exact_for_cubics_and_does_not_overshoot_when_not_smooth():
+    t, fine = tensor([0, 0.2, 0.5, 0.6, 1.1, 1.5, 2]), times(2, 50)
+    close(sr.Signal(t, (t**3 - t)[None, :, None])(fine)[0, :, 0], fine**3 - fine, 1e-12)
+    step = sr.Signal(t, (t > 0.55).double()[None, :, None], smooth=False)(fine)
+    assert step.min() == 0 and step.max() == 1

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+import torch
+
+import sropinf_torch as sr
+
+U, T = np.arange(1.0, 41).reshape(5, 8), np.arange(5.0)
+
+
+def test_a_single_run_gains_its_trajectory_axis_and_becomes_float64():
+    data = sr.Snapshots(U.astype(">f4")[:, ::-1], T[:, None], length=1)
+    assert data.u.shape == (1, 5, 8) and data.u.dtype == torch.float64 and data.t.shape == (5,)
+    assert data.u[0, 0, 0] == 8
+
+
+def test_runs_of_unequal_length_keep_their_own_times():
+    data = sr.Snapshots([U, U[:3]], [T, 10 + 2 * T[:3]], length=1, parameters=[0.1, 0.2])
+    assert data.counts == (5, 3) and data.u[1, 3:].isnan().all()
+    assert data[1].t.tolist() == [10, 12, 14] and data[1].parameters.tolist() == [[0.2]]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"u": np.where(U == 12, np.nan, U)}, r"snapshot 1 \(t = 1\), at index \[3\]"),
+        ({"u": np.ma.masked_equal(U, 12)}, "NaN or infinite"),
+        ({"t": [0, 1, 1, 2, 3]}, "snapshot 2 of trajectory 0 has t = 1 after 1"),
+        ({"u": U.T}, "t has 5 times, but trajectory 0 has 8"),
+        ({"dudt": U[:4]}, "must match u"),
+        ({"parameters": np.ones((3, 2))}, r"expected \(1, p\)"),
+        ({"length": None}, "give either length"),
+        ({"u": np.broadcast_to(1.0, (5, 2**40))}, "past the limit"),
+    ],
+)
+def test_bad_snapshots_are_refused_with_the_place(arguments, words):
+    with pytest.raises(sr.InputError, match=words):
+        sr.Snapshots(**{"u": U, "t": T, "length": 1.0, **arguments})
+
+
+def test_errors_follow_equations_36_and_37():
+    truth = np.array([[3.0, 0], [0, 4]])
+    u = truth + np.array([[0, 0.3], [0.4, 0]]) * [[2], [0]]
+    assert sr.cumulative_error(u, truth)[0].tolist() == pytest.approx([0.6 / 3, 0.6 / 5])
+    assert sr.relative_error(u[None], truth).tolist() == pytest.approx([0.12])
+
+
+def test_a_failed_forecast_has_no_error_but_padding_does_not_count():
+    data = sr.Snapshots([U, U[:3]], [T, T[:3]], length=1)
+    forecast = 1.1 * data.u.nan_to_num(nan=5.0)
+    assert sr.relative_error(forecast, data.u).tolist() == pytest.approx([0.1, 0.1])
+    forecast[0, 4] = torch.nan
+    assert sr.relative_error(forecast, data.u).isnan().tolist() == [True, False]
+
+
+def test_errors_per_field_ignore_the_fields_sizes():
+    truth = np.ones((1, 2, 2, 4)) * np.array([1e5, 1j])[:, None]
+    errors = sr.relative_error(truth * np.array([1.01, 1.5])[:, None], truth, per_field=True)
+    assert errors[0].tolist() == pytest.approx([0.01, 0.5])
+
+
+def test_errors_never_broadcast():
+    with pytest.raises(sr.InputError, match="shape"):
+        sr.relative_error(np.ones((3, 5, 8)), U)
