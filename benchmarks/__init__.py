@@ -1,0 +1,1 @@
+"""Speed, scaling and accuracy, measured beside other packages: python -m benchmarks [PART ...]."""

@@ -1,0 +1,50 @@
+"""The command line. Tables go to standard output, as Markdown."""
+
+import argparse
+import sys
+import time
+import traceback
+import warnings
+from importlib import import_module
+
+from . import report
+
+PARTS = ("solvers", "pipeline", "scaling", "accuracy")
+
+
+def run_part(name: str, quick: bool) -> bool:
+    """Whether it finished. One that fails says so in the report, and the others still run."""
+    report.heading(name.capitalize())
+    start = time.perf_counter()
+    try:
+        import_module(f"{__package__}.{name}").run(quick)
+    except Exception as error:
+        traceback.print_exc()
+        report.say(f"**This part failed**: {type(error).__name__}: {error}")
+        return False
+    print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
+    return True
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default: all")
+    parser.add_argument("--quick", action="store_true", help="a smoke run, whose figures mean little")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.parts if name not in PARTS]:
+        parser.error(f"unknown part {unknown[0]}; choose from {', '.join(PARTS)}")
+
+    from sropinf_torch import ReliabilityWarning
+
+    from .machine import describe
+
+    warnings.simplefilter("ignore", ReliabilityWarning)  # the tables show the errors and failures themselves
+    describe()
+    if arguments.quick:
+        report.say("**A quick run**: the work is cut down, so the targets do not apply.")
+    finished = [run_part(name, arguments.quick) for name in dict.fromkeys(arguments.parts or PARTS)]
+    return 0 if all(finished) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,126 @@
+"""The solvers. Each function does its set-up and compiling, and returns the call that is timed."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+import torchdiffeq
+from scipy.integrate import solve_ivp
+
+from .equation import Equation
+from .work import ATOL, RTOL, Work
+
+Solve = Callable[[], Any]  # gives (member, time, state), with NaN for a failed member
+
+MAX_STEPS = 100_000
+
+
+def ours(work: Work, backend: str) -> Solve:
+    replace(work, t=work.t[:2]).solve(backend=backend)
+    return partial(work.solve, backend=backend)
+
+
+def sr_opinf(work: Work) -> Solve:
+    from .authors import reduced_solver
+
+    return reduced_solver(work)
+
+
+def scipy(work: Work, method: str = "Radau", jacobian: bool = False, rtol: float = RTOL, atol: float = ATOL) -> Solve:
+    equation, t = Equation(work.model), work.t.numpy()
+    options = {"jac": equation.jacobian} if jacobian else {}
+
+    def member(y0: np.ndarray) -> np.ndarray:
+        # Nothing depends on the shift, so the finite differences widen its step until that overflows.
+        with np.errstate(over="ignore"):
+            found = solve_ivp(equation.rhs, t[[0, -1]], y0, method, t, rtol=rtol, atol=atol, **options)
+        return found.y.T if found.success else np.full((len(t), len(y0)), np.nan)
+
+    return lambda: np.stack([member(y0) for y0 in work.y0.numpy()])
+
+
+def dopri5(work: Work) -> Solve:
+    """The default norm is the RMS over the whole batch, which takes fewer steps than one per member."""
+    rhs, y0 = Equation(work.model).batched(torch.from_numpy, torch.cat), work.y0.T.contiguous()
+    options = {"max_num_steps": MAX_STEPS}
+
+    @torch.inference_mode()
+    def solve(t: torch.Tensor = work.t) -> torch.Tensor:
+        try:
+            y = torchdiffeq.odeint(rhs, y0, t, rtol=RTOL, atol=ATOL, method="dopri5", options=options)
+        except AssertionError:  # one member's failure is the whole batch's
+            y = y0.new_full((len(t), *y0.shape), torch.nan)
+        return y.permute(2, 0, 1)
+
+    solve(work.t[:2])
+    return solve
+
+
+def tsit5(work: Work, threaded: bool = False) -> Solve:
+    """XLA keeps a loop of such small arrays on one core, so `threaded` gives each core a share of the batch."""
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", "cpu")
+    threads = min(torch.get_num_threads(), len(work)) if threaded else 1
+    shares = [jax.numpy.asarray(share) for share in np.array_split(work.y0.numpy(), threads)]
+    function = jax.jit(jax.vmap(_tsit5_member(work)))
+    by_size = {len(share): share for share in shares}
+    compiled = {size: function.lower(share).compile() for size, share in by_size.items()}
+
+    def solve() -> np.ndarray:
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate(list(pool.map(lambda y0: np.asarray(compiled[len(y0)](y0)), shares)))
+
+    return solve
+
+
+def _tsit5_member(work: Work) -> Callable[[Any], Any]:
+    import diffrax
+    import jax.numpy as jnp
+
+    t = work.t.numpy()
+    term = diffrax.ODETerm(Equation(work.model).batched(jnp.asarray, jnp.concatenate))
+    options = {
+        "saveat": diffrax.SaveAt(ts=t),
+        # Stability limits the step here, and a PI controller then has fewer rejections than the default.
+        "stepsize_controller": diffrax.PIDController(RTOL, ATOL, pcoeff=0.3, icoeff=0.4),
+        "adjoint": diffrax.ForwardMode(),  # a plain loop, with no checkpoints for gradients
+        "max_steps": MAX_STEPS,
+        "throw": False,
+    }
+
+    def member(y0: Any) -> Any:
+        found = diffrax.diffeqsolve(term, diffrax.Tsit5(), t[0], t[-1], None, y0, **options)
+        return jnp.where(found.result == diffrax.RESULTS.successful, found.ys, jnp.nan)
+
+    return member
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    prepare: Callable[[Work], Solve]
+    members: int | None = None  # a serial solver runs only so many
+    target: float | None = None  # how many times faster the Numba back end must be
+
+
+NUMBA = Contender("Ours, Numba", partial(ours, backend="numba"))
+TORCH = Contender("Ours, PyTorch back end", partial(ours, backend="torch"))
+SCIPY = Contender("SciPy Radau, NumPy right-hand side (serial)", scipy, 10, 200)
+DOPRI5 = Contender("torchdiffeq dopri5, batched", dopri5, target=25)
+TSIT5 = Contender("diffrax Tsit5, jit and vmap", tsit5, target=10)
+CONTENDERS = (
+    NUMBA,
+    TORCH,
+    Contender("`sr-opinf` (serial)", sr_opinf, 3, 1000),
+    SCIPY,
+    Contender("The same, with an analytic Jacobian", partial(scipy, jacobian=True), 10),
+    DOPRI5,
+    TSIT5,
+    Contender("The same, with a thread for each core", partial(tsit5, threaded=True)),
+)

@@ -1,0 +1,47 @@
+"""Measurements that need a process of their own. `process.probe` calls them by name."""
+
+import json
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import sropinf_torch as sr
+
+from .process import peak_memory
+from .timing import best_of, timed
+
+
+def first_call(model_file: str) -> float:
+    """What the first solve costs beyond a later one: importing Numba, and compiling or loading the kernel."""
+    model = sr.load_model(model_file)
+    solve = partial(model.integrate, model.encode(model.modes[0]), [0.0, 1e-6], backend="numba")
+    return timed(solve)[0] - timed(solve)[0]
+
+
+def warm_up() -> None:
+    """A tiny fit, which loads every library and fills the kernel cache."""
+    pde = sr.KuramotoSivashinsky(points=16)
+    sr.fit(pde.simulate(pde.x.cos() + (2 * pde.x).sin(), np.linspace(0, 0.1, 11)), 2, 1e-3)
+
+
+def fit(data_file: str, options: str) -> dict[str, Any]:
+    warm_up()
+    baseline = peak_memory()
+    with np.load(data_file) as arrays:
+        data = sr.Snapshots(arrays["u"], arrays["t"], float(arrays["length"]), arrays["dudt"])
+    peaks = []
+
+    def call() -> int:
+        rank = sr.fit(data, **json.loads(options)).rank
+        peaks.append(peak_memory())
+        return rank
+
+    seconds, rank = best_of(call)
+    # Repeats fragment the heap, so memory is that of the first fit.
+    return {"seconds": seconds, "rank": rank, "baseline": baseline, "added": peaks[0] - baseline}
+
+
+if __name__ == "__main__":
+    print(json.dumps({"first_call": first_call, "fit": fit}[sys.argv[1]](*sys.argv[2:])))
