@@ -1,6 +1,7 @@
 """What the three commands share: their flags, and how they end. Light to import, for a quick `--help`."""
 
 import argparse
+import io
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
@@ -67,6 +68,8 @@ def flag_value(key: str, text: str) -> Any:
 
 def run_command(command: Callable[[], int | None]) -> int:
     """Run a command and return its exit status. Bad input ends it with one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
     try:
         return command() or 0
     except InputError as error:

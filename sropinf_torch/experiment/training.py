@@ -135,7 +135,7 @@ def _refine(config: Config, model: ReducedModel, data: Snapshots, board: Board, 
 
     assert config.refine is not None
     # Named by what it is made from, so that the same command finds it again after a kill.
-    key = [config.refine.model_dump(mode="json"), model.weights.flatten().tolist()]
+    key = [config.model_dump(mode="json", exclude={"out", "solver", "compare"}), model.weights.flatten().tolist()]
     checkpoint = runs_folder(config.out, config.name) / f"refining_{digest(key)}.checkpoint"
     if checkpoint.exists():
         screen.say(f"Resuming from {checkpoint}")

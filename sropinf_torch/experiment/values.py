@@ -76,4 +76,6 @@ def read_yaml(path: Path) -> Any:
         # Comments may be in any code page, since only they are lost. Values are checked later.
         comment = re.compile(rb"(^|\s)#[^\r\n]*", re.MULTILINE)
         raw = comment.sub(lambda found: found[0].decode(errors="ignore").encode(), raw)
+        # Text pasted from a web page has no-break spaces, which YAML takes for letters.
+        raw = re.sub(rb"(?m)(?:^|:)(?: |\xc2\xa0)+", lambda found: found[0].replace(b"\xc2\xa0", b" "), raw)
     return parse_yaml(raw, str(path))

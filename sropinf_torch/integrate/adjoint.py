@@ -60,17 +60,19 @@ class _Adjoint(torch.autograd.Function):
         on_start, on_stages = _seeds(torch.where(reached, grad, 0.0), mesh, outputs)
         count, steps, _, size = mesh.stages.shape
         a = grad.new_tensor(rk.A)
-        eye = torch.eye(3 * size, dtype=grad.dtype, device=grad.device)
         adjoint, on_slopes = grad.new_zeros(count, size), torch.zeros_like(mesh.stages)
         block = max(1, _BLOCK_VALUES // (count * (3 * size) ** 2))
         for first in reversed(range(0, steps, block)):
             part = slice(first, first + block)
             jacobians = system.jacobian(times[:, part].flatten(1), mesh.stages[:, part].flatten(1, 2))
-            jacobians = jacobians.unflatten(1, (-1, 3)).mT
             ha = mesh.size[:, part, None, None] * a.T
-            # The transpose of the stage system, I - h (A x J).
-            matrices = eye - (ha[:, :, :, None, :, None] * jacobians[:, :, :, :, None]).flatten(4).flatten(2, 3)
-            lu, pivots, _ = torch.linalg.lu_factor_ex(matrices.transpose(0, 1))
+            # The stage system I - h (A x J), as (step, member, stage, row, stage, column). In this order its
+            # transpose is in LAPACK's layout already.
+            jacobians = jacobians.unflatten(1, (-1, 3)).permute(1, 0, 3, 2, 4).contiguous()
+            factors = -ha.permute(1, 0, 3, 2).contiguous()
+            matrices = (factors[:, :, :, None, :, None] * jacobians[:, :, None]).flatten(4).flatten(2, 3)
+            matrices.diagonal(dim1=2, dim2=3).add_(1.0)
+            lu, pivots, _ = torch.linalg.lu_factor_ex(matrices.mT)
             for i in reversed(range(len(lu))):
                 seed = on_stages[:, first + i]
                 seed[:, 2] += adjoint

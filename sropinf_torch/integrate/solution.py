@@ -19,7 +19,7 @@ class Status(IntEnum):
         return (
             "reached the last time",
             "diverged: the state grew without bound or is not finite; check the initial state, or raise the penalty",
-            "stalled: the step fell below min_step, as it does at a singularity; lower min_step or set delta",
+            "stalled: its steps vanished, as at a singularity; set delta, change the template or lower min_step",
             "ran out of steps; raise max_steps or loosen rtol",
         )[self]
 

@@ -184,5 +184,5 @@ def _stack_padded(rows: Sequence[np.ndarray]) -> Tensor:
 
 def _stack_times(times: Sequence[np.ndarray]) -> Tensor:
     if all(t is times[0] or np.array_equal(t, times[0]) for t in times):
-        return torch.tensor(times[0])
+        return torch.from_numpy(times[0].copy())
     return _stack_padded(times)

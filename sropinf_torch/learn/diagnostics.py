@@ -127,6 +127,19 @@ def warn_if_inaccurate(error: float, where: str) -> None:
         )
 
 
+def warn_if_escaping(time: float | None) -> None:
+    if time is not None:
+        warn(
+            f"Run on past the data, the forecast fails or grows far beyond it, at t = {time:.4g}. Unless the true "
+            "field does too, keep forecasts short, or train on a longer span."
+        )
+
+
+def is_about_weights(message: str) -> bool:
+    """Whether one of the warnings above stops holding when the model gets other weights."""
+    return any(words in message for words in ("do not trust this", "too coarse for time deriv", "Run on past the data"))
+
+
 def mean_speed(aligned: Aligned) -> tuple[list[float], bool]:
     """The slope of a line through each shift, and whether the field moves by 1% of the template's wavelength."""
     data = aligned.data

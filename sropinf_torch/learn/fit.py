@@ -192,12 +192,12 @@ def _whole_rank(aligned: Aligned, rank: int | float | None) -> int | None:
 
 def _refit(rungs: list[Rung], rank: int | float | None, features: Features, delta: float) -> tuple[Rung, _Fitted]:
     """Fit the preferred candidate to all the data. More data can unsettle it, and then the next one is tried."""
-    others = [(score, rung, pair) for rung in rungs for pair, score in rung.scores.items() if pair != rung.best]
     # Neighbouring penalties fail together, so the fallbacks are each rung's best and whole decades.
-    decades = [item for item in others if all(value == 0 or math.log10(value) % 1 < 1e-9 for value in item[2])]
-    fallbacks = sorted([(r.error, r, r.best) for r in rungs[1:]] + decades, key=lambda item: item[0])
+    pairs = [(rung, pair) for rung in rungs for pair in dict.fromkeys([rung.best, *filter(_on_decades, rung.scores)])]
+    first, *fallbacks = [(rung.scores[pair], rung, pair) for rung, pair in pairs]
+    fallbacks.sort(key=lambda item: item[0])
     tried: list[tuple[float, bool, Rung, _Fitted]] = []
-    for score, rung, pair in [(rungs[0].error, rungs[0], rungs[0].best), *fallbacks][:_RETRIES]:
+    for score, rung, pair in [first, *fallbacks][:_RETRIES]:
         if any(accurate for _, accurate, _, _ in tried) and score > _SLACK * rungs[0].error + EXACT:
             break
         penalty = Penalty(*pair, rung.amplitude)
@@ -207,12 +207,13 @@ def _refit(rungs: list[Rung], rank: int | float | None, features: Features, delt
             return rung, fitted
         tried.append((max(score, fitted.error), accurate, rung, fitted))
     _, _, rung, fitted = min(tried, key=lambda item: (not item[1], item[0]))
-    if (time := escape_time(fitted.model, fitted.samples)) is not None and math.isfinite(fitted.error):
-        warn(
-            f"Run on past the data, the forecast fails or grows far beyond it, at t = {time:.4g}. Unless the true "
-            "field does too, keep forecasts short, or train on a longer span."
-        )
+    if math.isfinite(fitted.error):
+        diagnostics.warn_if_escaping(escape_time(fitted.model, fitted.samples))
     return rung, fitted
+
+
+def _on_decades(pair: tuple[float, float]) -> bool:
+    return all(value == 0 or abs(math.remainder(math.log10(value), 1)) < 1e-9 for value in pair)
 
 
 def _diagnose(fitted: _Fitted, first: Aligned, error: float, where: str) -> None:

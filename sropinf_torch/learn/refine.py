@@ -11,7 +11,7 @@ from lightning.fabric.loggers import Logger
 from ..errors import InputError, collecting_warnings, warn
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
-from .diagnostics import warn_if_inaccurate
+from .diagnostics import is_about_weights, warn_if_escaping, warn_if_inaccurate
 from .rollout.curves import curves
 from .rollout.options import checked_options
 from .rollout.schedule import Schedule
@@ -19,9 +19,6 @@ from .rollout.state import Checkpoint, State
 from .rollout.tracks import Score, Track, make_tracks
 from .search import tolerance_for
 from .validation import escape_time
-
-# Warnings of `fit` that hold for its weights, not for refined ones.
-_OUTDATED = ("do not trust this model's forecasts", "too coarse for time derivatives", "Run on past the data")
 
 
 def refine(
@@ -98,11 +95,8 @@ def _conclude(training: Track, state: State, before: list[Score], how: str | Non
     }
     if kept:
         _describe_new_weights(result, after, how)
-        if not after[0].failures and (time := escape_time(result, training.samples)) is not None:
-            warn(
-                f"Run on past the data, the refined forecast fails or grows far beyond it, at t = {time:.4g}. "
-                "Unless the true field does too, keep forecasts short, or train on a longer span."
-            )
+        if not after[0].failures:
+            warn_if_escaping(escape_time(result, training.samples))
     else:
         warn(
             f"Refinement did not lower the {'validation' if how else 'training'} error, so the model keeps "
@@ -122,7 +116,7 @@ def _describe_new_weights(model: ReducedModel, scores: list[Score], how: str | N
     report, errors = model.report, [math.inf if score.failures else score.error for score in scores]
     model.rtol = tolerance_for(errors[0])
     report["training_error"] = scores[0].overall
-    report["warnings"] = [m for m in report.get("warnings", []) if not any(text in m for text in _OUTDATED)]
+    report["warnings"] = [m for m in report.get("warnings", []) if not is_about_weights(m)]
     if how is None:
         report.pop("validation", None)
         report.pop("validation_error", None)

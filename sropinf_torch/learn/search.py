@@ -65,7 +65,8 @@ class Rung:
     @property
     def best(self) -> Pair:
         """Of the pairs that all but tie, the most strongly penalised, as the safest beyond the data."""
-        ties = [pair for pair, score in self.scores.items() if score <= 1.002 * self.error + 0.01 * EXACT]
+        limit = 1.002 * self.error + 0.01 * EXACT
+        ties = [pair for pair, score in self.scores.items() if score <= limit]
         return max(ties, key=lambda pair: (round(math.log10(pair[0] * pair[1] + 1e-300), 6), pair))
 
     @property

@@ -171,7 +171,8 @@ def test_the_wheel_carries_the_presets(tmp_path):
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=root, check=True)
     zipfile.ZipFile(next(tmp_path.glob("sropinf_torch-*.whl"))).extractall(tmp_path)
-    code = "from sropinf_torch.experiment.settings import *; print(*(load_config([p], {}).name for p in presets()), presets()['multi'])"
+    code = "from sropinf_torch.experiment.settings import *; "
+    code += "print(*(load_config([p], {}).name for p in presets()), presets()['multi'])"
     *names, path = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     ).stdout.split()

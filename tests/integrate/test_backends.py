@@ -139,7 +139,7 @@ def test_an_install_with_nowhere_to_cache_still_compiles_and_says_so(tmp_path):
         blocked.touch()
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
     environment |= {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
-    code = "import sropinf_torch as s; p = s.KuramotoSivashinsky(points=8); print(p.simulate(p.x * 0 + 2, [0, 1]).u.sum().item())"
+    code = "import sropinf_torch as s; print(s.KuramotoSivashinsky(points=8).simulate([2] * 8, [0, 1]).u.sum().item())"
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert float(done.stdout) == pytest.approx(32) and "Compiling" in done.stderr
     assert not list(tmp_path.rglob("*.nbi"))
