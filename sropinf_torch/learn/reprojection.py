@@ -63,8 +63,8 @@ def reproject(
 
     samples = fixed_basis(data, rank, "none" if discrete else template, scales)
     query = _query(source, samples.basis, data.parameter_names, dt, discrete)
-    a, parameters = _states(states, samples, features, query)
-    weights = _solve_exactly(features, a, parameters, query)
+    a, parameters = _states(states, samples, features, query, discrete)
+    weights = _solve_exactly(features, a, parameters, query, discrete)
     model = ReducedModel(samples.basis, features, weights, delta)
     model.time_step = dt if discrete else None
     return model
@@ -93,7 +93,7 @@ def _query(source: Any, basis: Basis, names: tuple[str, ...], dt: float | None, 
     return projected(answer, basis)
 
 
-def _states(kind: str, samples: Samples, features: Features, query: Query) -> tuple[Tensor, Tensor]:
+def _states(kind: str, samples: Samples, features: Features, query: Query, discrete: bool) -> tuple[Tensor, Tensor]:
     a, parameters, basis = samples.a, parameter_rows(samples.data), samples.basis
     if kind == "synthetic":
         probes = parameter_probes(features)
@@ -101,7 +101,13 @@ def _states(kind: str, samples: Samples, features: Features, query: Query) -> tu
         check_regression(features, each * len(probes), basis.rank)
         generator = torch.Generator().manual_seed(0)
         draws = torch.randn(each * len(probes), basis.rank, generator=generator, dtype=a.dtype, device="cpu")
-        return draws.to(a.device) * (basis.amplitude / basis.rank**0.5), probes.repeat_interleave(each, 0)
+        # A stepper's map is only nearly a polynomial, so it is asked about states as rough as the data's.
+        sizes = (
+            a.square().mean(0).sqrt().clamp(min=1e-3 * basis.amplitude)
+            if discrete
+            else basis.amplitude / basis.rank**0.5
+        )
+        return draws.to(a.device) * sizes, probes.repeat_interleave(each, 0)
     if kind == "trajectory":
         rows = samples.row_index()
         path = [a[rows[:, 0]]]
@@ -111,7 +117,7 @@ def _states(kind: str, samples: Samples, features: Features, query: Query) -> tu
     return a, parameters
 
 
-def _solve_exactly(features: Features, a: Tensor, parameters: Tensor, query: Query) -> Tensor:
+def _solve_exactly(features: Features, a: Tensor, parameters: Tensor, query: Query, discrete: bool) -> Tensor:
     count, remedy = features.count(a.shape[1]), "add snapshots, lower the rank, or set states to synthetic"
     check_regression(features, len(a), a.shape[1])
     if len(a) < count:
@@ -126,7 +132,8 @@ def _solve_exactly(features: Features, a: Tensor, parameters: Tensor, query: Que
     if (rank := int((ridge.values > 1e-11 * ridge.values[0]).sum())) < count:
         raise InputError(f"the re-projected states give a rank-deficient matrix, rank {rank} of {count}; {remedy}")
     coefficients = ridge.solve(torch.zeros_like(targets[:1]))[0] / sizes[:, None]
-    if (miss := float((rows @ coefficients - targets).norm() / targets.norm())) > 0.01:
+    change = targets - a if discrete else targets
+    if (miss := float((rows @ coefficients - targets).norm() / change.norm())) > 0.01:
         warn(
             f"Re-projection leaves {miss:.0%} of the source's answers unexplained, so this is not its Galerkin model. "
             "Raise degree, set constant, or take a smaller dt."

@@ -135,22 +135,27 @@ def _run(
 _launch = Launcher(_run, "full-order stepper", stepper.__file__)
 
 
-def advance(u_hat: Tensor, stages: Sequence[tuple[Tensor, Tensor]], steps: int) -> Tensor:
-    """Take steps from spectra (member, mode). A stage is its factors of u and of the spectrum of u^2."""
-    members, modes = u_hat.shape
-    size, groups = 3 * (modes - 1) // 2, math.ceil(members / LANES)
+def _by_lanes(values: Tensor) -> np.ndarray:
+    """(member, mode) to (group, mode, 2, lane)."""
+    padded = np.pad(to_numpy(torch.view_as_real(values)), ((0, -len(values) % LANES), (0, 0), (0, 0)))
+    return padded.reshape(-1, LANES, *padded.shape[1:]).transpose(0, 2, 3, 1)
 
-    def by_lanes(values: Tensor) -> np.ndarray:
-        """(member, mode) to (group, mode, 2, lane)."""
-        padded = np.zeros((groups * LANES, modes, 2))
-        padded[:members] = to_numpy(torch.view_as_real(values))
-        return padded.reshape(groups, LANES, modes, 2).transpose(0, 2, 3, 1)
 
-    states, factors = aligned((groups, size + 1, 2, LANES)), aligned((groups, 3, modes, 2, 2, LANES))
-    states[:, :modes] = by_lanes(u_hat)
-    for stage, (of_u, of_square) in enumerate(stages):
-        factors[:, stage, :, 0], factors[:, stage, :, 1] = by_lanes(of_u), by_lanes(of_square / (4 * size))
-    roots = np.exp(1j * np.pi / size * np.arange(2 * size)).view(float)
-    _launch(groups, lambda: (steps, states, factors, roots, aligned((2 * (size + 1) * _PAIR,))))
-    result = states[:, :modes].transpose(0, 3, 1, 2).reshape(-1, modes, 2)[:members]
-    return torch.view_as_complex(torch.from_numpy(result.copy()))
+class Stepper:
+    """Each stage is its factors, as (member, mode), of the spectra of u and of u^2."""
+
+    def __init__(self, stages: Sequence[tuple[Tensor, Tensor]]) -> None:
+        members, modes = stages[0][0].shape
+        self._size = size = 3 * (modes - 1) // 2
+        self._roots = np.exp(1j * np.pi / size * np.arange(2 * size)).view(float)
+        self._factors = aligned((math.ceil(members / LANES), 3, modes, 2, 2, LANES))
+        for stage, (of_u, of_square) in enumerate(stages):
+            self._factors[:, stage] = np.stack([_by_lanes(of_u), _by_lanes(of_square) / (4 * size)], 2)
+
+    def __call__(self, u_hat: Tensor, start: float, steps: int) -> Tensor:
+        members, modes = u_hat.shape
+        states = aligned((len(self._factors), self._size + 1, 2, LANES))
+        states[:, :modes] = _by_lanes(u_hat)
+        _launch(len(states), lambda: (steps, states, self._factors, self._roots, aligned((2 * states[0].size,))))
+        result = states[:, :modes].transpose(0, 3, 1, 2).reshape(-1, modes, 2)[:members]
+        return torch.view_as_complex(torch.from_numpy(result.copy()))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import torch
@@ -73,28 +74,28 @@ def _march(
     given: Mapping[str, Tensor | Signal],
     progress: Callable[[float], None] | None,
 ) -> Tensor:
-    varying = any(isinstance(value, Signal) for value in given.values())
-    advance = _advance_with_inputs if varying else _advance
-    u = u0.new_empty(len(u0), len(times), *u0.shape[1:])
     u_hat = pde._forward(u0)
     _check_finite(u_hat, "is not finite at the start; correct u0")
-    u[:, 0] = pde._backward(u_hat)
-    for index in range(1, len(times)):
-        start, gap = times[index - 1], times[index] - times[index - 1]
-        steps = max(1, math.ceil(gap / dt * (1 - 1e-9)))
+    varying = any(isinstance(value, Signal) for value in given.values())
+    spectra, size = [u_hat], math.inf
+    for start, end in pairwise(times):
+        steps = max(1, math.ceil((end - start) / dt * (1 - 1e-9)))
+        # Even times differ by rounding error, which is no reason to set the stepper up again.
+        if not math.isclose(size, (end - start) / steps, rel_tol=1e-12):
+            size = (end - start) / steps
+            advance = partial(_advance_with_inputs, pde, size, given) if varying else _stepper(pde, u_hat, size, given)
         for done in range(0, steps, _BURST):
-            count, size = min(_BURST, steps - done), gap / steps
-            u_hat = advance(pde, u_hat, start + done * size, size, count, given)
-            now = start + (done + count) * size
+            count = min(_BURST, steps - done)
+            u_hat, now = advance(u_hat, start + done * size, count), start + (done + count) * size
             _check_finite(u_hat, f"blew up before t = {now:g}; use a smaller dt or more points")
             if progress is not None:
                 progress((now - times[0]) / (times[-1] - times[0]))
-        u[:, index] = pde._backward(u_hat)
-    return u
+        spectra.append(u_hat)
+    return torch.stack([pde._backward(spectrum) for spectrum in spectra], 1)
 
 
 def _check_finite(u_hat: Tensor, problem: str) -> None:
-    sound = (u_hat.abs() < 1e100).flatten(1).all(1)
+    sound = u_hat.flatten(1).sum(1).abs() < 1e100
     if not bool(sound.all()):
         raise InputError(f"member {int(sound.int().argmin())} of the simulation {problem}")
 
@@ -106,19 +107,24 @@ def _stage(pde: "PDE", index: int, dt: float, linear: Mapping, nonlinear: Mappin
     return of_u.to(torch.complex128), (of_q * pde._resolved).to(torch.complex128), function
 
 
-def _advance(pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping) -> Tensor:
+def _stepper(pde: "PDE", like: Tensor, dt: float, given: Mapping) -> Callable[[Tensor, float, int], Tensor]:
+    """advance(u_hat, start, steps), for constant parameters."""
     stages = [_stage(pde, index, dt, given, given) for index in range(3)]
     flux, points = pde._flux_of_square(), pde.grid.shape[0]
-    if flux is not None and u_hat.device.type == "cpu" and points >= 8 and points.bit_count() == 1:
-        from .compiled import advance  # Numba is slow to import
+    if flux is not None and like.device.type == "cpu" and points >= 8 and points.bit_count() == 1:
+        from .compiled import Stepper  # Numba is slow to import
 
-        return advance(u_hat, [(of_u, of_q * flux) for of_u, of_q, _ in stages], steps)
-    for _ in range(steps):
-        u_hat = stepper.step(u_hat, stages)
-    return u_hat
+        return Stepper([(of_u.expand_as(like), (of_q * flux).expand_as(like)) for of_u, of_q, _ in stages])
+
+    def advance(u_hat: Tensor, start: float, steps: int) -> Tensor:
+        for _ in range(steps):
+            u_hat = stepper.step(u_hat, stages)
+        return u_hat
+
+    return advance
 
 
-def _advance_with_inputs(pde: "PDE", u_hat: Tensor, start: float, dt: float, steps: int, given: Mapping) -> Tensor:
+def _advance_with_inputs(pde: "PDE", dt: float, given: Mapping, u_hat: Tensor, start: float, steps: int) -> Tensor:
     """The explicit part sees the inputs at the start of each stage, and the implicit part at its middle."""
     counts = torch.arange(steps, dtype=torch.float64, device=u_hat.device)
     starts = start + dt * (counts[:, None] + counts.new_tensor(stepper.STARTS))

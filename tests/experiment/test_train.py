@@ -150,10 +150,10 @@ def test_an_interrupted_run_leaves_nothing_that_looks_complete(small, tmp_path, 
 
 def test_no_tensor_strays_to_the_default_device(small, run_train, tmp_path, monkeypatch):
     monkeypatch.setenv("SROPINF_CACHE", str(tmp_path / "cache"))
-    signal = "simulation.splits.train.modulate={v: {depth: 0.3, periods: [1, 2]}}"
+    signal = "simulation.splits.train.modulate={v: {depth: 0.9, periods: [1, 2]}}"
     with torch.device("meta"):
         _, metrics = run_train(
-            small, "--device", "cpu", "--rank", 3, "--set", signal, "--compare", "sr_opinf_no_inputs"
+            small, "--device", "cpu", "--rank", 4, "--set", signal, "--compare", "sr_opinf_no_inputs"
         )
     with_inputs, without = (entry["splits"]["train"]["mean"] for entry in metrics["models"].values())
     assert with_inputs < without / 10

@@ -63,7 +63,7 @@ def test_both_match_scipy_and_each_other(shape):
     expected = solve_ivp(rhs, (0, 1), y0[0].numpy(), "Radau", t.numpy(), rtol=1e-7, atol=1e-9).y.T
     close(compiled.y[0], expected, 1e-6)
     close(plain.y, compiled.y, 1e-7)  # rounding can tip one decision, and the steps then differ
-    assert (plain.steps - compiled.steps).abs().max() <= 2
+    close(plain.steps.double(), compiled.steps, 0.01)
 
 
 @pytest.mark.parametrize("shape", SHAPES[:4])

@@ -63,12 +63,12 @@ def _model_arguments(system: PolynomialSystem, origin: np.ndarray) -> tuple[Any,
 
 def _run_all(problem: tuple[Any, ...], mesh: np.ndarray) -> np.ndarray:
     _, terms, monomials, width = problem[0].shape
-    count, _, size = problem[-1].shape
+    count = len(problem[-1])
     report = np.zeros((count, 3))
 
     def arguments() -> tuple[Any, ...]:
-        scratch = aligned((scratch_size(size, width, terms * monomials),))
-        return *problem, mesh, report, scratch, np.zeros(size, np.int64)
+        scratch = aligned((scratch_size(width, terms * monomials),))
+        return *problem, mesh, report, scratch, np.zeros(2 * width, np.int64)
 
     run(count, arguments)
     return report

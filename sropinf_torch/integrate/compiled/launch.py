@@ -49,7 +49,7 @@ class Launcher(numba.core.event.Listener):
                     self._compiled(0, 0, *arguments())
         threads = min(torch.get_num_threads(), count)
         # Items differ in cost, so threads take small shares as they come free.
-        share = min(_LARGEST_SHARE, math.ceil(count / (16 * threads))) if threads > 1 else _LARGEST_SHARE
+        share = min(_LARGEST_SHARE, math.ceil(count / (32 * threads))) if threads > 1 else _LARGEST_SHARE
 
         def work(first: int) -> None:
             self._compiled(first, min(first + share, count), *arguments())

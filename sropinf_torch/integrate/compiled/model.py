@@ -118,25 +118,25 @@ def evaluate(m: Model, stages: Pointer, slopes: Pointer) -> None:
 @kernel
 def jacobian(m: Model, slopes: Pointer, out: Pointer) -> None:
     """The Jacobian at the middle stage of the last `evaluate`. Exact for delta = 0, and close for Newton otherwise."""
-    for j in range(m.rank):
-        column, raised, power = (
-            ahead(out, j * m.width),
-            ahead(m.raised, j * m.lower),
-            ahead(m.power, j * m.lower),
-        )
+    for i in range(0, (m.rank + m.shifts) * m.width, LANES):
+        store(out, i, zeros(LANES))
+    for k in range(m.shifts):
+        block, speed = ahead(m.transport, k * m.rank * m.width), slopes[m.width + m.rank + k]
+        for i in range(0, m.rank * m.width, LANES):
+            store(out, i, load(out, i, LANES) + load(block, i, LANES) * speed)
+    # Two columns at a time, since one sum would wait on its own additions.
+    for j in range(0, m.rank, 2):
+        other = j + 1 if j + 1 < m.rank else j
         for i in range(0, m.width, LANES):
-            entry = zeros(LANES)
+            first, second = load(out, j * m.width + i, LANES), load(out, other * m.width + i, LANES)
             for q in range(m.terms):
                 weights = ahead(m.weights, q * m.monomials * m.width + i)
                 features = ahead(m.features, q * m.monomials * POINTS + 1)
                 for parent in range(m.lower):
-                    entry += load(weights, raised[parent] * m.width, LANES) * (
-                        power[parent] * features[POINTS * parent]
-                    )
-            for k in range(m.shifts):
-                entry += load(m.transport, (k * m.rank + j) * m.width + i, LANES) * slopes[m.width + m.rank + k]
-            store(column, i, entry)
-        if m.shifts:
-            _add_transport(m, np.int64(1), column)  # a bare 1 would compile a second copy
-    for i in range(m.rank * m.width, (m.rank + m.shifts) * m.width):
-        out[i] = 0.0
+                    value, at, next_at = features[POINTS * parent], j * m.lower + parent, other * m.lower + parent
+                    first += load(weights, m.raised[at] * m.width, LANES) * (m.power[at] * value)
+                    second += load(weights, m.raised[next_at] * m.width, LANES) * (m.power[next_at] * value)
+            store(out, j * m.width + i, first)
+            store(out, other * m.width + i, second)
+    for j in range(m.rank if m.shifts else 0):
+        _add_transport(m, np.int64(1), ahead(out, j * m.width))  # a bare 1 would compile a second copy

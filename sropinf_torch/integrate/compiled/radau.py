@@ -24,7 +24,7 @@ from ..tableau import (
 from .linear import factorise, solve_real, solve_systems
 from .model import evaluate, jacobian, sample_inputs
 from .records import Limits, Model, Work
-from .simd import LANES, Pointer, address, ahead, kernel, load, store, total, zeros
+from .simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, total, zeros
 
 _SUCCESS, _DIVERGED, _STALLED, _OUT_OF_STEPS = map(int, Status)
 _SPLIT_A_INVERSE = SPLIT @ A_INVERSE
@@ -75,7 +75,7 @@ def _correct(w: Work, h: float) -> float:
     return math.sqrt(total(squares) / (3 * w.size))
 
 
-@kernel
+@inlined
 def _newton(m: Model, w: Work, h: float, fresh: bool) -> tuple[bool, int, float]:
     """Solve for the stage increments. Returns (converged, iterations, rate of contraction)."""
     previous, rate = 0.0, 0.0
@@ -193,7 +193,7 @@ def _advance(w: Work, limits: Limits, h: float) -> None:
         w.weight[i] = 1.0 / (limits.atol[i] + limits.rtol[i] * abs(w.y[i]))
 
 
-@kernel
+@inlined
 def integrate_member(
     m: Model, w: Work, limits: Limits, times: Pointer, count: int, out: Pointer, mesh: Pointer, capacity: int
 ) -> tuple[int, float, int]:

@@ -45,11 +45,11 @@ class Work(NamedTuple):
     slopes: Pointer  # (3, width)
     residual: Pointer  # (3, width)
     change: Pointer  # (3, width)
-    real: Pointer  # (size, width): the Jacobian, then the inverse of the real matrix
-    pair_re: Pointer  # (size, width): the inverse of the complex matrix
+    real: Pointer  # (width, width), zero past `size`: the Jacobian, then the inverse of the real matrix
+    pair_re: Pointer  # likewise: the inverse of the complex matrix
     pair_im: Pointer
-    row: Pointer  # scratch (2, width)
-    pivots: Pointer  # (size,)
+    row: Pointer  # scratch (3, width)
+    pivots: Pointer  # (2, width)
     unit: Pointer  # a 1 with `width` zeros on each side
 
 

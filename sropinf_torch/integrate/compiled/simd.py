@@ -27,6 +27,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **FLAGS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """For a function that mostly calls kernels. LLVM optimises a kernel again at each level of calls above it."""
+    return numba.njit(inline="always", **FLAGS)(function)
+
+
 class Vector(types.Type):
     def __init__(self, width: int) -> None:
         self.width = width
