@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, TypeAlias, TypeVar
 
@@ -17,6 +18,7 @@ Device: TypeAlias = str | torch.device
 T = TypeVar("T")
 
 CPU = torch.device("cpu")
+_BLOCK_VALUES = {True: 2**17, False: 2**24}  # by whether the device is the CPU
 
 
 def as_tensor(value: Array, name: str, device: Device | None = None, allow_complex: bool = False) -> Tensor:
@@ -55,6 +57,18 @@ def moved(holder: T, device: Device) -> T:
     """A shallow copy of an object, with its tensor attributes on `device`."""
     result = copy.copy(holder)
     vars(result).update({name: value.to(device) for name, value in vars(holder).items() if isinstance(value, Tensor)})
+    return result
+
+
+def by_blocks(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
+    """function(*rows), for one that treats each row alone, a block at a time so that its temporaries stay in cache."""
+    size = max(1, _BLOCK_VALUES[rows[0].device.type == "cpu"] // rows[0][0].numel())
+    result = None
+    for first in range(0, len(rows[0]), size):
+        block = function(*(values[first : first + size] for values in rows))
+        result = block.new_empty(len(rows[0]), *block.shape[1:]) if result is None else result
+        result[first : first + size] = block
+    assert result is not None
     return result
 
 

@@ -165,5 +165,5 @@ def _score(
                     warn(f"In the split {split}: {message}")
     for split, score in scores[MAIN].items():
         if split != "train" or score.summary()["failed"]:
-            warn_if_inaccurate(score.summary()["mean"], split)
+            warn_if_inaccurate(score.summary()["mean"], f"{MAIN} {split}")
     return scores

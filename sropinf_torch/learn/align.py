@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..rom.template import HarmonicTemplate, ProfileTemplate, Template, leading_wave
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots
-from ..tensors import as_tensor
+from ..tensors import as_tensor, by_blocks
 
 _HIGHEST = (8, 2)  # harmonic tried, with one and with two periodic axes
 _FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usable phase
@@ -40,9 +40,14 @@ def align(data: Snapshots, template: Template) -> Aligned:
         # Start every trajectory on the branch that resembles the first one's start.
         starts = grid._shift(u[:, :1], -(shift[:, :1] + branches))
         shift = shift + branches[layout.dot(starts, starts[0, :1])[..., 0].argmax(1), None]
-    shift = shift[valid]
-    dudt = None if data.dudt is None else grid._shift(layout.pack(data.dudt[valid]), -shift)
-    return Aligned(data, template, grid._shift(u[valid], -shift), shift, dudt)
+    shift = data._rows(shift)
+    dudt = None if data.dudt is None else by_blocks(grid._shift, layout.pack(data._rows(data.dudt)), -shift)
+    return Aligned(data, template, by_blocks(grid._shift, data._rows(u), -shift), shift, dudt)
+
+
+def thinned(rows: Tensor) -> Tensor:
+    """A few hundred evenly spaced rows, which are enough for an average."""
+    return rows[:: len(rows) // 512 + 1]
 
 
 def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
@@ -50,15 +55,15 @@ def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
     word = setting if isinstance(setting, str) else None
     if setting is None or word == "none":
         return [Template(layout)]
-    u = layout.pack(data.u[data._valid])
+    u = layout.pack(data._rows(data.u))
     if word == "auto":
-        return [*(HarmonicTemplate.of(layout, h, u) for h in _likely_harmonics(layout, u)), Template(layout)]
+        return [*(HarmonicTemplate.of(layout, h, thinned(u)) for h in _likely_harmonics(layout, u)), Template(layout)]
     template: Template
     if word == "first":
         template = ProfileTemplate(layout, u[0].clone())
     elif (harmonics := as_harmonics(setting, layout)) is not None:
-        template = HarmonicTemplate.of(layout, harmonics, u)
-        if min(_strength(layout, wave, u).max() for wave in template.waves) < _FAINT:
+        template = HarmonicTemplate.of(layout, harmonics, thinned(u))
+        if _strengths(layout, template.waves, u).amax(0).min() < _FAINT:
             raise InputError(f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto")
     else:
         template = ProfileTemplate(layout, _as_profile(setting, layout))
@@ -95,13 +100,16 @@ def _as_profile(setting: Any, layout: Layout) -> Tensor:
     )
 
 
-def _strength(layout: Layout, wave: Tensor, u: Tensor) -> Tensor:
-    """(row,): the wave's amplitude in each snapshot, against all that varies along the periodic axes."""
-    grid = layout.grid
-    periodic = grid._periodic_dims
-    varying = u - (u * grid.weights).sum(periodic, keepdim=True) / grid.weights.sum(periodic, keepdim=True)
-    size = layout.energy(varying) + 1e-20 * layout.energy(u)
-    return (layout.dot(varying, wave).square().sum(-1) / size).sqrt()
+def _strengths(layout: Layout, waves: Tensor, u: Tensor) -> Tensor:
+    """(row, wave): each wave's amplitude in each snapshot, against all that varies along the periodic axes."""
+    weights, periodic = layout.grid.weights, layout.grid._periodic_dims
+
+    def strengths(u: Tensor) -> Tensor:
+        varying = u - (u * weights).sum(periodic, keepdim=True) / weights.sum(periodic, keepdim=True)
+        size = layout.energy(varying) + 1e-20 * layout.energy(u)
+        return layout.dot(varying, waves.flatten(0, 1)).unflatten(1, (-1, 2)).norm(dim=-1) / size.sqrt()[:, None]
+
+    return by_blocks(strengths, u)
 
 
 def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], ...]]:
@@ -115,10 +123,13 @@ def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], 
     ]
     if len(sizes) == 1:  # a long domain can hold many wavelengths of one pattern
         along = layout.grid._periodic_dims[0]
-        power = torch.fft.rfft(u, dim=along).movedim(along, 0).flatten(1).abs().square().sum(1)
+        power = torch.fft.rfft(thinned(u), dim=along).movedim(along, 0).flatten(1).abs().square().sum(1)
         power = power[1 : (sizes[0] + 1) // 2]
         waves += [(int(power.argmax()) + 1,)] if len(power) and int(power.argmax()) >= top else []
-    weakest = {h: float(_strength(layout, leading_wave(layout, h, u), u).min()) for h in waves}
+    if not waves:
+        return []
+    strengths = _strengths(layout, torch.stack([leading_wave(layout, h, thinned(u)) for h in waves]), u)
+    weakest = dict(zip(waves, strengths.amin(0).tolist(), strict=True))
     margins = {
         group: min(weakest[h] for h in group)
         for group in combinations(sorted(waves, reverse=True), len(sizes))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import warn
 from ..rom.template import HarmonicTemplate
-from .align import Aligned
+from .align import Aligned, thinned
 from .derivatives import differentiate
 from .samples import Samples, runs
 
@@ -18,7 +18,7 @@ LARGE_ERROR = 0.05
 def warn_if_not_periodic(aligned: Aligned) -> None:
     """A periodic field is no rougher across the seam than at its roughest point inside."""
     grid = aligned.template.layout.grid
-    u = aligned.template.layout.pack(aligned.data.u[aligned.data._valid])
+    u = aligned.template.layout.pack(thinned(aligned.data._rows(aligned.data.u)))
     for axis, length in enumerate(grid.length):
         if length is None or grid.shape[axis] < 8:
             continue
@@ -50,11 +50,11 @@ def noise_levels(aligned: Aligned) -> tuple[float, float]:
         stencil = (stencil / stencil.norm(dim=1, keepdim=True)).reshape(*stencil.shape, *[1] * (u.ndim - 1))
         miss = sum((stencil[:, i] * part[i : i + len(times)] for i in range(order + 1)), u.new_zeros(()))
         misses.append((miss.square() * weights).flatten(1).sum(1))
-    in_space = torch.diff(u, n=min(order, u.shape[-1] - 1)).square().flatten(1).mean(1) * u.shape[1]
-    size = aligned.template.layout.energy(u).mean()
-    return float((torch.cat(misses).median() / size).sqrt()), float(
-        (in_space.median() / math.comb(2 * order, order) / size).sqrt()
-    )
+    some = thinned(u)
+    in_space = torch.diff(some, n=min(order, u.shape[-1] - 1)).square().flatten(1).mean(1).median()
+    in_space = in_space * u.shape[1] / math.comb(2 * order, order)
+    size = aligned.template.layout.energy(some).mean()
+    return float((torch.cat(misses).median() / size).sqrt()), float((in_space / size).sqrt())
 
 
 def smoothings(aligned: Aligned) -> list[bool]:

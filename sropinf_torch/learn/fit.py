@@ -137,8 +137,9 @@ def fit_shared(
                 else "no harmonic keeps a clear phase"
             )
             warn(
-                f"Aligning does not help here: {reason}, so this is standard OpInf. The field stands, or moves at "
-                "several speeds. Set template to none to silence this, or to a harmonic to insist on a shift."
+                f"Aligning does not help here: {reason}, so this is standard OpInf. The field stands, moves at "
+                "several speeds, or has so few waves that fixed modes hold them. Set template to none to silence "
+                "this, or to a harmonic to insist on a shift."
             )
         if naive_speed:
             fitted = _with_naive_speed(fitted)

@@ -1,6 +1,7 @@
 """Aligned snapshots in reduced coordinates: what the regression fits and the rollouts are scored on."""
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from ..integrate.signal import Signal
 from ..rom.basis import Basis, pod
 from ..rom.features import Features
 from ..space.snapshots import Snapshots
-from ..tensors import as_tensor, to_numpy
+from ..tensors import as_tensor, by_blocks, to_numpy
 from .align import Aligned
 from .derivatives import estimate
 from .ridge import Regression
@@ -35,15 +36,19 @@ class Samples:
 
     @classmethod
     def of(cls, aligned: Aligned, basis: Basis) -> "Samples":
-        layout, u, shifts = basis.layout, aligned.u, basis.template.shifts
-        a = layout.dot(u, basis.modes)
-        tangent, stiffness = u.new_zeros(len(u), shifts, basis.rank), u.new_zeros(len(u), shifts, shifts)
-        slopes = [layout.grid.derivative(u, axis) for axis in range(shifts)]
-        for k, slope in enumerate(slopes):
-            tangent[:, k] = layout.dot(slope, basis.modes)
-            stiffness[:, k] = torch.stack([layout.grid.inner(slope, other).sum(-1) for other in slopes], -1)
-        outside = layout.energy(u - basis.lift(a))
-        return cls(aligned.data, basis, a, aligned.shift, layout.energy(u), outside, tangent, stiffness)
+        layout, rank, shifts = basis.layout, basis.rank, basis.template.shifts
+        weighted = (basis.modes * layout.grid.weights).flatten(1).T
+
+        def columns(u: Tensor) -> Tensor:
+            slopes = [layout.grid.derivative(u, axis) for axis in range(shifts)]
+            a, *tangents = (field.flatten(1) @ weighted for field in (u, *slopes))
+            missed = u - basis.lift(a)
+            pairs = [(u, u), (missed, missed), *product(slopes, slopes)]
+            return torch.cat([a, *tangents, *(layout.grid.inner(*pair).sum(-1, keepdim=True) for pair in pairs)], 1)
+
+        a, tangent, energies, stiffness = by_blocks(columns, aligned.u).split([rank, shifts * rank, 2, shifts**2], 1)
+        tangent, stiffness = tangent.reshape(len(a), shifts, rank), stiffness.reshape(len(a), shifts, shifts)
+        return cls(aligned.data, basis, a, aligned.shift, energies[:, 0], energies[:, 1], tangent, stiffness)
 
     def truncated(self, rank: int, rows: Tensor | slice = slice(None)) -> "Samples":
         """With the leading modes only. `rows` are the snapshots that the basis is to remember as its training."""

@@ -133,10 +133,10 @@ class Search:
     def _ordered(self) -> list[Rung]:
         """First the rungs near the best error, smallest first. None of them is worse than standard OpInf."""
         standard = min((rung.error for rung in self.rungs if not rung.shifts), default=math.inf)
-        limit = min(CLOSE * self._best_error() + EXACT, standard)
+        limit = min(CLOSE * self._best_error() + EXACT, max(standard, EXACT))
         close = [rung for rung in self.rungs if rung.error <= limit]
         others = [rung for rung in self.rungs if rung.error > limit]
-        return sorted(close, key=lambda r: (r.rank + r.shifts, r.shifts)) + sorted(others, key=lambda r: r.error)
+        return sorted(close, key=lambda r: (r.rank, r.shifts)) + sorted(others, key=lambda r: r.error)
 
     def _ceiling(self, aligned: Aligned) -> int:
         """Once a good model is known, another template must match it without many more modes."""

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from ..errors import InputError
 from ..integrate.iterate import iterate
-from ..integrate.monomials import monomial_table
+from ..integrate.monomials import monomial_count, monomial_table
 from ..integrate.options import MAX_STEPS, Options, checked_times
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.signal import Signal
@@ -97,8 +97,10 @@ class ReducedModel(nn.Module):
             raise InputError("a discrete-time model has no right-hand side; use integrate or predict")
         y = self._states(y)
         points = y.reshape(len(y) if y.ndim > 1 else 1, -1, y.shape[-1])
-        system = self._system(parameter_terms(self._features, parameters, len(points), None))
-        return system.rhs(points[..., 0], points).reshape(y.shape)
+        theta = parameter_terms(self._features, parameters, len(points), None)
+        if len(theta) != len(points):  # type: ignore[arg-type]
+            raise InputError("parameters has more rows than y has members; give y one state for each")
+        return self._system(theta).rhs(points[..., 0], points).reshape(y.shape)
 
     def encode(self, u: Array) -> Tensor:
         """Align and project fields ([member,] [field,] *space), giving states (member, rank + shifts)."""
@@ -186,7 +188,14 @@ class ReducedModel(nn.Module):
             f"rank={self.rank}, shifts={self.shifts}, degree={self._features.degree}, parameters={self.parameter_names}"
         )
 
+    def _check_weights(self) -> None:
+        """The compiled solver checks no bounds, so weights that were replaced must have the right shape."""
+        shape = (self._features.terms, monomial_count(self.rank, self._features.degree), self.rank + self.shifts)
+        if self.weights.shape != shape or self.weights.dtype != torch.float64:
+            raise InputError(f"weights must be float64 of shape {shape}, not {tuple(self.weights.shape)}")
+
     def _system(self, theta: Tensor | Signal) -> PolynomialSystem:
+        self._check_weights()
         return PolynomialSystem(self.weights[None], self._basis.transport, self._features.degree, self.delta, theta)
 
     def _with_weights(self, weights: Tensor) -> "ReducedModel":

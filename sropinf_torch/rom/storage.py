@@ -13,7 +13,6 @@ from torch import Tensor
 
 from ..atomic import atomic_path
 from ..errors import InputError
-from ..integrate.monomials import monomial_count
 from ..space.grid import Grid
 from ..space.layout import Layout
 from ..tensors import Device, resolve_device
@@ -123,13 +122,12 @@ def _build(header: dict[str, Any], tensors: dict[str, Tensor]) -> ReducedModel:
         tensors["parameter_high"],
         tensors.get("parameter_nodes"),
     )
-    # The compiled solver trusts these shapes.
-    expected = (features.terms, monomial_count(basis.rank, features.degree), basis.rank + template.shifts)
-    if tensors["weights"].shape != expected or basis.modes.shape[1:] != layout.channel_shape:
+    if basis.modes.shape[1:] != layout.channel_shape:
         raise ValueError("its arrays do not fit together")
     if features.degree not in (1, 2, 3) or any(value.dtype != torch.float64 for value in tensors.values()):
         raise ValueError("its degree or number type is not supported")
     model = ReducedModel(basis, features, tensors["weights"], header["delta"])
+    model._check_weights()
     model.rtol, model.time_step, model.report = header["rtol"], header["time_step"], header["report"]
     model.penalty = None if header["penalty"] is None else Penalty(*header["penalty"])
     return model

@@ -11,6 +11,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..space.axes import SpectralAxis
 from ..space.layout import Layout
 from ..tensors import Device
 
@@ -147,13 +148,23 @@ class ProfileTemplate(Template):
                 break
         return shift
 
+    def _correlate(self, u: Tensor, trials: Tensor) -> Tensor:
+        """(trajectory, time, trial): inner products with the template, shifted by each whole number of cells."""
+        grid = self.layout.grid
+        if not all(isinstance(axis, SpectralAxis) for _, axis in grid._periodic):
+            shifted = (grid._shift(self.profile[None], block) for block in trials.split(256))
+            return torch.cat([self.layout.dot(u, block) for block in shifted], -1)
+        dims = grid._periodic_dims
+        spectrum = torch.fft.rfftn(u, dim=dims) * torch.fft.rfftn(self.profile * grid.weights, dim=dims).conj()
+        others = [dim for dim in range(-self.profile.ndim, 0) if dim not in dims]
+        return torch.fft.irfftn(spectrum.sum(others, keepdim=True), grid._periodic_shape, dims).flatten(2)
+
     def _follow_peaks(self, u: Tensor) -> Tensor:
         """The highest peak of the correlation at first, then the nearest one that is still high."""
         periods, counts = self.wavelengths(), self.layout.grid._periodic_shape
         cells = [torch.arange(count, dtype=u.dtype, device=u.device) / count for count in counts]
         trials = torch.cartesian_prod(*cells).reshape(-1, self.shifts) * periods
-        blocks = (self.layout.grid._shift(self.profile[None], block) for block in trials.split(256))
-        match = torch.cat([self.layout.dot(u, block) for block in blocks], -1)
+        match = self._correlate(u, trials)
         match = match - match.mean(-1, keepdim=True)
         peak = match >= 0.5 * match.amax(-1, keepdim=True)
         table, dims = match.unflatten(-1, counts), tuple(range(-self.shifts, 0))

@@ -33,7 +33,7 @@ class Layout:
             if len(scales) != count or not bool(((scales > 0) & scales.isfinite()).all()):
                 raise InputError(f"scales must be {count} finite number(s) above 0, one per field")
         elif count > 1:
-            u = data.u[data._valid]
+            u = data._rows(data.u)
             rms = data.grid.inner(u, u).real.mean(0).sqrt()
             scales = torch.where(rms > 0, rms, 1.0)
         sizes = (1.0,) if scales is None else tuple(scales.tolist())

@@ -105,6 +105,10 @@ class Snapshots:
         """(trajectory, time): False on padding."""
         return self.t.expand(len(self), -1).isfinite()
 
+    def _rows(self, values: Tensor) -> Tensor:
+        """(trajectory, time, ...) to (row, ...): all snapshots one after another, without the padding."""
+        return values.flatten(0, 1) if len(set(self.counts)) == 1 else values[self._valid]
+
     def _until(self, fraction: float) -> Tensor:
         """(trajectory, time): True on the first `fraction` of each run's time span."""
         elapsed = self._times - self._times[:, :1]

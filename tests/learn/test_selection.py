@@ -81,6 +81,12 @@ def test_the_search_finds_the_narrow_valley_of_the_single_trajectory(single, qui
     assert sr.relative_error(model.predict(single.u[:, 0], single.t).u, single.u) < 0.0254  # a plain grid's best
 
 
+def test_one_travelling_cosine_keeps_its_shift_though_two_fixed_modes_would_hold_it():
+    t = times(2, 60)
+    model = sr.fit(sr.Snapshots(torch.exp(-t[:, None]) * torch.cos(points(32) - 2 * t[:, None]), t, TAU))
+    assert (model.rank, model.report["travelling"]) == (1, True) and model.report["speed"] == pytest.approx([2])
+
+
 def test_a_standing_wave_gets_no_shift():
     t, x = times(6, 80)[:, None], points(32)
     with pytest.warns(sr.ReliabilityWarning, match="Aligning does not help"):
