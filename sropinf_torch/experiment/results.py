@@ -89,14 +89,12 @@ class Results:
                 summaries |= board.scores(name, split, score)
         model = self.models[MAIN]
         assert model.penalty is not None
+        # TensorBoard shows five at first. The text of the config has the rest.
         values = {
             "rank": model.rank,
             "penalty_shape": model.penalty.shape,
             "penalty_shift": model.penalty.shift,
             "template": str(model.report["template"]),
-            "degree": model._features.degree,
-            "delta": model.delta,
-            "holdout": self.config.holdout,
             "rtol": self.config.solver.rtol or model.rtol,
         }
         shown = (f"error_mean/{MAIN}/", f"error_failed/{MAIN}/")

@@ -123,7 +123,8 @@ def warn_if_inaccurate(error: float, where: str) -> None:
         found = f"The {where} error is large, {error:.1%}" if math.isfinite(error) else f"The {where} forecast failed"
         warn(
             f"{found}: do not trust this model's forecasts. Add trajectories, sample more finely, or try another "
-            "rank, penalty or degree. Chaotic data, or waves of several speeds, may have no small model."
+            "rank, penalty or degree, or a constant term. Chaotic data, or waves of several speeds, may have no "
+            "small model."
         )
 
 

@@ -92,6 +92,7 @@ class Search:
     team: Team
     progress: Callable[[str], None]
     rungs: list[Rung] = field(default_factory=list)
+    loosest: float = 1e-3  # of the rollouts' rtol
 
     def climb(self, aligned: Aligned, smoothing: bool, rank: int | None) -> None:
         """Score one template at the given rank, or up the ladder."""
@@ -110,7 +111,7 @@ class Search:
                 continue
             rung = Rung(aligned, smoothing, r, amplitude, folds)
             pinned = None if self.penalties is None else [(p.shape, p.shift) for p in self.penalties]
-            self._score(rung, pinned or [(10.0**e, 10.0**e) for e in self._exponents(rung)])
+            self._score_exactly(rung, pinned or [(10.0**e, 10.0**e) for e in self._exponents(rung)])
             self.rungs.append(rung)
             # More modes are worth trying while the basis limits the error and is still improving.
             promising = 0.1 * own_best < floor < 0.95 * last_floor or (own_best > LARGE_ERROR and floor > 1e-4)
@@ -174,12 +175,26 @@ class Search:
             grid = list(product(moves, moves) if rung.shifts else zip(moves, moves, strict=True))
             self._score(rung, [(_moved(shape, i), _moved(shift, j)) for shape, shift in centres for i, j in grid])
 
+    def _score_exactly(self, rung: Rung, pairs: list[Pair]) -> None:
+        """Score a new rung. Over many periods the solver's own error adds up, and must not pass for the model's."""
+        self._score(rung, pairs)
+        while EXACT < rung.error < min(2 * LARGE_ERROR, _TRAILING * self._best_error()) and self._rtol() > 2e-8:
+            tighter = self._rtol() / 10
+            (errors,) = self._errors(rung, rung.folds, [rung.best], tighter)
+            if sum(errors) / len(errors) > 0.7 * rung.error:
+                return
+            self.loosest, rung.scores = tighter, {}
+            self._score(rung, pairs)
+
+    def _rtol(self) -> float:
+        return tolerance_for(self._best_error(), self.loosest)
+
     def _score(self, rung: Rung, pairs: list[Pair], again: bool = False) -> None:
         pairs = [pair for pair in dict.fromkeys(pairs) if again or pair not in rung.scores]
         if not pairs:
             return
         self.progress(f"template {rung.aligned.template.setting}, rank {rung.rank}")
-        errors = dict(zip(pairs, self._errors(rung, rung.folds[:1], pairs), strict=True))
+        errors = dict(zip(pairs, self._errors(rung, rung.folds[:1], pairs, self._rtol()), strict=True))
         # A pair that fails on the first fold, or trails far behind there, is not worth the other folds.
         ranked = sorted(pairs, key=lambda pair: sum(errors[pair]))
         survivors = [pair for pair in ranked if math.isfinite(sum(errors[pair]))]
@@ -189,16 +204,15 @@ class Search:
             hopeless = sum(errors[ranked[0]]) / len(errors[ranked[0]]) > 0.5
             survivors = [pair for pair in survivors if sum(errors[pair]) <= limit][: 2 if hopeless else None]
         while survivors:
-            for pair, more in zip(survivors, self._errors(rung, rung.folds[1:], survivors), strict=True):
+            for pair, more in zip(survivors, self._errors(rung, rung.folds[1:], survivors, self._rtol()), strict=True):
                 rung.scores[pair] = sum(errors[pair] + more) / len(errors[pair] + more)
             # If the leaders all failed later, those behind them get their turn.
             survivors = [] if math.isfinite(rung.error) else [pair for pair in ranked if pair not in rung.scores][:4]
 
-    def _errors(self, rung: Rung, folds: list[Fold], pairs: list[Pair]) -> list[list[float]]:
+    def _errors(self, rung: Rung, folds: list[Fold], pairs: list[Pair], rtol: float) -> list[list[float]]:
         """For each pair, the errors of all members of these folds."""
         if not folds:
             return [[] for _ in pairs]
-        rtol = tolerance_for(self._best_error(), loosest=1e-3)
         parts = rung.aligned.u.new_tensor(pairs).chunk(math.ceil(self.team.size / len(folds)))
 
         def errors(task: tuple[Fold, torch.Tensor]) -> list[list[float]]:

@@ -87,6 +87,14 @@ def test_one_travelling_cosine_keeps_its_shift_though_two_fixed_modes_would_hold
     assert (model.rank, model.report["travelling"]) == (1, True) and model.report["speed"] == pytest.approx([2])
 
 
+def test_over_a_long_record_the_solvers_error_does_not_pass_for_the_models():
+    t = times(70, 2000)
+    moving, beat = points(32) - 2 * t[:, None], 5 * t[:, None]
+    u = bump(moving) + 0.3 * beat.sin() * (2 * moving).cos() + 0.3 * beat.cos() * (3 * moving).sin()
+    model = sr.fit(sr.Snapshots(u, t, TAU))
+    assert (model.rank, model.shifts) == (3, 1) and sr.relative_error(model.predict(u[0], t).u, u) < 5e-5
+
+
 def test_a_standing_wave_gets_no_shift():
     t, x = times(6, 80)[:, None], points(32)
     with pytest.warns(sr.ReliabilityWarning, match="Aligning does not help"):
