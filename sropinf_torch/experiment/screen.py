@@ -2,6 +2,8 @@
 
 import math
 import shlex
+import shutil
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -64,4 +66,6 @@ class Screen:
     def where(self, folder: Path) -> None:
         self.say(f"Run folder: {folder}")
         path = folder if folder.is_absolute() or not str(folder).startswith("-") else folder.absolute()
-        self.say(f"Inspect it: tensorboard --logdir {shlex.quote(str(path))}")
+        beside = Path(sys.executable).with_name("tensorboard")  # for an environment that is not activated
+        program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
+        self.say(f"Inspect it: {shlex.join([program, '--logdir', str(path)])}")

@@ -92,7 +92,7 @@ def test_other_times_leave_no_truth(run, capsys):
     save_runs("runs.npz", np.array([0.1, 0.2]))
     split, ensemble = run("runs.npz --parameters nu --until 2")
     assert "errors" not in split and ensemble["t"][-1] == 2
-    assert "no errors" in capsys.readouterr().out
+    assert "not scored" in capsys.readouterr().out
 
 
 def test_failed_members_count_in_every_summary_with_one_warning_of_each_kind(run):

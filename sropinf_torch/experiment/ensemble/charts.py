@@ -19,7 +19,7 @@ def history_chart(t: np.ndarray, spread: np.ndarray, count: np.ndarray, members:
     figure, axes = new_figure(2, 1, 5.5, 2.0, sharex=True)
     above, below = axes[:, 0]
     above.plot(t, 100 * spread, color=_FINISHED)
-    above.set(ylabel="spread (% of RMS)", ylim=(0, None))
+    above.set(ylabel="spread (% of RMS)", ylim=(0, 110 * spread[np.isfinite(spread)].max(initial=0) or 1))
     below.step(t, count, where="post", color=_FINISHED, label="counted")
     if count.min() < members:
         below.fill_between(t, count, members, step="post", color=_FAILED, alpha=0.3, label="failed or ended")

@@ -65,7 +65,9 @@ class Members:
         self.most_times, self.axis = self._survey()
         self.notes = [note for file in self._files for note in file.notes] + self._plan.notes()
         if sampling and not self.has_truth and any(file.t is not None for file in self._files):
-            self.notes.append("no errors: the trajectories are no truth for other times, states or parameters")
+            self.notes.append(
+                "not scored: the members differ from the file's trajectories in times, states or parameters"
+            )
 
     def __len__(self) -> int:
         return self._starts[-1]
