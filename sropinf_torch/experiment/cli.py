@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 from pydantic import BaseModel
 
 from ..errors import InputError
+from ..io.messages import printable
 from .values import parse_yaml
 
 _VERBATIM = (
@@ -78,8 +79,3 @@ def run_command(command: Callable[[], int | None]) -> int:
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         return 130
-
-
-def printable(text: str) -> str:
-    """Users' text with its control characters spelt out, so that it cannot drive the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

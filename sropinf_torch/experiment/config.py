@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from ..integrate.methods import FIXED, METHODS
 from ..io.options import ReadOptions
 from ..learn.rollout.options import RefineOptions
 from ..limits import MAX_CANDIDATES, MAX_RANK
@@ -18,19 +19,6 @@ Baseline = Literal[
     "sr_opinf_no_inputs",
     "opinf",
     "galerkin",
-]
-Method = Literal[
-    "radau",
-    "dopri5",
-    "dopri8",
-    "bosh3",
-    "fehlberg2",
-    "adaptive_heun",
-    "euler",
-    "midpoint",
-    "heun2",
-    "heun3",
-    "rk4",
 ]
 NEEDS_PDE = ("sr_galerkin", "galerkin", "sr_opinf_reprojected")
 
@@ -172,7 +160,7 @@ class Model(Section):
 
 
 class Solver(Section):
-    method: Method = _key("radau", "radau, or one of torchdiffeq's methods")
+    method: Literal[METHODS] = _key("radau", "radau, or one of torchdiffeq's methods")  # type: ignore[valid-type]
     backend: Literal["auto", "numba", "torch"] = _key("auto", "of radau; auto is numba on the CPU")
     rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = _key(None, "default: follows the model's accuracy")
     atol: Positive | None = _key(None, "default: rtol / 1000 times the data's RMS")
@@ -182,7 +170,7 @@ class Solver(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.method in ("euler", "midpoint", "heun2", "heun3", "rk4") and self.max_step is None:
+        if self.method in FIXED and self.max_step is None:
             raise ValueError(f"the method {self.method} has a fixed step; give its size as max_step")
         if self.backend == "numba" and self.method != "radau":
             raise ValueError("the backend numba has the method radau only")

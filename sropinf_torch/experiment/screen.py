@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from .cli import printable
+from ..io.messages import printable
 
 Update = Callable[..., None]  # (fraction or None, text="")
 

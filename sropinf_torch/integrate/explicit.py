@@ -10,12 +10,10 @@ from torch import Tensor
 
 from ..errors import InputError
 from . import tableau as rk
+from .methods import FIXED
 from .options import Options
 from .solution import Solution, Status
 from .system import System
-
-ADAPTIVE = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
-FIXED = ("euler", "midpoint", "heun2", "heun3", "rk4")
 
 
 class _Failure(Exception):

@@ -9,7 +9,8 @@ from ..errors import InputError
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..tensors import Array, as_tensor
 from .adjoint import with_gradients
-from .explicit import ADAPTIVE, FIXED, explicit
+from .explicit import explicit
+from .methods import FIXED, METHODS
 from .options import MAX_STEPS, Options, checked_times
 from .polynomial import PolynomialSystem
 from .radau import radau
@@ -60,8 +61,8 @@ def integrate(
     system: System, y0: Tensor, t: Tensor, options: Options, method: str = "radau", backend: str = "auto"
 ) -> Solution:
     """Run a checked problem with the method and back end named, keeping gradients if any are asked for."""
-    if method not in ("radau", *ADAPTIVE, *FIXED):
-        raise InputError(f"unknown method {method!r}; use one of radau, {', '.join(ADAPTIVE + FIXED)}")
+    if method not in METHODS:
+        raise InputError(f"unknown method {method!r}; use one of {', '.join(METHODS)}")
     if backend not in ("auto", "numba", "torch"):
         raise InputError(f"unknown backend {backend!r}; use auto, numba or torch")
     compilable = method == "radau" and y0.device.type == "cpu"

@@ -122,8 +122,9 @@ def fit_shared(
                 aligned = first if candidate is candidates[0] else align(data, candidate)
                 if candidate is not candidates[0] and _same_frame(aligned, first):
                     continue
+                modes = _whole_rank(aligned, count)
                 for option in options:
-                    search.climb(aligned, option, _whole_rank(aligned, count))
+                    search.climb(aligned, option, modes)
             rung, fitted = _refit(search.finish(), count, features, delta)
             report = {"validation": how, **_search_report(search, rung, fitted)}
             score = math.inf if report["validation_error"] is None else report["validation_error"]
@@ -175,7 +176,7 @@ def _infer(
 
 def _training_error(model: ReducedModel, samples: Samples) -> float:
     split = make_splits(samples.data, model._features, validate=False)[0][0]
-    rtol = tolerance_for(float((samples.outside.sum() / samples.energy.sum()).sqrt()))
+    rtol = tolerance_for(samples.projection_error)
     return float(rollout_errors(samples, model._features, model.weights[None], model.delta, split, rtol).mean())
 
 
@@ -267,7 +268,7 @@ def _report(fitted: _Fitted) -> dict[str, Any]:
         "smoothing": fitted.smoothing,
         "travelling": travelling,
         "speed": speed,
-        "projection_error": float((samples.outside.sum() / samples.energy.sum()).sqrt()),
+        "projection_error": samples.projection_error,
         "training_error": _finite(fitted.error),
         "mode_amplitudes": fitted.amplitudes.tolist(),
     }

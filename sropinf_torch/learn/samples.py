@@ -63,6 +63,11 @@ class Samples:
     def y(self) -> Tensor:
         return torch.cat([self.a, self.shift], 1)
 
+    @property
+    def projection_error(self) -> float:
+        """The relative error of the modes alone, which no model in them can beat."""
+        return float((self.outside.sum() / self.energy.sum()).sqrt())
+
     def row_index(self) -> Tensor:
         """(trajectory, time): each snapshot's row. Padding repeats the trajectory's last."""
         return self.data._valid.flatten().cumsum(0).reshape(len(self.data), -1) - 1

@@ -25,7 +25,7 @@ _MOST_FEATURES = 1400  # the ladder's top; a pinned rank may go higher
 _PATIENCE = 3  # rungs without gain, once the basis has stopped being what limits the error
 _EXPONENTS = tuple(range(-26, 3))  # of the penalties, for amplitudes of order 1
 _FINALISTS = 3
-_TRAILING = 4.0
+_TRAILING = 4.0  # a candidate this many times worse than the leader gets no more rollouts
 _CHEAP = 1e7  # snapshots x coefficients x penalties, below which a full grid of both is affordable
 
 Pair = tuple[float, float]
@@ -166,8 +166,10 @@ class Search:
             halves = [e + half for e in exponents for half in (0, 0.5)]
             self._score(rung, [(10.0**i, 10.0**j) for i, j in product(halves, halves)])
         elif rung.shifts:
-            self._score(rung, [(rung.best[0], 10.0**e) for e in exponents])
-            self._score(rung, [(10.0**e, rung.best[1]) for e in exponents])
+            shape = rung.best[0]
+            self._score(rung, [(shape, 10.0**e) for e in exponents])
+            shift = rung.best[1]
+            self._score(rung, [(10.0**e, shift) for e in exponents])
         # Good penalties can lie in a narrow valley, which a fixed grid would miss.
         for step in (0.25, 0.0625) if cheap else (1.0, 0.3125):
             centres = sorted(rung.scores, key=rung.scores.__getitem__)[:3] if cheap else [rung.best]

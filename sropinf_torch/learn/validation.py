@@ -32,6 +32,12 @@ class Split:
     scored: Tensor  # (trajectory, time): the snapshots to score on
 
 
+def _scored_error(samples: Samples, split: Split, squared: Tensor) -> Tensor:
+    """Squared errors (..., member, time) along the split's members, to relative ones (..., member)."""
+    energy, scored = samples.energy[samples.row_index()[split.members]], split.scored[split.members]
+    return ((squared * scored).sum(-1) / (energy * scored).sum(-1)).sqrt()
+
+
 def spread(members: Tensor, most: int = _MEMBERS) -> Tensor:
     """At most `most` of the members, evenly spaced."""
     return members[torch.linspace(0, len(members) - 1, min(most, len(members)), device=members.device).round().long()]
@@ -67,7 +73,7 @@ def rollout_errors(
 ) -> Tensor:
     """(candidate, member): the relative error of each of `weights` on the split. Infinite for a failure."""
     data, basis = samples.data, samples.basis
-    rows, scored = samples.row_index()[split.members], split.scored[split.members]
+    rows = samples.row_index()[split.members]
     pairs = torch.arange(len(weights) * len(rows), device=rows.device)
     owner, member = pairs // len(rows), pairs % len(rows)
     theta = trajectory_terms(data, features, split.members[member])
@@ -78,8 +84,7 @@ def rollout_errors(
     options = solver_options(basis, rtol, max_steps=max_steps, bound=_BOUND * largest)
     y = integrate(system, samples.y[rows[member, 0]], data._times[split.members[member]], options).y
     squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
-    errors = ((squared * scored).sum(-1) / (samples.energy[rows] * scored).sum(-1)).sqrt()
-    return errors.nan_to_num(nan=math.inf, posinf=math.inf)
+    return _scored_error(samples, split, squared).nan_to_num(nan=math.inf, posinf=math.inf)
 
 
 def escape_time(model: ReducedModel, samples: Samples) -> float | None:
@@ -134,8 +139,7 @@ class Fold:
     def floors(self, rank: int) -> Tensor:
         """(member,): the error of projection alone, which no model of this rank can beat."""
         samples = self.samples.truncated(min(rank, self.held))
-        rows, scored = samples.row_index()[self.split.members], self.split.scored[self.split.members]
-        return ((samples.outside[rows] * scored).sum(1) / (samples.energy[rows] * scored).sum(1)).sqrt()
+        return _scored_error(samples, self.split, samples.outside[samples.row_index()[self.split.members]])
 
     def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
         """(candidate, member), with all candidates in one batch as far as memory allows."""

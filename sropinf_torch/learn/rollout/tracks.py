@@ -51,7 +51,7 @@ class Track:
     @property
     def rtol(self) -> float:
         """Tight enough for the best model that these modes allow."""
-        return tolerance_for(float((self.samples.outside.sum() / self.samples.energy.sum()).sqrt()))
+        return tolerance_for(self.samples.projection_error)
 
     def score(self, weights: Tensor) -> Score:
         members = spread(torch.arange(len(self.data), device=weights.device), _MEMBERS)
