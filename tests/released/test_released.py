@@ -1,0 +1,33 @@
+"""Files that release 0.1.0 wrote, and its forecasts from them. They are never to be written again.
+
+The run folder lacks its figures and events, which we do not read, and the path in its config is made relative.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import toys
+
+import sropinf_torch as sr
+
+HERE = Path(__file__).parent
+
+
+@pytest.mark.parametrize(("name", "file"), [("channel", "channel.safetensors"), ("run", "run/sr_opinf.safetensors")])
+def test_a_released_model_forecasts_as_it_did(name, file):
+    stored = np.load(HERE / "forecasts.npz")
+    forecast = sr.load_model(HERE / file).predict(stored[f"{name}_u0"], [0, 1, 2])
+    toys.close(forecast.u[0, -1], stored[f"{name}_u"], 1e-7)
+
+
+def test_a_released_config_gives_its_model_again_and_every_key_of_its_metrics(run_train):
+    folder, metrics = run_train(HERE / "run" / "config.yaml")
+    old, new = (sr.load_model(home / "sr_opinf.safetensors") for home in (HERE / "run", folder))
+    toys.close(new.modes, old.modes, 1e-9)
+    toys.close(new.weights, old.weights, 1e-6)
+    before = json.loads((HERE / "run" / "metrics.json").read_text())["models"]["sr_opinf"]
+    after = metrics["models"]["sr_opinf"]
+    assert set(before) - {"validation_error", "ranks"} <= set(after)  # a pinned config searches nothing
+    assert set(before["splits"]["holdout"]) <= set(after["splits"]["holdout"])
