@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from .learn.galerkin import galerkin
     from .learn.refine import refine
     from .learn.reprojection import reproject
+    from .loading import load_model
     from .pde.base import PDE
     from .pde.equations import AdvectionDiffusion, KuramotoSivashinsky, NavierStokes2D
     from .pde.perturb import perturb
     from .rom.model import Prediction, ReducedModel
-    from .rom.storage import load_model
     from .space.grid import Grid
     from .space.norms import cumulative_error, relative_error
     from .space.snapshots import Snapshots
@@ -38,11 +38,11 @@ _HOMES = {
     "learn.galerkin": ("galerkin",),
     "learn.refine": ("refine",),
     "learn.reprojection": ("reproject",),
+    "loading": ("load_model",),
     "pde.base": ("PDE",),
     "pde.equations": ("AdvectionDiffusion", "KuramotoSivashinsky", "NavierStokes2D"),
     "pde.perturb": ("perturb",),
     "rom.model": ("Prediction", "ReducedModel"),
-    "rom.storage": ("load_model",),
     "space.grid": ("Grid",),
     "space.norms": ("cumulative_error", "relative_error"),
     "space.snapshots": ("Snapshots",),

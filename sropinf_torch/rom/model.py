@@ -20,11 +20,13 @@ from ..integrate.signal import Signal
 from ..integrate.solution import Solution
 from ..integrate.solve import integrate
 from ..limits import MAX_RESULT_VALUES, check_size
+from ..modelfile import Record, write_record
 from ..space.grid import Grid
 from ..tensors import Array, as_tensor, positive
 from .basis import Basis
 from .features import Features, Penalty
 from .inputs import checked_fields, parameter_terms, warn_if_extrapolating, warn_if_unfamiliar
+from .storage import parts_of, record_of
 
 
 @dataclass(frozen=True)
@@ -179,9 +181,20 @@ class ReducedModel(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained safetensors file, which appears whole or not at all."""
-        from .storage import save_model  # storage builds models, so it imports this module
+        write_record(self._record(), path)
 
-        save_model(self, path)
+    def _record(self) -> Record:
+        settings = {name: getattr(self, name) for name in ("delta", "rtol", "penalty", "time_step", "report")}
+        return record_of(self._basis, self._features) | Record(settings, {"weights": self.weights})
+
+    @classmethod
+    def _from_record(cls, record: Record) -> Self:
+        header = record.header
+        model = cls(*parts_of(record), record.tensors["weights"], header["delta"])
+        model._check_weights()
+        model.rtol, model.time_step, model.report = header["rtol"], header["time_step"], header["report"]
+        model.penalty = None if header["penalty"] is None else Penalty(*header["penalty"])
+        return model
 
     def extra_repr(self) -> str:
         return (

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..modelfile import Record, present
 from ..tensors import Array, Device, as_tensor
 from .grid import Grid
 from .snapshots import Snapshots
@@ -38,6 +39,27 @@ class Layout:
             scales = torch.where(rms > 0, rms, 1.0)
         sizes = (1.0,) if scales is None else tuple(scales.tolist())
         return cls(data.grid, data.field_names, sizes, data._has_field_axis, data.u.is_complex())
+
+    def record(self) -> Record:
+        grid = self.grid._arguments()
+        header = {
+            "length": grid["length"],
+            "spline": grid["spline"],
+            "field_names": self.names,
+            "field_scales": self.scales,
+            "has_field_axis": self.has_field_axis,
+            "is_complex": self.is_complex,
+        }
+        x = {f"x{axis}": x for axis, x in enumerate(grid["x"])}
+        return Record(header, present(x | {f"quadrature{axis}": w for axis, w in enumerate(grid["weights"])}))
+
+    @classmethod
+    def from_record(cls, record: Record) -> "Layout":
+        header, tensors, axes = record.header, record.tensors, range(len(record.header["length"]))
+        x, quadrature = [tensors[f"x{i}"] for i in axes], [tensors.get(f"quadrature{i}") for i in axes]
+        grid = Grid([len(points) for points in x], header["length"], x=x, weights=quadrature, spline=header["spline"])
+        names, scales = tuple(header["field_names"]), tuple(header["field_scales"])
+        return cls(grid, names, scales, header["has_field_axis"], header["is_complex"])
 
     @property
     def shape(self) -> tuple[int, ...]:

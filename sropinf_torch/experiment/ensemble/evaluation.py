@@ -10,8 +10,8 @@ from typing import Any
 from ...errors import collecting_warnings
 from ...learn.diagnostics import warn_if_inaccurate
 from ...limits import check_size
+from ...loading import load_model
 from ...rom.model import ReducedModel, solver_options
-from ...rom.storage import load_model
 from ...tensors import CPU
 from ..config import Solver
 from ..folder import new_run_folder

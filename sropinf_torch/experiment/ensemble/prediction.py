@@ -12,8 +12,8 @@ from ...errors import InputError, collecting_warnings
 from ...integrate.signal import Signal
 from ...io.write import _CELL_BYTES, _MAX_MAT_BYTES, MAX_TEXT_BYTES, check_output_path, write_forecast
 from ...limits import MAX_RESULT_VALUES, check_size
+from ...loading import load_model
 from ...rom.model import Prediction, ReducedModel
-from ...rom.storage import load_model
 from ...tensors import CPU
 from ..screen import Screen
 from .members import Chunk, Members

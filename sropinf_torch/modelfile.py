@@ -1,0 +1,89 @@
+"""The file that holds any model: safetensors, with one JSON header entry. docs/formats.md describes it."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from .atomic import atomic_path
+from .errors import InputError
+
+FORMAT = "sropinf_torch.model"
+VERSION = 2
+
+
+@dataclass(frozen=True)
+class Record:
+    """A model, or a part of one, as data. `version` is the oldest of the format that reads it rightly."""
+
+    header: dict[str, Any]
+    tensors: dict[str, Tensor]
+    version: int = 1
+
+    def __or__(self, other: "Record") -> "Record":
+        return Record(self.header | other.header, self.tensors | other.tensors, max(self.version, other.version))
+
+
+def present(tensors: dict[str, Tensor | None]) -> dict[str, Tensor]:
+    return {name: value for name, value in tensors.items() if value is not None}
+
+
+def write_record(record: Record, path: str | os.PathLike[str]) -> None:
+    stored = {name: value.detach().cpu().contiguous().clone() for name, value in record.tensors.items()}
+    try:
+        text = json.dumps(record.header, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"cannot save the model: its report must hold plain, finite JSON values ({error})") from error
+    metadata = {"format": FORMAT, "version": str(record.version), "model": text, "sha256": _digest(text, stored)}
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(safetensors.torch.save(stored, metadata))
+
+
+def read_record(path: str | os.PathLike[str]) -> Record:
+    if not Path(path).is_file():
+        problem = "is a folder" if Path(path).is_dir() else "does not exist"
+        raise InputError(f"the model file {path} {problem}; name a .safetensors file, such as a run's sr_opinf one")
+    try:
+        with safetensors.safe_open(os.fspath(path), "pt") as file:
+            metadata = file.metadata() or {}
+            version = _checked_version(path, metadata)
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, OSError) as error:
+        raise InputError(
+            f"{path} is truncated, or is not a safetensors file ({error}); copy or save it again"
+        ) from error
+    try:
+        if any(value.dtype != torch.float64 for value in tensors.values()):
+            raise ValueError("its number type is not supported")
+        if _digest(metadata["model"], tensors) != metadata["sha256"]:
+            raise ValueError("its checksum does not match")
+        return Record(dict(json.loads(metadata["model"])), tensors, version)
+    except (KeyError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
+
+
+def damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
+    return InputError(f"{path} is damaged ({error}); copy or save it again")
+
+
+def _checked_version(path: str | os.PathLike[str], metadata: dict[str, str]) -> int:
+    version = metadata.get("version", "")
+    if metadata.get("format") != FORMAT or not version.isdecimal():
+        raise InputError(f"{path} is not a sropinf_torch model; name a file that train or save wrote")
+    if int(version) > VERSION:
+        raise InputError(f"{path} has format version {version}, newer than {VERSION}; upgrade sropinf-torch to read it")
+    return int(version)
+
+
+def _digest(text: str, tensors: dict[str, Tensor]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name in sorted(tensors):
+        digest.update(name.encode() + tensors[name].numpy().astype("<f8").tobytes())
+    return digest.hexdigest()
