@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..autodiff import check_constant
 from ..errors import InputError
 from ..tensors import Array, Device, as_tensor, positive, whole
 
@@ -43,8 +44,7 @@ class Options:
 def checked_times(t: Array, members: int, device: Device) -> Tensor:
     """Return `t` as (time,) or (member, time). A row may end early by repeating its last time."""
     t = as_tensor(t, "t", device)
-    if t.requires_grad and torch.is_grad_enabled():
-        raise InputError("gradients do not reach the times; pass t.detach()")
+    check_constant(t, "the times", "pass t.detach()")
     if t.ndim == 2 and t.shape[0] == 1:
         t = t[0]
     if not (t.ndim == 1 or (t.ndim == 2 and len(t) == members)) or t.shape[-1] < 1:
@@ -53,5 +53,8 @@ def checked_times(t: Array, members: int, device: Device) -> Tensor:
         padding = t.isnan().flip(1).cumprod(1).flip(1).bool()
         t = torch.where(padding, t.nan_to_num(nan=-math.inf).amax(1, keepdim=True), t)
     if not bool(t.isfinite().all() & (torch.diff(t) >= 0).all()):
-        raise InputError("t must be finite and must not decrease; its first entry is the initial state's time")
+        raise InputError(
+            "t must be finite and must not decrease; its first entry is the initial state's time. Only solve runs "
+            "backward, when all times decrease"
+        )
     return t.detach()

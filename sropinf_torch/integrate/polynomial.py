@@ -28,6 +28,11 @@ class PolynomialSystem:
     def rank(self) -> int:
         return self.transport.shape[1]
 
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        """All that a derivative may be taken with respect to."""
+        return self.weights, self.transport, self.theta.values if isinstance(self.theta, Signal) else self.theta
+
     def rhs(self, t: Tensor, y: Tensor) -> Tensor:
         a = y[..., : self.rank]
         polynomial = self._combine(t, monomials(a, self.degree), self.weights)

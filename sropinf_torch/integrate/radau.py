@@ -10,12 +10,17 @@ from dataclasses import dataclass, fields
 import torch
 from torch import Tensor
 
+from ..autodiff import is_tracked
 from . import tableau as rk
 from .options import Options
 from .solution import Mesh, Solution, Status
 from .system import System
 
 _RUNNING = -1
+
+
+class Untraced(Exception):
+    """A derivative is being taken through the right-hand side, but the steps are not being recorded."""
 
 
 @dataclass
@@ -59,6 +64,7 @@ def powers(s: Tensor) -> Tensor:
 class _Radau:
     def __init__(self, system: System, y0: Tensor, t: Tensor, options: Options, record: bool) -> None:
         self.system, self.options = system, options
+        self.record: list[tuple[Tensor, ...]] | None = [] if record else None
         self.nodes, self.a_inverse, self.dense, self.error, self.split, self.join = (
             y0.new_tensor(x) for x in (rk.NODES, rk.A_INVERSE, rk.DENSE, rk.ERROR, rk.SPLIT, rk.JOIN)
         )
@@ -71,13 +77,18 @@ class _Radau:
             torch.full_like(m.t, math.nan),
             m.steps.clone(),
         )
-        self.record: list[tuple[Tensor, ...]] | None = [] if record else None
+
+    def _rhs(self, t: Tensor, y: Tensor) -> Tensor:
+        slopes = self.system.rhs(t, y)
+        if self.record is None and is_tracked(slopes):
+            raise Untraced
+        return slopes.detach()
 
     def _start(self, y0: Tensor, t: Tensor) -> _Members:
         count, size = y0.shape
         outputs = t - t[:, :1]
         span, zeros = outputs[:, -1], y0.new_zeros(count)
-        f = self.system.rhs(t[:, :1], y0[:, None])[:, 0]
+        f = self._rhs(t[:, :1], y0[:, None])[:, 0]
         relative = y0 * (self.options.rtol > 0)
         scale = self.options.atol + self.options.rtol * y0.abs()
         h = 0.01 * _norm(relative / scale).clamp(min=1.0) / _norm(f / scale)
@@ -164,7 +175,7 @@ class _Radau:
         active, converged = running, torch.zeros_like(running)
         iterations, rate, previous = torch.zeros_like(h), torch.zeros_like(h), h
         for iteration in range(rk.MAX_NEWTON):
-            residual = self.split @ (self.system.rhs(times, m.y[:, None] + z) - self.a_inverse @ z / h[:, None, None])
+            residual = self.split @ (self._rhs(times, m.y[:, None] + z) - self.a_inverse @ z / h[:, None, None])
             pair = torch.complex(residual[:, 1], residual[:, 2])[..., None]
             pair = torch.linalg.lu_solve(m.complex_lu, m.complex_pivots, pair)[..., 0]
             change = self.join @ torch.stack([self._solve_real(residual[:, 0]), pair.real, pair.imag], 1)
@@ -186,7 +197,7 @@ class _Radau:
     def _factorise(self, wanted: Tensor, h: Tensor, t: Tensor, y: Tensor) -> None:
         m, rows = self.m, wanted.nonzero()[:, 0]
         if len(rows):
-            jacobian = self.system.jacobian(t, y)[rows, 0]
+            jacobian = self.system.jacobian(t, y).detach()[rows, 0]
             diagonal = self.eye / h[rows, None, None]
             m.real_lu[rows], m.real_pivots[rows], _ = torch.linalg.lu_factor_ex(rk.GAMMA * diagonal - jacobian)
             matrix = torch.complex(rk.MU.real * diagonal - jacobian, rk.MU.imag * diagonal)
@@ -236,9 +247,10 @@ class _Radau:
         return mesh
 
 
-@torch.no_grad()
 def radau(system: System, y0: Tensor, t: Tensor, options: Options, record: bool) -> tuple[Solution, Mesh | None]:
     """Integrate from y0 (member, state). With `record`, also return the steps taken."""
-    solver = _Radau(system, y0.detach(), t, options, record)
-    solution = solver.run()
+    # Without a record, gradients stay on: a right-hand side may turn to a tracked tensor at any time.
+    with torch.set_grad_enabled(torch.is_grad_enabled() and not record):
+        solver = _Radau(system, y0.detach(), t, options, record)
+        solution = solver.run()
     return solution, solver.mesh() if record else None

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..autodiff import check_unbatched
 from ..errors import InputError
 from ..tensors import Array, Device, as_tensor
 from .options import checked_times
@@ -23,6 +24,7 @@ class Signal:
 
     def __init__(self, t: Array, values: Array, smooth: bool = True) -> None:
         values = as_tensor(values, "the signal")
+        check_unbatched(values)
         if values.ndim != 3 or values.shape[1] < 2:
             raise InputError(f"a signal must be (member, sample, p) with 2 or more samples, not {tuple(values.shape)}")
         t = checked_times(t, len(values), values.device)

@@ -5,15 +5,17 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..autodiff import check_unbatched, in_transform, is_tracked, transform_order
 from ..errors import InputError
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..tensors import Array, as_tensor
 from .adjoint import with_gradients
+from .compiled import numba_works
 from .explicit import explicit
 from .methods import FIXED, METHODS
 from .options import MAX_STEPS, Options, checked_times
 from .polynomial import PolynomialSystem
-from .radau import radau
+from .radau import Untraced, radau
 from .signal import Signal
 from .solution import Solution
 from .system import Function, FunctionSystem, System
@@ -35,9 +37,10 @@ def solve(
     """Integrate y' = rhs(t, y) for a batch, each member with its own steps and status.
 
     Args:
-        rhs: takes t as (member, 1) and y as (member, state), always the whole batch in order.
+        rhs: takes t as (member, 1) and y as (member, state), always the whole batch in order. It may write
+            into y or reuse its output, and is never called past the last time.
         y0: (member, state), or (state,) for one member. Its device is the solver's.
-        t: output times, (time,) or (member, time). The first is the time of `y0`.
+        t: output times, (time,) or (member, time). The first is the time of `y0`. Decreasing times run backward.
         rtol, atol: a step may err by atol + rtol |y|. `atol` may be one number per component.
         method: "radau" (Radau IIA, order 5, for stiff problems too), or one of torchdiffeq's.
         jacobian: returns (member, state, state). The default is finite differences.
@@ -45,16 +48,20 @@ def solve(
         max_step: the largest step, and the step of a fixed-step method.
         max_steps: the most steps that a member may attempt.
 
-    Gradients reach `y0` and the tensors that `rhs` uses.
+    Derivatives reach `y0` and the tensors that `rhs` uses. Those that a method lacks raise an `InputError`.
     """
     y0 = torch.atleast_2d(as_tensor(y0, "y0"))
     if y0.ndim != 2 or not y0.numel():
         raise InputError(f"y0 must be (member, state), but has shape {tuple(y0.shape)}; flatten each state")
-    t = checked_times(t, len(y0), y0.device)
+    t = as_tensor(t, "t", y0.device)
+    check_unbatched(t)
+    backward = bool(t.ndim and (torch.diff(t) < 0).any())
+    t = checked_times(-t if backward else t, len(y0), y0.device)
     options = Options.checked(y0, rtol, atol, min_step, max_step, max_steps)
-    t0 = t.expand(len(y0), -1)[:, :1].contiguous()
-    system = FunctionSystem(rhs, jacobian, t0, y0.detach().nan_to_num(1.0, 1.0, 1.0), options.atol / options.rtol)
-    return integrate(system, y0, t, options, method)
+    rows, rest = t.expand(len(y0), -1), y0.detach().nan_to_num(1.0, 1.0, 1.0)
+    system = FunctionSystem(rhs, jacobian, rows[:, :1], rows[:, -1:], rest, options.atol / options.rtol, backward)
+    solution = integrate(system, y0, t, options, method)
+    return replace(solution, t=-t, failed_at=-solution.failed_at) if backward else solution
 
 
 def integrate(
@@ -65,23 +72,25 @@ def integrate(
         raise InputError(f"unknown method {method!r}; use one of {', '.join(METHODS)}")
     if backend not in ("auto", "numba", "torch"):
         raise InputError(f"unknown backend {backend!r}; use auto, numba or torch")
-    compilable = method == "radau" and y0.device.type == "cpu"
-    if backend == "numba" and not compilable:
-        raise InputError("the numba backend runs the method radau on the CPU only; use the backend auto")
+    if backend == "numba" and not (method == "radau" and y0.device.type == "cpu" and numba_works()):
+        raise InputError("the numba backend needs Numba, the method radau and the CPU; use the backend auto")
     shape = (len(y0), t.shape[-1], y0.shape[1])
     check_size(shape, "the solution", "integrate fewer members or times at once", MAX_RESULT_VALUES)
     if isinstance(system, PolynomialSystem) and isinstance(system.theta, Signal) and method not in FIXED:
         options = replace(options, max_step=min(options.max_step, system.theta._longest_safe_step()))
+    inputs = (y0, *system.tensors) if isinstance(system, PolynomialSystem) else (y0,)
+    check_unbatched(*inputs)
     if method != "radau":
         return explicit(system, y0, t, options, method)
-    first = t.expand(len(y0), -1)[:1, :1]
-    traced = torch.is_grad_enabled() and (
-        y0.requires_grad or system.select(first[0].long() * 0).rhs(first, y0[:1, None]).requires_grad
-    )
-    if compilable and backend != "torch" and isinstance(system, PolynomialSystem):
+    traced = transform_order() > 0 or any(map(is_tracked, inputs))
+    compilable = backend != "torch" and y0.device.type == "cpu" and not in_transform()
+    if compilable and isinstance(system, PolynomialSystem) and numba_works():
         from .compiled.driver import radau_compiled  # Numba is slow to import
 
         solution, mesh = radau_compiled(system, y0, t, options, traced)
     else:
-        solution, mesh = radau(system, y0, t, options, traced)
+        try:
+            solution, mesh = radau(system, y0, t, options, traced)
+        except Untraced:
+            solution, mesh = radau(system, y0, t, options, True)
     return solution if mesh is None else with_gradients(system, y0, solution, mesh)

@@ -40,7 +40,7 @@ def galerkin(
     The data's parameters, if any, are the PDE's of the same names. The arguments are those of `fit`.
     """
     data = checked_data(data)
-    check_pde(pde, data)
+    pde = checked_pde(pde, data)
     basis = fixed_basis(data, rank, template, scales).basis
     query = pde_query(pde, basis, data.parameter_names)
     features = make_features(data, pde.degree, has_constant(pde, data), dependence)
@@ -53,14 +53,17 @@ def galerkin(
     return model
 
 
-def check_pde(pde: PDE, data: Snapshots) -> None:
+def checked_pde(pde: PDE, data: Snapshots) -> PDE:
+    """The PDE on the data's device, where the model is made."""
     if not isinstance(pde, PDE):
         raise InputError(f"expected a PDE, got {type(pde).__name__}")
+    pde = pde.to(data.u.device)
     if tuple(data.u.shape[2:]) != pde._shape or not pde.grid._matches(data.grid) or data.u.is_complex():
         raise InputError(
             f"the data, {tuple(data.u.shape[2:])} on {data.grid}, does not fit the PDE's real {pde._shape} on "
             f"{pde.grid}; give the PDE the data's points and length"
         )
+    return pde
 
 
 def has_constant(pde: PDE, data: Snapshots) -> bool:

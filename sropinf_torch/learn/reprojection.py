@@ -13,7 +13,7 @@ from ..rom.features import Features
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array, as_tensor, positive
-from .galerkin import Query, check_pde, has_constant, parameter_probes, pde_query, projected
+from .galerkin import Query, checked_pde, has_constant, parameter_probes, pde_query, projected
 from .ridge import Ridge, check_regression
 from .samples import Samples, parameter_rows
 from .setup import checked_data, fixed_basis, make_features
@@ -56,7 +56,7 @@ def reproject(
     ):
         raise InputError("a discrete model needs the stepper's dt and has no shift; give dt and leave out template")
     if isinstance(source, PDE):
-        check_pde(source, data)
+        source = checked_pde(source, data)
         degree = source.degree if degree is None else degree
         constant = has_constant(source, data) if constant is None else constant
     features = make_features(data, 2 if degree is None else degree, bool(constant), dependence)
@@ -82,7 +82,7 @@ def _query(source: Any, basis: Basis, names: tuple[str, ...], dt: float | None, 
             result = source.simulate(u, [0.0, dt], dt, dict(zip(names, parameters.T, strict=True))).u[:, 1]
         else:
             # A stepper may well work in place, so it gets a copy.
-            result = source(u.clone(), parameters) if names else source(u.clone())
+            result = source(u.clone(), parameters.clone()) if names else source(u.clone())
             result = as_tensor(result, "the source's result", u.device, allow_complex=u.is_complex()).detach()
         if result.shape != u.shape or not bool(result.isfinite().all()):
             raise InputError(

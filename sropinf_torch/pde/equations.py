@@ -6,10 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..autodiff import check_constant
 from ..errors import InputError
 from ..space.grid import Length, lengths_of
 from ..tensors import Device, as_tensor, positive
 from .base import PDE
+
+_REMEDY = "detach it, or for derivatives pass it among the parameters of pde.rhs"
 
 
 class KuramotoSivashinsky(PDE):
@@ -21,7 +24,9 @@ class KuramotoSivashinsky(PDE):
     def __init__(
         self, nu: float = 4 / 87, points: int = 256, length: float = 2 * math.pi, *, device: Device = "cpu"
     ) -> None:
-        super().__init__(points, positive(length, "length"), parameters={"nu": positive(nu, "nu")}, device=device)
+        super().__init__(
+            points, positive(length, "length"), parameters={"nu": _viscosity(nu, zero=False)}, device=device
+        )
         self._flux = -0.5j * self.k
 
     def linear(self, nu: Tensor) -> Tensor:
@@ -49,11 +54,12 @@ class AdvectionDiffusion(PDE):
         *,
         device: Device = "cpu",
     ) -> None:
-        velocity = as_tensor(v, "v").reshape(-1).tolist()
+        check_constant(speeds := as_tensor(v, "v"), "a PDE's own v", _REMEDY)
+        velocity = speeds.reshape(-1).tolist()
         if len(velocity) not in (1, 2) or not all(map(math.isfinite, velocity)):
             raise InputError(f"v must be one finite velocity or a pair of them, got {v!r}")
         names = ("v",) if len(velocity) == 1 else ("vx", "vy")
-        parameters = {"nu": positive(nu, "nu", zero=True), **dict(zip(names, velocity, strict=True))}
+        parameters = {"nu": _viscosity(nu), **dict(zip(names, velocity, strict=True))}
         super().__init__(points, _box(length, len(names)), degree=1, parameters=parameters, device=device)
 
     def linear(self, nu: Tensor, **velocity: Tensor) -> Tensor:
@@ -79,7 +85,7 @@ class NavierStokes2D(PDE):
         *,
         device: Device = "cpu",
     ) -> None:
-        super().__init__(points, _box(length, 2), parameters={"nu": positive(nu, "nu", zero=True)}, device=device)
+        super().__init__(points, _box(length, 2), parameters={"nu": _viscosity(nu)}, device=device)
         kx, ky = self.k
         squared = kx**2 + ky**2
         self._velocity = torch.stack([1j * ky, -1j * kx]) / torch.where(squared > 0, squared, 1.0)
@@ -92,6 +98,11 @@ class NavierStokes2D(PDE):
         kx, ky = self.k
         u, v = self.to_grid(self._velocity * w_hat[:, None]).unbind(1)
         return kx * ky * self.to_spectrum(v * v - u * u) + (kx**2 - ky**2) * self.to_spectrum(u * v)
+
+
+def _viscosity(nu: float, zero: bool = True) -> float:
+    check_constant(nu, "a PDE's own nu", _REMEDY)
+    return positive(nu, "nu", zero)
 
 
 def _box(length: Length, dims: int) -> Length:

@@ -9,7 +9,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from ..autodiff import check_constant, in_transform
 from ..errors import InputError
+from ..integrate.compiled import numba_works
 from ..integrate.signal import Signal
 from ..limits import check_size
 from ..space.snapshots import Snapshots
@@ -33,14 +35,13 @@ def simulate(
     t, dt = as_tensor(t, "t", u0.device), positive(dt, "dt")
     if t.ndim != 1 or not len(t) or not bool(t.isfinite().all() & (torch.diff(t) > 0).all()):
         raise InputError("t must be a vector of increasing times, the first being the time of u0")
-    if u0.requires_grad and torch.is_grad_enabled():
-        raise InputError("gradients do not pass through simulate; pass u0.detach()")
     given = {name: _per_member(name, value, t) for name, value in parameters.items()}
     sizes = {len(u0), *(len(v.t if isinstance(v, Signal) else v) for v in given.values())}
     if len(sizes - {1}) > 1:
         raise InputError(f"u0 and parameters disagree on the number of members: {sorted(sizes)}")
     u0 = u0.expand(max(sizes), *u0.shape[1:])
     check_size((len(u0), len(t), *u0.shape[1:]), "the simulation", "simulate fewer members or times at once")
+    _check_no_derivatives(pde, u0, t, given)
     with torch.no_grad():
         u = _march(pde, u0, t.tolist(), dt, given, progress)
         sampled = {name: _sample(value, t).expand(len(u), -1) for name, value in given.items()}
@@ -49,6 +50,14 @@ def simulate(
     if values is not None and not any(isinstance(value, Signal) for value in given.values()):
         values = values[:, 0]
     return Snapshots(u, t, None, dudt, values, grid=pde.grid, field_names=pde.fields, parameter_names=list(given))
+
+
+def _check_no_derivatives(pde: "PDE", u0: Tensor, t: Tensor, given: Mapping[str, Tensor | Signal]) -> None:
+    remedy = "detach it or use torch.no_grad(), or for derivatives give pde.rhs to solve"
+    for name, value in {"u0": u0, "t": t, **given}.items():
+        check_constant(value.values if isinstance(value, Signal) else value, f"{name} through simulate", remedy)
+    slope = pde.rhs(u0[:1], {name: _sample(value, t[:1])[:1, 0] for name, value in given.items()})
+    check_constant(slope, "a tensor that the PDE holds through simulate", remedy)
 
 
 def _per_member(name: str, value: Array, t: Tensor) -> Tensor | Signal:
@@ -86,7 +95,7 @@ def _march(
             advance = partial(_advance_with_inputs, pde, size, given) if varying else _stepper(pde, u_hat, size, given)
         for done in range(0, steps, _BURST):
             count = min(_BURST, steps - done)
-            u_hat, now = advance(u_hat, start + done * size, count), start + (done + count) * size
+            u_hat, now = advance(u_hat.clone(), start + done * size, count), start + (done + count) * size
             _check_finite(u_hat, f"blew up before t = {now:g}; use a smaller dt or more points")
             if progress is not None:
                 progress((now - times[0]) / (times[-1] - times[0]))
@@ -111,7 +120,8 @@ def _stepper(pde: "PDE", like: Tensor, dt: float, given: Mapping) -> Callable[[T
     """advance(u_hat, start, steps), for constant parameters."""
     stages = [_stage(pde, index, dt, given, given) for index in range(3)]
     flux, points = pde._flux_of_square(), pde.grid.shape[0]
-    if flux is not None and like.device.type == "cpu" and points >= 8 and points.bit_count() == 1:
+    compilable = flux is not None and like.device.type == "cpu" and points >= 8 and points.bit_count() == 1
+    if compilable and not in_transform() and numba_works():
         from .compiled import Stepper  # Numba is slow to import
 
         return Stepper([(of_u.expand_as(like), (of_q * flux).expand_as(like)) for of_u, of_q, _ in stages])

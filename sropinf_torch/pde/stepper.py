@@ -24,8 +24,10 @@ def stage(index: int, dt: float, linear: Tensor, nonlinear: Callable[[Tensor], T
 
 
 def step(u: Tensor, stages: Sequence[Stage]) -> Tensor:
+    """`nonlinear` may write into u, the one given here included, and may reuse its output."""
     q = None
     for a, (of_u, of_q, nonlinear) in zip(A, stages, strict=True):
-        q = nonlinear(u) if q is None else nonlinear(u).add(q, alpha=a)
-        u = (of_u * u).addcmul_(of_q, q)
+        linear = of_u * u
+        q = nonlinear(u).clone() if q is None else nonlinear(u).add(q, alpha=a)
+        u = linear.addcmul_(of_q, q)
     return u

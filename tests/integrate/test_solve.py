@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from toys import close, tensor, times
 
 import sropinf_torch as sr
+from sropinf_torch.integrate.methods import FIXED, METHODS
 
 
 def robertson(t, y):
@@ -69,6 +70,46 @@ def test_a_fixed_step_method_takes_max_step():
     assert float(solution.y[0, 1]) == pytest.approx(0.75**4)
 
 
+def test_rounding_leaves_no_empty_last_step():
+    solution = sr.solve(lambda t, y: -y, [1.0], [0, 0.14], method="euler", max_step=0.01)
+    assert solution.status == 0 and float(solution.y[0, 1]) == pytest.approx(0.99**14)
+
+
+def stepping(method):
+    return {"method": method, "rtol": 1e-4, "max_step": 0.3 if method in FIXED else None}
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_right_hand_side_may_write_into_its_arguments_or_reuse_its_output(method):
+    y0, t, out = tensor([[1.0, 2.0], [3.0, 4.0]]), tensor([0, 0.5, 1]), torch.empty(2, 2, dtype=torch.float64)
+    expected = sr.solve(lambda t, y: -y * (t + 1), y0, t, **stepping(method))
+    for rhs in (lambda t, y: y.neg_().mul_(t.add_(1)), lambda t, y: torch.mul(-y, t + 1, out=out)):
+        assert torch.equal(sr.solve(rhs, y0, t, **stepping(method)).y, expected.y)
+    assert y0.tolist() == [[1, 2], [3, 4]] and t.tolist() == [0, 0.5, 1]
+
+
+def test_a_jacobian_may_do_so_too_and_gradients_stay_right():
+    y0, out = tensor([1.0]).requires_grad_(), torch.empty(1, 1, 1, dtype=torch.float64)
+    end = sr.solve(lambda t, y: y.square_().neg_(), y0, [0, 1], jacobian=lambda t, y: out.copy_(y.mul_(-2))).y[0, 1]
+    close(torch.cat([end, *torch.autograd.grad(end, y0)]), [0.5, 0.25], 1e-6)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_right_hand_side_is_never_called_past_a_members_last_time(method):
+    t, seen = tensor([[0.1, 0.3]] + [[0.1, 5.7]] * 9 if method == "radau" else [[0.1, 0.3], [0.1, 5.7]]), []
+    solution = sr.solve(lambda t, y: seen.append(t) or -1e-3 * y, torch.ones(len(t), 1), t, **stepping(method))
+    assert (torch.cat(seen, 1) <= t[:, 1:]).all()
+    close(solution.y[:, 1], torch.exp(-1e-3 * torch.diff(t)), 1e-5)
+
+
+@pytest.mark.parametrize("method", ["radau", "dopri5"])
+def test_decreasing_times_run_backward(method):
+    t = tensor([2, 1.5, 0])
+    solution = sr.solve(lambda t, y: -t * y**2, [[0.25], [1.0]], t, method=method, min_step=1e-7)
+    close(solution.y[0, :, 0], 2 / (t**2 + 4), 1e-5)
+    assert torch.equal(solution.t, t) and float(solution.failed_at[1]) == pytest.approx(2**0.5, abs=1e-3)
+
+
 @pytest.mark.parametrize("method", ["radau", "dopri5"])
 def test_gradients_reach_the_start_and_what_rhs_closes_over(method):
     rate, y0 = tensor(0.7).requires_grad_(), tensor([[2.0], [3.0]]).requires_grad_()
@@ -86,7 +127,7 @@ def test_a_failed_member_does_not_spoil_the_others_gradients():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"t": [1, 0]}, "must not decrease"),
+        ({"t": [0, 1, 0.5]}, "backward, when all times decrease"),
         ({"rtol": 0}, "rtol"),
         ({"atol": [1e-6] * 3}, "one per component"),
         ({"method": "rk45"}, "unknown method"),

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numba
 import numpy as np
 import torch
 
+from .seal import Seal
 from .simd import FLAGS, LANES
 
 _LARGEST_SHARE = 16  # items; Ctrl-C acts between shares
@@ -35,18 +37,15 @@ class Launcher(numba.core.event.Listener):
         ]
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
         function.__qualname__ = f"{function.__name__}_{digest[:12]}"
-        try:
-            self._compiled = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **FLAGS)(function)
-        except RuntimeError:  # no folder is writable, not even the user's own cache
-            self._compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **FLAGS)(function)
-        self._label, self._lock = label, threading.Lock()
+        self._function, self._label, self._lock = function, label, threading.Lock()
+        self._compiled: Any = None
 
     def __call__(self, count: int, arguments: Callable[[], tuple[Any, ...]]) -> None:
         """`arguments` is called for each share of the items, so that each gets scratch space of its own."""
         with self._lock:
-            if not self._compiled.signatures:
+            if self._compiled is None or not self._compiled.signatures:
                 with numba.core.event.install_listener("numba:compile", self):
-                    self._compiled(0, 0, *arguments())
+                    self._load(arguments())
         threads = min(torch.get_num_threads(), count)
         # Items differ in cost, so threads take small shares as they come free.
         share = min(_LARGEST_SHARE, math.ceil(count / (32 * threads))) if threads > 1 else _LARGEST_SHARE
@@ -63,6 +62,23 @@ class Launcher(numba.core.event.Listener):
             list(pool.map(work, range(0, count, share)))
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def _load(self, arguments: tuple[Any, ...]) -> None:
+        """From the cache if it is sound, else by compiling. A cache that is of no use only costs time."""
+        jit = partial(numba.njit, self._function, nogil=True, no_cfunc_wrapper=True, **FLAGS)
+        try:
+            self._compiled = jit(cache=True)
+            seal = Seal(self._compiled.stats.cache_path, self._function.__qualname__)
+            seal.discard_if_broken()
+            self._compiled(0, 0, *arguments)
+            if self._compiled.stats.cache_misses:
+                seal.renew()
+        except (OSError, RuntimeError) as error:  # the second if no folder is writable, not even the user's own
+            if self._compiled is None or not self._compiled.signatures:
+                self._compiled = jit()
+                self._compiled(0, 0, *arguments)
+            cause = getattr(error, "strerror", None) or "no folder is writable"
+            print(f"Cannot keep the {self._label} ({cause}); set NUMBA_CACHE_DIR to another folder.", file=sys.stderr)
 
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"] is self._compiled:
