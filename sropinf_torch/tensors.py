@@ -37,16 +37,21 @@ def as_tensor(value: Array, name: str, device: Device | None = None, allow_compl
 
 def _as_array(value: Array, name: str) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        array = np.asarray(_unmasked(value))
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} must be a rectangular array of numbers") from error
     if array.dtype.kind not in "biufc":
         raise InputError(f"{name} must hold numbers, but holds {array.dtype}")
     array = np.require(array, complex if array.dtype.kind == "c" else float, ["C", "W", "A"])
-    if min(array.strides, default=0) < 0:  # a reversed axis of length 1 counts as contiguous
-        array = array.copy()
-    # A masked entry hides a fill value, which must not pass for data.
-    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+    return array.copy() if min(array.strides, default=0) < 0 else array  # a reversed axis of 1 counts as contiguous
+
+
+def _unmasked(value: Array) -> Array:
+    """NaN for masked entries, at any depth of lists: they hide fill values, which must not pass for data."""
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, int | float) else _unmasked(item) for item in value]
+    array = np.asanyarray(value)  # a NetCDF variable gives a masked array only now
+    return np.where(np.ma.getmask(array), np.nan, array) if np.ma.is_masked(array) else array
 
 
 def to_numpy(value: Tensor) -> np.ndarray:

@@ -12,21 +12,23 @@ from ..limits import MAX_SPLINE_POINTS, check_size
 from ..tensors import CPU, Array, Device, as_tensor, moved, positive, whole
 from .axes import Axis, PeriodicAxis, SpectralAxis, SplineAxis
 
-Length: TypeAlias = float | Sequence[float | None]
+Length: TypeAlias = float | Sequence[float | None] | None
 
 _EVEN = 1e-4  # points this close to even ones, in cells, are even ones after rounding
 
 
 class Grid:
-    """Points in one or two dimensions. At least one axis is periodic.
+    """Points in one or two dimensions. Each axis is periodic or bounded.
 
     Args:
         points: the number of points, or a pair of them.
-        length: the period, or a pair of them with None for a bounded axis.
+        length: the period, or a pair of them, with None for a bounded axis.
         x: the coordinates, or a pair of them (None for even points from 0). A periodic axis leaves out
             its end point.
-        weights: a pair, with quadrature weights for the bounded axis (default: trapezoid) and None beside.
+        weights: a bounded axis's quadrature weights (default: trapezoid), or a pair, with None for a periodic one.
         spline: shift and differentiate with cubic splines. Uneven points always do.
+        mask: True on the points that have no values. They get no weight, and every axis becomes bounded,
+            since a shift would move them.
     """
 
     def __init__(
@@ -37,23 +39,29 @@ class Grid:
         x: Array = None,
         weights: Array = None,
         spline: bool = False,
+        mask: Array = None,
         device: Device = CPU,
     ) -> None:
-        lengths = lengths_of(length)
+        lengths = lengths_of([None] * len(points) if length is None and isinstance(points, Sequence) else length)
         count = len(lengths)
         sizes = tuple(points) if isinstance(points, Sequence) else (points,) * count
         if len(sizes) != count:
             raise InputError(f"points has {len(sizes)} entries and length has {count}; give one per axis")
         self.shape = tuple(whole(size, "the number of points on an axis", 2) for size in sizes)
         check_size(self.shape, "the grid", "use fewer points")
-        self.length = lengths
         self.spline = bool(spline)
         self.device = torch.device(device)
         parts = zip(self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True)
         self._axes = [_make_axis(*part, self.spline, self.device) for part in parts]
+        self.mask = _checked_mask(mask, self.shape, self.device)
+        if self.mask is not None:
+            lengths, self._axes = (None,) * count, [Axis(axis.x, axis.weights) for axis in self._axes]
+        self.length = lengths
         self.weights = self._axes[0].weights
         if count == 2:
             self.weights = torch.outer(self.weights, self._axes[1].weights)
+        if self.mask is not None:
+            self.weights = self.weights * ~self.mask / self.weights[~self.mask].sum()
 
     @property
     def x(self) -> tuple[Tensor, ...]:
@@ -83,8 +91,11 @@ class Grid:
         return tuple(axis.length for _, axis in self._periodic)
 
     def inner(self, u: Array, v: Array) -> Tensor:
-        """The mean of u v over the trailing space dimensions (equation 5)."""
-        return (self._field(u).conj() * self._field(v) * self.weights).sum(self._dims)
+        """The mean of u v over the trailing space dimensions (equation 5), without the masked points."""
+        u, v = self._field(u), self._field(v)
+        if self.mask is not None:
+            u, v = u.masked_fill(self.mask, 0), v.masked_fill(self.mask, 0)
+        return (u.conj() * v * self.weights).sum(self._dims)
 
     def shift(self, u: Array, amount: Array) -> Tensor:
         """Return u(x - amount).
@@ -92,6 +103,7 @@ class Grid:
         The dimensions of `amount` match the leading ones of `u`. With two periodic axes it has a further,
         last dimension of 2.
         """
+        self._require_periodic("shift")
         u, amount = self._field(u), as_tensor(amount, "amount", self.device)
         if len(self._periodic) == 1:
             amount = amount[..., None]
@@ -110,11 +122,16 @@ class Grid:
 
     def derivative(self, u: Array, axis: int = 0) -> Tensor:
         """Differentiate along a periodic axis; `axis` counts the periodic ones."""
+        self._require_periodic("derivative")
         u = self._field(u)
         if u.is_complex():
             return torch.complex(self.derivative(u.real, axis), self.derivative(u.imag, axis))
         dim, along = self._periodic[axis]
         return along.derivative(u.movedim(dim, -1)).movedim(-1, dim)
+
+    def _require_periodic(self, operation: str) -> None:
+        if not self._periodic:
+            raise InputError(f"{operation} needs a periodic axis, but {self} has none; give a period, and no mask")
 
     def _phase(self, harmonic: Sequence[int]) -> Tensor:
         """k . (x - x[0]) on the grid, for whole harmonics along the periodic axes."""
@@ -129,12 +146,14 @@ class Grid:
         return grid
 
     def _arguments(self) -> dict[str, Any]:
-        weights = [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in self._axes]
-        return {"length": self.length, "x": self.x, "weights": weights, "spline": self.spline}
+        weights = bounded_weights(self)
+        return {"length": self.length, "x": self.x, "weights": weights, "spline": self.spline, "mask": self.mask}
 
     def _matches(self, other: "Grid") -> bool:
-        """Whether the two have the same points, up to rounding and wherever they start."""
+        """Whether the two have the same points and mask, up to rounding and wherever they start."""
         if self.shape != other.shape or [n is None for n in self.length] != [n is None for n in other.length]:
+            return False
+        if not torch.equal(self.weights.cpu() == 0, other.weights.cpu() == 0):
             return False
         same_period = all(math.isclose(a, b, rel_tol=1e-4) for a, b in zip(self.periods, other.periods, strict=True))
         offsets = [((a - a[0]).cpu(), (b - b[0]).cpu()) for a, b in zip(self.x, other.x, strict=True)]
@@ -147,16 +166,39 @@ class Grid:
         return u
 
     def __repr__(self) -> str:
-        return f"Grid(points={self.shape}, length={self.length})"
+        masked = "" if self.mask is None else f", masked={int(self.mask.sum())}"
+        return f"Grid(points={self.shape}, length={self.length}{masked})"
+
+
+def bounded_weights(grid: Grid) -> list[Tensor | None]:
+    """Each axis's own quadrature weights, whatever the mask; None for a periodic one."""
+    return [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in grid._axes]
+
+
+def with_mask(grid: Grid, mask: Array) -> Grid:
+    return Grid(grid.shape, **grid._arguments() | {"mask": mask}, device=grid.device)
 
 
 def lengths_of(length: Length) -> tuple[float | None, ...]:
     """One checked period per axis, None for a bounded one."""
     several = isinstance(length, list | tuple) or getattr(length, "ndim", 0) > 0
     given: list[Any] = list(length) if several else [length]  # type: ignore[arg-type]
-    if not 1 <= len(given) <= 2 or all(value is None for value in given):
-        raise InputError(f"length must be the period L, (Lx, Ly), or (Lx, None) for a channel; got {length!r}")
+    if not 1 <= len(given) <= 2:
+        raise InputError(
+            f"length must be the period L or a pair (Lx, Ly), with None for a bounded axis; got {length!r}"
+        )
     return tuple(None if value is None else positive(value, "length") for value in given)
+
+
+def _checked_mask(mask: Array, shape: tuple[int, ...], device: Device) -> Tensor | None:
+    if mask is None:
+        return None
+    values = as_tensor(mask, "mask", device)
+    if values.shape != shape or not bool(((values == 0) | (values == 1)).all()):
+        raise InputError(f"mask must hold True or False for each point, in shape {shape}; it is {tuple(values.shape)}")
+    if bool(values.all()):
+        raise InputError("mask covers every point; make it True only where values are missing")
+    return values.bool() if bool(values.any()) else None
 
 
 def _per_axis(value: Array, name: str, count: int) -> list[Array]:

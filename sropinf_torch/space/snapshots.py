@@ -3,6 +3,8 @@
 import copy
 import math
 from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -12,7 +14,12 @@ from torch.nn.utils.rnn import pad_sequence
 from ..errors import InputError, warn
 from ..limits import check_size
 from ..tensors import Array, Device, as_tensor
-from .grid import Grid, Length, lengths_of
+from .clock import Clock, counted, is_dated
+from .grid import Grid, Length, lengths_of, with_mask
+from .labelled import data_array
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Snapshots:
@@ -21,14 +28,18 @@ class Snapshots:
     Args:
         u: (trajectory, time, [field,] *space). One scalar run may leave out the first axis. Runs of unequal
             length come as a list of (time, [field,] *space) arrays.
-        t: increasing times: (time,), (trajectory, time), or a list with one vector per run.
-        length, x, weights, spline: the grid, as `Grid` takes them. Or pass a `grid`.
+        t: increasing times: (time,), (trajectory, time), or a list with one vector per run. Dates and
+            durations become numbers.
+        length, x, weights, spline: the grid, as `Grid` takes them. Or pass a `grid`. With `x` and no
+            `length`, every axis is bounded.
         dudt: time derivatives, shaped like `u`.
         parameters: (trajectory, p) constants, or (trajectory, time, p) inputs sampled at `t`.
         field_names, parameter_names: labels for reports.
+        clock: what the times count, as in "hours" or "days since 2020-01-01". Dates bring their own.
 
     `.u` always has its trajectory axis. `.t` is (time,) when all runs share it. Runs of unequal length are
-    padded with NaN, and `.counts` holds the number of snapshots in each.
+    padded with NaN, and `.counts` holds the number of snapshots in each. Points that are NaN or masked in
+    every snapshot become `.grid.mask`, and stay NaN.
     """
 
     def __init__(
@@ -45,20 +56,23 @@ class Snapshots:
         grid: Grid | None = None,
         field_names: Sequence[str] | None = None,
         parameter_names: Sequence[str] | None = None,
+        clock: Clock | str | None = None,
     ) -> None:
+        if grid is None and length is None and x is not None:
+            length = (None, None) if _is_pair(x) else (None,)
         if (grid is None) == (length is None):
-            raise InputError("give either length, the period of the domain, or grid")
-        dims = len(grid.shape) if grid is not None else len(lengths_of(length))  # type: ignore[arg-type]
+            raise InputError("give either length, the period of the domain, or x for one with ends, or grid")
+        dims = len(lengths_of(length) if grid is None else grid.shape)
         self.u, self.counts = _stack_fields(u, "u", dims, None)
         device = self.u.device
         if grid is None:
-            assert length is not None
             grid = Grid(self.u.shape[-dims:], length, x=x, weights=weights, spline=spline, device=device)
         elif tuple(self.u.shape[-dims:]) != grid.shape:
             raise InputError(f"u ends in shape {tuple(self.u.shape[-dims:])}, but the grid has {grid.shape}")
-        self.grid = grid.to(device)
+        self.grid = _with_missing_points(grid.to(device), self.u)
+        t, self.clock = _counted_times(t, clock)
         self.t = _stack_times(t, self.counts, device)
-        self._check_finite(self.u, "u")
+        self.u = self._checked_field(self.u, "u")
         self.dudt: Tensor | None = None
         if dudt is not None:
             self.dudt, counts = _stack_fields(dudt, "dudt", dims, device)
@@ -66,13 +80,23 @@ class Snapshots:
                 raise InputError(f"dudt has shape {tuple(self.dudt.shape)}; it must match u, {tuple(self.u.shape)}")
             if self.dudt.is_complex() and not self.u.is_complex():
                 raise InputError("dudt is complex but u is real; make both real or both complex")
-            self.dudt = self.dudt.to(self.u.dtype)
-            self._check_finite(self.dudt, "dudt")
+            self.dudt = self._checked_field(self.dudt.to(self.u.dtype), "dudt")
         self.parameters = None if parameters is None else self._stack_parameters(parameters)
         fields = self.u.shape[2] if self._has_field_axis else 1
         self.field_names = _names(field_names, fields, "u", "field_names")
         count = 0 if self.parameters is None else self.parameters.shape[-1]
         self.parameter_names = _names(parameter_names, count, "p", "parameter_names")
+
+    @classmethod
+    def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
+        """Snapshots from an xarray object, read as a file is. Takes the options of `load_snapshots`."""
+        return import_module("..", __package__).load_snapshots(array, **options)
+
+    def to_xarray(self) -> "xarray.DataArray":
+        """`u` with its coordinates, among them the parameters. `dudt` is not included."""
+        columns = () if self.parameters is None else self.parameters.unbind(-1)
+        parameters = dict(zip(self.parameter_names, columns, strict=True))
+        return data_array(self.u, self.t, self.grid, self.field_names, self.clock, parameters)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -129,11 +153,17 @@ class Snapshots:
             part.parameters = cut(self.parameters) if self.parameters.ndim == 3 else self.parameters[list(rows)]
         return part
 
-    def _check_finite(self, values: Tensor, name: str) -> None:
-        bad = ~values.isfinite().flatten(2).all(2) & self._valid
+    def _checked_field(self, values: Tensor, name: str) -> Tensor:
+        """The values, which must be finite, with NaN on the mask."""
+        mask = self.grid.mask
+        self._check_finite(values.isfinite() if mask is None else values.isfinite() | mask, name)
+        return values if mask is None else values.masked_fill(mask, math.nan)
+
+    def _check_finite(self, finite: Tensor, name: str) -> None:
+        bad = ~finite.flatten(2).all(2) & self._valid
         if bool(bad.any()):
             run, time = bad.nonzero()[0].tolist()
-            place = (~values[run, time].isfinite()).nonzero()[0].tolist()
+            place = (~finite[run, time]).nonzero()[0].tolist()
             raise InputError(
                 f"{name} is NaN or infinite in trajectory {run}, snapshot {time} "
                 f"(t = {float(self._times[run, time]):g}), at index {place}; fill or remove that snapshot"
@@ -154,9 +184,8 @@ class Snapshots:
                 f"parameters has shape {tuple(values.shape)}; expected ({runs}, p) for constants "
                 f"or ({runs}, {self.u.shape[1]}, p) for inputs that vary in time"
             )
-        self._check_finite(
-            values if values.ndim == 3 else values[:, None].expand(-1, self.u.shape[1], -1), "parameters"
-        )
+        in_time = values if values.ndim == 3 else values[:, None].expand(-1, self.u.shape[1], -1)
+        self._check_finite(in_time.isfinite(), "parameters")
         return values
 
     def __repr__(self) -> str:
@@ -165,7 +194,7 @@ class Snapshots:
 
 def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
     """Leave out snapshots that are all zeros, with a warning: they have no phase to align."""
-    keep = data._valid & (data.u != 0).flatten(2).any(2)
+    keep = ((data.u != 0) & ~data.u.isnan()).flatten(2).any(2)
     blank = (data._valid & ~keep).nonzero().tolist()
     if not blank:
         return data
@@ -178,6 +207,38 @@ def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
         f"trajectory {run} at t = {float(data._times[run, time]):g}. Remove them from the data to silence this."
     )
     return data._pick(range(len(data)), keep)
+
+
+def _with_missing_points(grid: Grid, u: Tensor) -> Grid:
+    """The grid, masked where a field is NaN in each of several snapshots."""
+    if u.shape[0] * u.shape[1] < 2 or not bool(u[0, 0].isnan().any()):
+        return grid
+    missing = u.isnan().flatten(0, 1).all(0).reshape(-1, *grid.shape).any(0)
+    known = grid.weights == 0
+    if bool((missing | known).all()) or not bool((missing & ~known).any()):
+        return grid
+    if grid.periods:
+        warn(
+            f"{int(missing.sum())} point(s) are missing in every snapshot and are masked, so no axis is periodic "
+            "and a model has no shift. Fill them to keep the shift, or give x and no length to silence this."
+        )
+    return with_mask(grid, missing | known)
+
+
+def _counted_times(t: Array, stated: Clock | str | None) -> tuple[Array, Clock | None]:
+    """The times as numbers, and their clock."""
+    clock = Clock.parse(stated) if isinstance(stated, str) else stated
+    if stated is not None and not isinstance(clock, Clock):
+        raise InputError(f"clock must be a unit of time, as in 'hours' or 'days since 2020-01-01'; got {stated!r}")
+    if not is_dated(t):
+        return t, clock
+    several = _is_list_of_arrays(t)
+    clock = clock or counted(t[0] if several else t)[1]
+    return [clock.numbers(row) for row in t] if several else clock.numbers(t), clock
+
+
+def _is_pair(x: Array) -> bool:
+    return isinstance(x, list | tuple) and len(x) == 2 and all(v is None or np.ndim(v) > 0 for v in x)
 
 
 def _is_list_of_arrays(value: Array) -> bool:
@@ -216,6 +277,8 @@ def _stack_times(t: Array, counts: tuple[int, ...], device: Device) -> Tensor:
         rows = [as_tensor(row, "t", device).reshape(-1) for row in t]
     else:
         t = as_tensor(t, "t", device)
+        if t.ndim == 0 and max(counts) > 1:
+            raise InputError(f"t is one number; give every time, as in {float(t):g} * np.arange({max(counts)})")
         rows = list(t) if t.ndim == 2 and len(t) == len(counts) and t.shape[1] == max(counts) else [t.reshape(-1)]
     for run, count in enumerate(counts):
         if (found := len(rows[run % len(rows)])) != count:
@@ -228,9 +291,11 @@ def _stack_times(t: Array, counts: tuple[int, ...], device: Device) -> Tensor:
         if bool(wrong.any()):
             at = int(wrong.nonzero()[0])
             after = f" after {float(row[at - 1]):g}" if at else ""
+            falling = len(row) > 1 and bool((torch.diff(row) < 0).all())
+            remedy = "reverse u and t along time" if falling else "sort the snapshots and remove repeated ones"
             raise InputError(
                 f"times must be finite and increase, but snapshot {at} of trajectory {run} has "
-                f"t = {float(row[at]):g}{after}; sort the snapshots and remove repeated ones"
+                f"t = {float(row[at]):g}{after}; {remedy}"
             )
     return _shared(pad_sequence(rows, batch_first=True, padding_value=math.nan).detach())
 

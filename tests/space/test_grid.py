@@ -69,7 +69,8 @@ def test_a_bounded_axis_uses_its_quadrature_weights():
     ("make", "words"),
     [
         (lambda: sr.Grid(8, -1.0), "length must be a finite number above 0"),
-        (lambda: sr.Grid(8, (None, None)), "length must be the period"),
+        (lambda: sr.Grid(8, (1, 1, 1)), "length must be the period"),
+        (lambda: sr.Grid(8, None, mask=np.ones(8)), "covers every point"),
         (lambda: sr.Grid(5, 1.0, x=np.linspace(0, 1, 5)), "repeated end point"),
         (lambda: sr.Grid(3, 1.0, x=[0, 0.5, 0.2]), "x must increase"),
         (lambda: sr.Grid(8, 1.0).derivative(bump(points(9))), r"shape \(8,\), but is \(9,\)"),

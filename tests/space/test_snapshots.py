@@ -61,3 +61,35 @@ def test_errors_per_field_ignore_the_fields_sizes():
 def test_errors_never_broadcast():
     with pytest.raises(sr.InputError, match="shape"):
         sr.relative_error(np.ones((3, 5, 8)), U)
+
+
+def test_coordinates_without_a_length_make_every_axis_bounded():
+    line = sr.Snapshots(U, T, length=None, x=np.linspace(0, 1, 8)).grid
+    assert (line.length, line.periods) == ((None,), ())
+    assert line.inner(line.x[0], np.ones(8)) == pytest.approx(0.5)
+    for given in ({"length": (None, None)}, {"x": (np.arange(2), np.arange(4))}):
+        assert sr.Snapshots(U.reshape(5, 2, 4), T, **given).grid.length == (None, None)
+    with pytest.raises(sr.InputError, match="needs a periodic axis"):
+        line.shift(U, 1.0)
+
+
+@pytest.mark.parametrize("wrap", [lambda u: [u, u], lambda u: [list(u)], lambda u: [[list(row) for row in u]]])
+def test_a_masked_value_in_a_list_is_not_data(wrap):
+    with pytest.raises(sr.InputError, match="snapshot 1"):
+        sr.Snapshots(wrap(np.ma.masked_equal(U, 12)), T, length=1)
+
+
+def test_points_missing_in_every_snapshot_become_the_mask():
+    land = np.arange(8) == 2
+    u = np.ma.masked_array(U, np.broadcast_to(land, U.shape))
+    with pytest.warns(sr.ReliabilityWarning, match="no shift"):
+        data = sr.Snapshots([u, u[:3]], [T, T[:3]], length=8, dudt=[U, U[:3]])
+    grid = data.grid
+    assert grid.mask.tolist() == land.tolist() and grid.periods == () and grid.x[0].tolist() == list(range(8))
+    assert grid.weights.tolist() == pytest.approx((~land / 7).tolist())
+    assert data.u[0].isnan().equal(grid.mask.expand(5, 8)) and data.dudt[0, :, 2].isnan().all()
+    assert grid.inner(data.u[0, 0], data.u[0, 0]) == pytest.approx((U[0, ~land] ** 2).mean())
+    assert sr.Grid(8, **grid._arguments())._matches(grid.to("cpu"))
+    assert not sr.Grid(8, None)._matches(grid)
+    with pytest.raises(sr.InputError, match=r"snapshot 1 \(t = 1\), at index \[3\]"):
+        sr.Snapshots(np.where(U == 12, np.nan, U), T, grid=grid)
