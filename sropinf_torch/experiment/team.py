@@ -11,6 +11,10 @@ from torch import distributed
 from ..errors import InputError
 from ..tensors import CPU, resolve_device
 
+# Launchers set some of these for tasks that are runs of their own. Only with all can processes find one another.
+_MEETING = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
+_PLACE_ON_MACHINE = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK", "JSM_NAMESPACE_LOCAL_RANK")
+
 
 class Processes:
     """Attributes: `rank` and `size` in the run, and this process's `device`. Only rank 0 writes."""
@@ -50,30 +54,44 @@ class Processes:
 @contextmanager
 def processes(device_name: str) -> Iterator[Processes]:
     """Nobody waits at the end: rank 0 may go on alone for longer than a collective's time limit."""
-    device, size = resolve_device(device_name), int(os.environ.get("WORLD_SIZE", "1"))
-    if size == 1 or "LOCAL_RANK" not in os.environ:
-        yield Processes(device)
+    size = int(os.environ["WORLD_SIZE"]) if all(map(os.environ.get, _MEETING)) else 1
+    if size == 1:
+        yield Processes(own_device(device_name))
         return
     from lightning.fabric import Fabric
+    from lightning.fabric.plugins.environments import TorchElasticEnvironment
 
     local = int(os.environ.get("LOCAL_WORLD_SIZE", size))
-    _check_layout(device, size, local)
+    _check_layout(device_name, size, local)
+    kind, launcher = own_device(device_name).type, TorchElasticEnvironment()  # or Fabric would follow SLURM or MPI
     # The default precision leaves tensors as they are; "64-true" would cast results to float32.
-    fabric = Fabric(accelerator=device.type, strategy="ddp", devices=local, num_nodes=size // local)
+    fabric = Fabric(accelerator=kind, strategy="ddp", devices=local, num_nodes=size // local, plugins=launcher)
     fabric.launch()
     yield Processes(fabric.device, fabric.global_rank, fabric.world_size)
     distributed.destroy_process_group()
 
 
-def _check_layout(device: torch.device, size: int, local: int) -> None:
+def own_device(name: str) -> torch.device:
+    """The tasks on a machine take its GPUs in turn. Chosen before the probe, which would hold memory on GPU 0."""
+    place = next(filter(None, map(os.environ.get, _PLACE_ON_MACHINE)), "")
+    if _means_any_gpu(name) and place.isdecimal():
+        name = f"cuda:{int(place) % torch.cuda.device_count()}"
+    return resolve_device(name)
+
+
+def _means_any_gpu(name: str) -> bool:
+    return name in ("auto", "cuda") and torch.cuda.is_available()
+
+
+def _check_layout(device: str, size: int, local: int) -> None:
     if size % local:
         raise InputError("the machines run different numbers of processes; give each the same --nproc-per-node")
-    if device.type == "cuda" and device.index is not None:
+    if device.startswith("cuda:"):
         raise InputError(
             f"under torchrun each process takes its own GPU, not {device}; use the device cuda, and choose "
             "GPUs with CUDA_VISIBLE_DEVICES"
         )
-    if device.type == "cuda" and local > torch.cuda.device_count():
+    if _means_any_gpu(device) and local > torch.cuda.device_count():
         raise InputError(
             f"{local} processes need a GPU each, but PyTorch sees {torch.cuda.device_count()}; lower "
             "--nproc-per-node, or use the device cpu"
