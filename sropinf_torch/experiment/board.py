@@ -1,20 +1,25 @@
 """A run's TensorBoard events and image files."""
 
 import math
+import re
 import textwrap
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from lightning.pytorch.loggers import TensorBoardLogger
+import yaml
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from ..atomic import atomic_path
+from ..learn.rollout.curves import FolderLogger
+from .figures import house_style
+from .folder import write_text
 from .scores import Score
 
 
+@house_style()
 def render(figure: Figure, path: Path) -> np.ndarray:
     """Draw the figure once, write it as a PNG file and return its pixels."""
     canvas = FigureCanvasAgg(figure)
@@ -28,12 +33,13 @@ def render(figure: Figure, path: Path) -> np.ndarray:
 class Board:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        # The folder is already ours; the logger's own numbering of versions has no lock.
-        self.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        self.logger = FolderLogger(folder)
+        self._splits: list[str] = []  # that have error curves
 
     def scores(self, model: str, split: str, score: Score) -> dict[str, float]:
         """Log the summary, the error curves by snapshot and the histogram. Returns the summary by its tags."""
         writer = self.logger.experiment
+        self._splits.append(split)
         summary = {f"error_{name}/{model}/{split}": value for name, value in score.summary().items()}
         for tag, value in summary.items():
             writer.add_scalar(tag, value, 0)
@@ -51,7 +57,8 @@ class Board:
         return summary
 
     def hyperparameters(self, values: dict[str, Any], metrics: dict[str, float]) -> None:
-        self.logger.log_hyperparams(values, metrics, step=0)
+        self.logger.log_hyperparams(values, metrics)
+        write_text(self.folder / "hparams.yaml", yaml.dump(values, sort_keys=False))
 
     def text(self, tag: str, text: str) -> None:
         # TensorBoard reads Markdown, in which an indented block stays plain text.
@@ -62,4 +69,7 @@ class Board:
         self.logger.experiment.add_image(f"figures/{name}", pixels, 0, dataformats="HWC")
 
     def close(self) -> None:
+        charts = {split: ["Multiline", [f"cumulative_error/.*/{re.escape(split)}$"]] for split in self._splits}
+        if charts:
+            self.logger.experiment.add_custom_scalars({"Cumulative error of all models": charts})
         self.logger.finalize("success")

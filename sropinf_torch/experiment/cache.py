@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..atomic import atomic_path
 from ..errors import InputError, warn
+from ..paths import expanded
 
 _REVISION = 1  # raise it when the same settings come to give other data
 
@@ -23,8 +24,9 @@ def digest(key: Any) -> str:
 
 class Cache:
     def __init__(self, writes: bool = True) -> None:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-        self.folder, self.writes = Path(os.environ.get("SROPINF_CACHE") or home / "sropinf_torch"), writes
+        home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        self.folder = Path(expanded(os.environ.get("SROPINF_CACHE") or Path(home, "sropinf_torch")))
+        self.writes = writes
 
     def _path(self, key: Any) -> Path:
         return self.folder / f"{digest([_REVISION, key])}.safetensors"

@@ -1,10 +1,12 @@
 """Pictures of fields, and the look that all figures share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import wraps
 from typing import Any, ParamSpec
 
 import matplotlib
+import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -17,14 +19,22 @@ _MOST_PIXELS = 600  # along one axis of a panel; finer data is thinned
 _MOST_FIELDS = 4
 
 
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Matplotlib's defaults in place of the user's matplotlibrc, which acts on making, drawing and saving alike."""
+    with matplotlib.style.context(["default", {"axes.titlesize": 10}]):
+        yield
+
+
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     """Labels stay plain text, since names come from users' files. No global setting changes."""
 
     @wraps(draw)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with matplotlib.rc_context({"font.size": 10, "axes.titlesize": 10, "text.usetex": False}):
+        with house_style():
             figure = draw(*args, **kwargs)
-        for text in figure.findobj(matplotlib.text.Text):
+            texts = figure.findobj(matplotlib.text.Text)  # which makes the ticks
+        for text in texts:
             if text.get_text():
                 text.set_parse_math(text.get_text().startswith("$\\mathdefault"))
         return figure

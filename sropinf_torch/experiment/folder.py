@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import re
 from itertools import count
 from pathlib import Path
@@ -10,12 +9,13 @@ from typing import Any
 
 from ..atomic import atomic_path
 from ..errors import InputError
+from ..paths import expanded
 
 FORMAT_VERSION = 1
 
 
 def runs_folder(out: str, name: str) -> Path:
-    return Path(os.path.expanduser(out)) / (re.sub(r"[^\w.-]+", "_", name).strip(".")[:100] or "run")
+    return Path(expanded(out)) / (re.sub(r"[^\w.-]+", "_", name).strip(".")[:100] or "run")
 
 
 def new_run_folder(out: str, name: str) -> Path:

@@ -1,7 +1,6 @@
 """What a command shows in the terminal."""
 
 import math
-import shlex
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +13,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
 from ..io.messages import printable
+from .shell import command_lines
 
 Update = Callable[..., None]  # (fraction or None, text="")
 
@@ -66,6 +66,7 @@ class Screen:
     def where(self, folder: Path) -> None:
         self.say(f"Run folder: {folder}")
         path = folder if folder.is_absolute() or not str(folder).startswith("-") else folder.absolute()
-        beside = Path(sys.executable).with_name("tensorboard")  # for an environment that is not activated
-        program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
-        self.say(f"Inspect it: {shlex.join([program, '--logdir', str(path)])}")
+        beside = shutil.which("tensorboard", path=Path(sys.executable).parent)  # for an environment not activated
+        program = beside if beside and not shutil.which("tensorboard") else "tensorboard"
+        for shell, line in command_lines([program, "--logdir", str(path)]).items():
+            self.say(f"Inspect it{shell and ' in '}{shell}: {line}")

@@ -9,6 +9,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import BaseModel, ValidationError
 
 from ..errors import InputError
+from ..paths import expanded
 from .config import Config
 from .values import read_yaml
 
@@ -24,7 +25,7 @@ def presets() -> dict[str, Path]:
 
 def load_config(sources: Sequence[str], overrides: Mapping[str, Any]) -> Config:
     """`sources` are a config or a preset, data files, or a config and then data files for it."""
-    first, files = Path(sources[0]), list(sources)
+    first, files = Path(expanded(sources[0])), list(sources)
     if not first.is_file() and sources[0] in presets():
         first = presets()[sources[0]]
     tree: Any = {}
@@ -40,6 +41,7 @@ def load_config(sources: Sequence[str], overrides: Mapping[str, Any]) -> Config:
         _assign(tree, key, value)
     _anchor_files(tree, Path())
     config = checked(Config, tree)
+    expanded(config.out)  # an unset variable is told of now, and by every process
     for path in (*config.data.files, *config.data.test) if config.data else ():
         if not os.path.exists(path):
             raise InputError(f"the data file {path} does not exist; check its path")
@@ -117,4 +119,4 @@ def _anchor_files(tree: dict[str, Any], folder: Path) -> None:
         assert isinstance(data, dict)
         paths = [data[key]] if isinstance(data.get(key), str) else data.get(key)
         if isinstance(paths, list):
-            data[key] = [os.path.abspath(folder / os.path.expanduser(str(path))) for path in paths]
+            data[key] = [os.path.abspath(folder / expanded(str(path), folder)) for path in paths]

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import yaml
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from ..errors import InputError
+from ..paths import expanded
 
 _FACTOR = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(pi)?"
 _NUMBER = re.compile(rf"{_FACTOR}\s*(?:/\s*{_FACTOR})?\s*(%)?", re.IGNORECASE)
@@ -32,6 +33,7 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(to_number)]
 Count = Annotated[Whole, Field(ge=1)]
+UserPath = Annotated[str, AfterValidator(lambda path: expanded(path))]
 
 
 class _Loader(yaml.SafeLoader):

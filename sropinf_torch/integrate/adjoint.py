@@ -133,7 +133,7 @@ class _Traced(torch.autograd.Function):
         return ctx.steps.tangent(start, slopes) + _FirstOrderOnly.apply(*ctx.saved_tensors)
 
 
-def _refuse_second_order(*_: Any) -> NoReturn:
+def _refuse_second_order() -> NoReturn:
     raise InputError(
         "the method radau has first derivatives only, in reverse or forward mode; for second ones, use the method "
         "dopri5 with torch.autograd, or rk4 with torch.func"
@@ -147,7 +147,6 @@ class _FirstOrderOnly(torch.autograd.Function):
     """
 
     generate_vmap_rule = True
-    backward = jvp = staticmethod(_refuse_second_order)
 
     @staticmethod
     def forward(y0: Tensor, slopes: Tensor) -> Tensor:
@@ -156,3 +155,9 @@ class _FirstOrderOnly(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> NoReturn:
+        _refuse_second_order()
+
+    jvp = backward

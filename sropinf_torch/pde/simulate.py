@@ -120,8 +120,8 @@ def _stepper(pde: "PDE", like: Tensor, dt: float, given: Mapping) -> Callable[[T
     """advance(u_hat, start, steps), for constant parameters."""
     stages = [_stage(pde, index, dt, given, given) for index in range(3)]
     flux, points = pde._flux_of_square(), pde.grid.shape[0]
-    compilable = flux is not None and like.device.type == "cpu" and points >= 8 and points.bit_count() == 1
-    if compilable and not in_transform() and numba_works():
+    compilable = like.device.type == "cpu" and points >= 8 and points.bit_count() == 1
+    if flux is not None and compilable and not in_transform() and numba_works():
         from .compiled import Stepper  # Numba is slow to import
 
         return Stepper([(of_u.expand_as(like), (of_q * flux).expand_as(like)) for of_u, of_q, _ in stages])

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...atomic import atomic_path
 from ...errors import InputError
+from ...paths import expanded
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
 from ...tensors import to_numpy
@@ -52,7 +53,7 @@ class Checkpoint:
         data: list[Snapshots],
         options: RefineOptions,
     ) -> None:
-        self.path, self.device = Path(path), model.weights.device
+        self.path, self.device = Path(expanded(path)), model.weights.device
         self.owner = {
             "model": _digest(repr(model.delta), [model.weights, model._basis.tests()]),
             "data": _digest("", [values for d in data for values in (d.u, d.t, d.dudt, d.parameters)]),
@@ -69,14 +70,14 @@ class Checkpoint:
             scratch.write_bytes(safetensors.torch.save(tensors, metadata))
 
     def read(self) -> State | None:
-        if not self.path.exists():
-            return None
         try:
             # safetensors makes its views on the default device.
             with torch.device("cpu"), safetensors.safe_open(self.path, "pt") as file:
                 metadata = file.metadata() or {}
                 self._check_owner(metadata)
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        except FileNotFoundError:  # none yet, or a task with the same job has just finished and removed it
+            return None
         except (safetensors.SafetensorError, OSError) as error:
             raise InputError(f"{self.path} is not a readable checkpoint ({error}); {_REMEDY}") from error
         if metadata.get("sha256") != _checksum(metadata.get("state", ""), tensors):
