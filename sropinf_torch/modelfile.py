@@ -69,6 +69,24 @@ def read_record(path: str | os.PathLike[str]) -> Record:
         raise damaged(path, error) from error
 
 
+def as_state(record: Record, prefix: str, device: torch.device) -> dict[str, Tensor]:
+    """A record as entries of a state_dict. The header becomes bytes, since safetensors holds tensors alone."""
+    text = json.dumps({"version": record.version, "model": record.header}, default=str)
+    header = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8).to(device)
+    entries = record.tensors | {"header": header}
+    return {prefix + name: value.detach().contiguous().clone() for name, value in entries.items()}
+
+
+def from_state(state: dict[str, Any], prefix: str) -> Record:
+    tensors = {key.removeprefix(prefix): value.cpu().clone() for key, value in state.items() if key.startswith(prefix)}
+    stored = json.loads(bytes(tensors.pop("header").tolist()))
+    if stored["version"] > VERSION:
+        raise ValueError(f"its format version {stored['version']} needs a newer sropinf-torch")
+    if any(value.dtype != torch.float64 for value in tensors.values()):
+        raise ValueError("its number type is not supported")
+    return Record(stored["model"], tensors, stored["version"])
+
+
 def damaged(path: str | os.PathLike[str], error: Exception) -> InputError:
     return InputError(f"{path} is damaged ({error}); copy or save it again")
 

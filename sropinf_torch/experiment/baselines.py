@@ -6,6 +6,7 @@ from typing import Any
 from ..errors import InputError, collecting_warnings, warn
 from ..learn.fit import fit_shared
 from ..learn.galerkin import galerkin
+from ..learn.options import FitOptions
 from ..learn.reprojection import reproject
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
@@ -17,14 +18,8 @@ from .team import Processes
 
 def fit_model(settings: Model, data: Snapshots, team: Processes, update: Update, naive: bool = False) -> ReducedModel:
     arguments = settings.model_dump(exclude={"validation"})
-    return fit_shared(
-        data,
-        team,
-        lambda text: update(None, text),
-        naive_speed=naive,
-        validate=settings.validation,
-        **arguments,
-    )
+    options = FitOptions.checked(naive_speed=naive, validate=settings.validation, **arguments)
+    return fit_shared(data, options, team, lambda text: update(None, text))
 
 
 def pinned(settings: Model, model: ReducedModel) -> Model:
@@ -36,6 +31,8 @@ def pinned(settings: Model, model: ReducedModel) -> Model:
         "template": "first" if settings.template == "first" else model.report["template"],
         "smoothing": model.report["smoothing"],
         "degree": model._features.degree,
+        "constant": model.report["constant"],
+        "offset": model.report["offset"] or "auto",
     }
     return settings.model_copy(update=chosen)
 

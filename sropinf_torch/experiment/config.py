@@ -142,6 +142,15 @@ def _template(value: Any) -> Any:
     return value or "none"
 
 
+def _offset(value: Any) -> Any:
+    if value == "auto":
+        return value
+    numbers = [to_number(entry) for entry in _listed(value)]
+    if not numbers or not all(type(entry) in (int, float) and abs(entry) < float("inf") for entry in numbers):
+        raise ValueError("use auto, a number, or one number per field")
+    return numbers
+
+
 class Model(Section):
     rank: Annotated[Any, BeforeValidator(_rank)] = _key("auto", "the number of modes, a share of the energy, or auto")
     penalty: Annotated[Any, BeforeValidator(_penalty)] = _key(
@@ -154,7 +163,10 @@ class Model(Section):
     constant: bool = _key(False, "add a constant term")
     dependence: Literal["affine", "interpolate"] = _key("affine", "of the operators on the parameters")
     smoothing: Literal["auto"] | bool = _key("auto", "smooth in time before differentiating")
-    scales: tuple[Positive, ...] | None = _key(None, "what each field is divided by; default its RMS")
+    scales: tuple[Positive, ...] | None = _key(None, "what each field is divided by; default its RMS about its offset")
+    offset: Annotated[Any, BeforeValidator(_offset)] = _key(
+        "auto", "what is taken from each field first; auto finds it, but takes none if penalty is given"
+    )
     delta: NonNegative = _key(0.0, "the safeguard: 1 / s becomes s / (s^2 + delta) in the shift's speed")
     validation: bool = _key(True, "false scores the search on the data it fits, as the paper does")
 

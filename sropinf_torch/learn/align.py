@@ -1,5 +1,6 @@
 """Snapshots in the moving frame, and the templates that could give one."""
 
+import math
 from dataclasses import dataclass
 from itertools import combinations, product
 from numbers import Integral
@@ -16,6 +17,7 @@ from ..space.snapshots import Snapshots
 from ..tensors import as_tensor, by_blocks
 
 _HIGHEST = (8, 2)  # harmonic tried, with one and with two periodic axes
+_SIDE = 4  # steps on each side of a gap in time, which tell the speed across it
 _FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usable phase
 
 
@@ -25,24 +27,58 @@ class Aligned:
 
     data: Snapshots
     template: Template
-    u: Tensor  # (row, channel, *space)
+    u: Tensor  # (row, channel, *space), less the layout's offset
     shift: Tensor  # (row, shift)
     dudt: Tensor | None
+    leap: float  # the largest turn of the phase between snapshots, in radians, that had to be guessed
+
+    @property
+    def speed(self) -> list[float]:
+        """The slope of a line through each shift."""
+        times = torch.cat([t - t.mean() for t in self.data._times[self.data._valid].split(self.data.counts)])
+        return (times @ self.shift / times.square().sum()).nan_to_num().tolist()
+
+    @property
+    def travels(self) -> bool:
+        """Whether the field moves by 1% of the template's wavelength."""
+        reach = torch.stack([part.amax(0) - part.amin(0) for part in self.shift.split(self.data.counts)])
+        return bool((reach > 0.01 * self.template.wavelengths()).any())
 
 
 def align(data: Snapshots, template: Template) -> Aligned:
     """u_fit = S_{-c} u, and by equivariance its velocity (equations 13, 15 and 30)."""
     layout, valid = template.layout, data._valid
-    grid, u = layout.grid, layout.pack(data.u)
+    grid, u = layout.grid, layout.centre(data.u)
     u = u if bool(valid.all()) else u.nan_to_num()
-    shift = template.track(u)
+    shift, leap = _across_gaps(template.track(u), data, template.wavevectors())
     if len(branches := template.branches()) > 1:
         # Start every trajectory on the branch that resembles the first one's start.
         starts = grid._shift(u[:, :1], -(shift[:, :1] + branches))
         shift = shift + branches[layout.dot(starts, starts[0, :1])[..., 0].argmax(1), None]
     shift = data._rows(shift)
     dudt = None if data.dudt is None else by_blocks(grid._shift, layout.pack(data._rows(data.dudt)), -shift)
-    return Aligned(data, template, by_blocks(grid._shift, data._rows(u), -shift), shift, dudt)
+    return Aligned(data, template, by_blocks(grid._shift, data._rows(u), -shift), shift, dudt, leap)
+
+
+def _across_gaps(shift: Tensor, data: Snapshots, wavevectors: Tensor) -> tuple[Tensor, float]:
+    """Restore the whole turns that a gap in time hides, from the speed on each side. Also returns `Aligned.leap`."""
+    dt = torch.diff(data._times)
+    if not shift.shape[-1] or not dt.shape[1]:
+        return shift, 0.0
+    steps = torch.diff(shift, dim=1) @ wavevectors.T
+    leaps, turns = steps.abs() * (dt > 0)[..., None], torch.zeros_like(steps)
+    nearby = torch.nn.functional.pad(dt.masked_fill(dt == 0, math.nan), (_SIDE, _SIDE), value=math.nan)
+    gaps = dt > 3 * nearby.unfold(1, 2 * _SIDE + 1, 1).nanmedian(-1).values
+    for run, at in gaps.nonzero().tolist():
+        sides = [slice(max(at - _SIDE, 0), at), slice(at + 1, at + 1 + _SIDE)]
+        spans = [(side, dt[run, side] * ~gaps[run, side]) for side in sides]
+        rates = [steps[run, side][span > 0].sum(0) / span.sum() for side, span in spans if bool(span.any())]
+        if rates:
+            hidden = torch.stack(rates) * dt[run, at] - steps[run, at]
+            turns[run, at] = 2 * math.pi * torch.round(hidden.mean(0) / (2 * math.pi))
+            leaps[run, at] = (hidden - turns[run, at]).abs().amax(0)
+    moves = torch.nn.functional.pad(turns.cumsum(1), (0, 0, 1, 0)) @ torch.linalg.inv(wavevectors).T
+    return shift + moves, float(leaps.max())
 
 
 def thinned(rows: Tensor) -> Tensor:
@@ -53,9 +89,12 @@ def thinned(rows: Tensor) -> Tensor:
 def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
     """The template that `setting` names. For "auto", the candidates: likeliest first, and no shift last."""
     word = setting if isinstance(setting, str) else None
-    if setting is None or word == "none":
+    if setting is None or word == "none" or (word == "auto" and not layout.grid.periods):
         return [Template(layout)]
-    u = layout.pack(data._rows(data.u))
+    if not layout.grid.periods:
+        cause = "no periodic axis" if layout.grid.mask is None else "masked points, which a shift would move"
+        raise InputError(f"a template cannot align data that has {cause}; set template to auto or none")
+    u = layout.centre(data._rows(data.u))
     if word == "auto":
         return [*(HarmonicTemplate.of(layout, h, thinned(u)) for h in _likely_harmonics(layout, u)), Template(layout)]
     template: Template

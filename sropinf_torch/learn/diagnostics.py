@@ -1,4 +1,4 @@
-"""Checks on the data and on the fitted model. Each warning says what to do about it."""
+"""Measurements of the data that explain why a fit is poor. `verdict.py` puts them into words."""
 
 import math
 
@@ -7,18 +7,20 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from ..rom.template import HarmonicTemplate
+from ..rom.basis import pod
+from .accuracy import LARGE_ERROR
 from .align import Aligned, thinned
 from .derivatives import differentiate
 from .samples import Samples, runs
 
-LARGE_ERROR = 0.05
+_SETTLED_MODES = 6
+_SETTLED_SNAPSHOTS = 20
 
 
-def warn_if_not_periodic(aligned: Aligned) -> None:
-    """A periodic field is no rougher across the seam than at its roughest point inside."""
+def broken_seam(aligned: Aligned) -> int | None:
+    """An axis that is not periodic. A periodic field is no rougher across the seam than at its roughest inside."""
     grid = aligned.template.layout.grid
-    u = aligned.template.layout.pack(thinned(aligned.data._rows(aligned.data.u)))
+    u = aligned.template.layout.centre(thinned(aligned.data._rows(aligned.data.u)))
     for axis, length in enumerate(grid.length):
         if length is None or grid.shape[axis] < 8:
             continue
@@ -26,10 +28,8 @@ def warn_if_not_periodic(aligned: Aligned) -> None:
         slope = (line.roll(-1, -1) - line) / torch.diff(x, append=x[:1] + length)
         bend = (slope - slope.roll(1, -1)).square().flatten(0, -2).mean(0).sqrt()
         if bool(torch.maximum(bend[0], bend[-1]) > 3 * bend[1:-1].max()):
-            warn(
-                f"The data does not look periodic along {'xy'[axis]}: it jumps or kinks where the ends meet. "
-                "Check length and whether the last point repeats the first, or set template to none."
-            )
+            return axis
+    return None
 
 
 def noise_levels(aligned: Aligned) -> tuple[float, float]:
@@ -51,7 +51,8 @@ def noise_levels(aligned: Aligned) -> tuple[float, float]:
         miss = sum((stencil[:, i] * part[i : i + len(times)] for i in range(order + 1)), u.new_zeros(()))
         misses.append((miss.square() * weights).flatten(1).sum(1))
     some = thinned(u)
-    in_space = torch.diff(some, n=min(order, u.shape[-1] - 1)).square().flatten(1).mean(1).median()
+    known = some.masked_fill(weights == 0, math.nan)  # the edge of a mask is no roughness
+    in_space = torch.diff(known, n=min(order, u.shape[-1] - 1)).square().flatten(1).nanmean(1).median().nan_to_num()
     in_space = in_space * u.shape[1] / math.comb(2 * order, order)
     size = aligned.template.layout.energy(some).mean()
     return float((torch.cat(misses).median() / size).sqrt()), float((in_space / size).sqrt())
@@ -65,25 +66,6 @@ def smoothings(aligned: Aligned) -> list[bool]:
     if in_time > 1e-4 and 0.5 < in_space / in_time < 2:
         return [True]
     return [False, True] if in_time > 1e-4 or (in_time > 1e-9 and 0.1 < in_space / in_time < 10) else [False]
-
-
-def warn_about_sampling(aligned: Aligned, samples: Samples, smoothing: bool) -> None:
-    template, data = aligned.template, aligned.data
-    if isinstance(template, HarmonicTemplate):
-        turns = (aligned.shift @ template.wavevectors().T).split(data.counts)
-    else:
-        turns = (2 * math.pi * aligned.shift / template.wavelengths()).split(data.counts)
-    steps = torch.cat([torch.diff(turn, dim=0).flatten() for turn in turns]).abs()
-    if len(steps) and float(steps.max()) > math.pi / 2:
-        warn(
-            f"The sampling is too coarse to follow the phase: it turns by up to {math.degrees(steps.max()):.0f} "
-            "degrees between snapshots, so the speed may be wrong. Sample more often, or use a lower harmonic."
-        )
-    if aligned.dudt is None and not smoothing and (doubt := derivative_doubt(samples)) > 0.01:
-        warn(
-            f"The sampling is too coarse for time derivatives: two estimates of them differ by {doubt:.1%}. "
-            "Sample more often, supply dudt, or refine the model on whole trajectories."
-        )
 
 
 def derivative_doubt(samples: Samples) -> float:
@@ -105,47 +87,65 @@ def slice_margins(samples: Samples) -> Tensor:
     return smallest / smallest.square().mean().sqrt()
 
 
-def warn_if_singular(samples: Samples) -> None:
-    if not samples.basis.template.shifts:
-        return
-    margin, row = slice_margins(samples).nan_to_num().min(0)
-    if float(margin) < 0.05:
-        run, time = samples.data._valid.nonzero()[row].tolist()
-        warn(
-            f"Trajectory {run} passes near the slice's singularity at t = {float(samples.data._times[run, time]):g}: "
-            f"the template's wave falls to {float(margin):.1%} of its usual size, and the speed spikes. "
-            "Choose another template, or set delta above 0."
-        )
+def novelty(aligned: Aligned) -> float:
+    """How much of the last 30% of each run is missed by 40 modes of the time before."""
+    layout, early = aligned.template.layout, aligned.data._until(0.7)[aligned.data._valid]
+    if bool(early.all()):
+        return 0.0
+    modes, later = pod(layout, thinned(aligned.u[early]), 40)[0], thinned(aligned.u[~early])
+    missed = later - torch.tensordot(layout.dot(later, modes), modes, 1)
+    return float((layout.energy(missed).sum() / layout.energy(later).sum()).sqrt())
+
+
+def shapes_needed(aligned: Aligned) -> int:
+    """How many modes, beside the mean, hold 99% of what varies."""
+    return int((_misses(_coordinates(aligned), aligned.travels) > 0.1).sum())
+
+
+def settling_time(aligned: Aligned) -> float | None:
+    """A time from which the field repeats itself in a few shapes, if the whole record needs many more."""
+    data, rows, travels = aligned.data, _coordinates(aligned), aligned.travels
+    t = thinned(data._times[data._valid])
+    first, last = float(data._times[:, 0].min()), float(data._times[:, -1].min())
+    if len(rows) < _SETTLED_SNAPSHOTS or last <= first:
+        return None
+
+    def miss(start: float) -> float:
+        return float(_misses(rows[t >= start], travels)[_SETTLED_MODES:][:1].sum())
+
+    def repeats(start: float) -> bool:
+        """Any short piece of a smooth record has few shapes, but only a settled one comes back to them."""
+        before, after = rows[(t >= start) & (t <= (start + last) / 2)], rows[t >= (start + 3 * last) / 4]
+        if len(before) < _SETTLED_SNAPSHOTS / 2 or not len(after):
+            return False
+        return float(torch.cdist(after, before).amin(1).median()) < 0.15 * _variation(rows[t >= start], travels)
+
+    digits = 2 - math.floor(math.log10(last - first))
+    starts = [round(first + (last - first) * step / 20, digits) for step in range(1, 18)]
+    misses = {start: miss(start) for start in starts if repeats(start)}
+    enough = min(0.1 * miss(first), 3 * min(misses.values(), default=0.0) + 1e-3)
+    return next((start for start, value in misses.items() if value < enough), None)
+
+
+def _coordinates(aligned: Aligned) -> Tensor:
+    """(row, coordinate): the thinned snapshots in few numbers, at their true distances from one another."""
+    rows = (thinned(aligned.u) * aligned.template.layout.grid.weights.sqrt()).flatten(1)
+    return torch.linalg.qr(rows.T, mode="r")[1].T
+
+
+def _variation(rows: Tensor, travels: bool) -> float:
+    """The RMS of what varies in time, which is all of a field that travels."""
+    return float((rows if travels else rows - rows.mean(0)).norm()) / len(rows) ** 0.5
+
+
+def _misses(rows: Tensor, travels: bool) -> Tensor:
+    """What the mean and 0, 1, 2, ... modes miss, relative to what varies."""
+    energies = torch.linalg.svdvals(rows - rows.mean(0)).square() / len(rows)
+    return energies.flip(0).cumsum(0).flip(0).sqrt() / _variation(rows, travels)
 
 
 def warn_if_inaccurate(error: float, where: str) -> None:
+    """For a score on data that the fit has not seen."""
     if error > LARGE_ERROR:
         found = f"The {where} error is large, {error:.1%}" if math.isfinite(error) else f"The {where} forecast failed"
-        warn(
-            f"{found}: do not trust this model's forecasts. Add trajectories, sample more finely, or try another "
-            "rank, penalty or degree, or a constant term. Chaotic data, or waves of several speeds, may have no "
-            "small model."
-        )
-
-
-def warn_if_escaping(time: float | None) -> None:
-    if time is not None:
-        warn(
-            f"Run on past the data, the forecast fails or grows far beyond it, at t = {time:.4g}. Unless the true "
-            "field does too, keep forecasts short, or train on a longer span."
-        )
-
-
-def is_about_weights(message: str) -> bool:
-    """Whether one of the warnings above stops holding when the model gets other weights."""
-    return any(words in message for words in ("do not trust this", "too coarse for time deriv", "Run on past the data"))
-
-
-def mean_speed(aligned: Aligned) -> tuple[list[float], bool]:
-    """The slope of a line through each shift, and whether the field moves by 1% of the template's wavelength."""
-    data = aligned.data
-    parts = aligned.shift.split(data.counts)
-    times = [t - t.mean() for t in data._times[data._valid].split(data.counts)]
-    slope = torch.cat(times) @ aligned.shift / torch.cat(times).square().sum()
-    reach = torch.stack([part.amax(0) - part.amin(0) for part in parts]) / aligned.template.wavelengths()
-    return slope.nan_to_num().tolist(), bool((reach > 0.01).any())
+        warn(f"{found}: do not trust this model's forecasts. Add trajectories like these, or train on a longer span.")

@@ -1,6 +1,5 @@
 """Rollout training: from a model that fits velocities to one that fits trajectories."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,8 @@ from lightning.fabric.loggers import Logger
 from ..errors import InputError, collecting_warnings, warn
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
-from .diagnostics import is_about_weights, warn_if_escaping, warn_if_inaccurate
+from .accuracy import finite, time_mean
+from .causes import causes_in_data
 from .rollout.curves import curves
 from .rollout.options import checked_options
 from .rollout.schedule import Schedule
@@ -19,6 +19,7 @@ from .rollout.state import Checkpoint, State
 from .rollout.tracks import Score, Track, make_tracks
 from .search import tolerance_for
 from .validation import escape_time
+from .verdict import judge
 
 
 def refine(
@@ -61,7 +62,7 @@ def refine(
             schedule = Schedule(training, held, settings, record, file, progress or (lambda *_: None))
             state = saved or schedule.begin()
             schedule.run(state)
-        result = _conclude(training, state, schedule.before, how)
+        result = _conclude(training, held, state, schedule.before, how)
     result.report["refinement"]["resumed"] = saved is not None
     result.report["warnings"] = list(dict.fromkeys([*result.report.get("warnings", []), *messages]))
     return result
@@ -78,7 +79,7 @@ def _check_arguments(model: Any, checkpoint: Any, progress: Any) -> None:
         raise InputError(f"progress must be a function of a fraction and a text, got {progress!r}")
 
 
-def _conclude(training: Track, state: State, before: list[Score], how: str | None) -> ReducedModel:
+def _conclude(training: Track, held: Track | None, state: State, before: list[Score], how: str | None) -> ReducedModel:
     """The better of the two models, with a report that describes it."""
     assert state.best_scores is not None
     model, after = training.model, [Score(*score) for score in state.best_scores]
@@ -94,9 +95,7 @@ def _conclude(training: Track, state: State, before: list[Score], how: str | Non
         "failed_windows": state.failed_windows,
     }
     if kept:
-        _describe_new_weights(result, after, how)
-        if not after[0].failures:
-            warn_if_escaping(escape_time(result, training.samples))
+        _describe_new_weights(result, training, held, how)
     else:
         warn(
             f"Refinement did not lower the {'validation' if how else 'training'} error, so the model keeps "
@@ -112,14 +111,25 @@ def _summary(scores: list[Score]) -> dict[str, Any]:
     return summary
 
 
-def _describe_new_weights(model: ReducedModel, scores: list[Score], how: str | None) -> None:
-    report, errors = model.report, [math.inf if score.failures else score.error for score in scores]
-    model.rtol = tolerance_for(errors[0])
-    report["training_error"] = scores[0].overall
-    report["warnings"] = [m for m in report.get("warnings", []) if not is_about_weights(m)]
-    if how is None:
-        report.pop("validation", None)
-        report.pop("validation_error", None)
-    else:
-        report |= {"validation": how, "validation_error": scores[-1].overall}
-    warn_if_inaccurate(*max(zip(errors, ("training", "validation"), strict=False)))
+@torch.no_grad()
+def _describe_new_weights(model: ReducedModel, training: Track, held: Track | None, how: str | None) -> None:
+    report = model.report
+    if model._mean is None:
+        model._mean = time_mean(training.data)
+    tracks = {"validation": held, "training": training}
+    errors = {name: track.errors(model.weights, model._mean) for name, track in tracks.items() if track is not None}
+    model.rtol = tolerance_for(errors["training"].centred)
+    # A report without a verdict is from an early release, and does not say which warnings were about its weights.
+    earlier = report.get("warnings", []) if "verdict" in report else []
+    report["warnings"] = [message for message in earlier if message != report["verdict"]]
+    for key in ("validation", "validation_error"):
+        report.pop(key, None)
+    report |= {f"{name}_error": finite(error.relative) for name, error in errors.items()}
+    report |= {} if how is None else {"validation": how}
+    report["fluctuation_error"] = finite(errors.get("validation", errors["training"]).fluctuation)
+    escape, aligned, samples = escape_time(model, training.samples), training.aligned, training.samples
+    report |= judge(
+        errors, escape, lambda worst: causes_in_data(aligned, aligned, samples, worst, splines=False, fixed_rank=True)
+    )
+    if report["verdict"] is not None:
+        warn(report["verdict"])

@@ -12,9 +12,10 @@ from ..errors import InputError
 from ..integrate.signal import Signal
 from ..rom.basis import Basis, pod
 from ..rom.features import Features
+from ..space.layout import Layout
 from ..space.snapshots import Snapshots
 from ..tensors import as_tensor, by_blocks, to_numpy
-from .align import Aligned
+from .align import Aligned, thinned
 from .derivatives import estimate
 from .ridge import Regression
 
@@ -29,7 +30,7 @@ class Samples:
     basis: Basis
     a: Tensor  # (row, rank)
     shift: Tensor  # (row, shift)
-    energy: Tensor  # (row,): |u|^2
+    energy: Tensor  # (row,): |u|^2, less the layout's offset
     outside: Tensor  # (row,): the part of it that the modes miss
     tangent: Tensor  # (row, shift, rank): du/dx in the modes
     stiffness: Tensor  # (row, shift, shift): inner products of the whole du/dx
@@ -91,6 +92,14 @@ def project(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> 
     modes, amplitudes = pod(aligned.template.layout, aligned.u[rows], most)
     basis = Basis(aligned.template, modes, modes.new_zeros(0, len(modes)), 0.0)
     return Samples.of(aligned, basis).truncated(len(modes), rows), amplitudes
+
+
+def rounding(data: Snapshots, layout: Layout) -> float:
+    """A bound on the RMS of the channels' rounding errors. Values that single precision holds were stored in it."""
+    u = thinned(data._rows(data.u))
+    values = torch.view_as_real(u) if u.is_complex() else u
+    single = bool(((values.float() == values) | values.isnan()).all())
+    return float(layout.energy(layout.pack(u)).mean().sqrt()) * (2.0**-24 if single else 2.0**-51)
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,14 @@ import torch
 
 from ..limits import MAX_REGRESSION_VALUES
 from ..rom.features import Features, Penalty
+from .accuracy import LARGE_ERROR
 from .align import Aligned
-from .diagnostics import LARGE_ERROR
 from .validation import Fold, Split
 
 LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)
 CLOSE = 1.15  # a smaller model wins if its error is within this factor of the best
-EXACT = 1e-5  # errors below this count as equal
+_EXACT = 1e-5  # errors below this count as equal
+_TIE = 1e-3  # a model without a shift must gain more than this, since it cannot forecast a start that lies elsewhere
 _MOST_FEATURES = 1400  # the ladder's top; a pinned rank may go higher
 _PATIENCE = 3  # rungs without gain, once the basis has stopped being what limits the error
 _EXPONENTS = tuple(range(-26, 3))  # of the penalties, for amplitudes of order 1
@@ -56,7 +57,12 @@ class Rung:
     rank: int
     amplitude: float
     folds: list[Fold]
+    exact: float  # as in `Search`
     scores: dict[Pair, float] = field(default_factory=dict)
+    members: dict[Pair, list[float]] = field(default_factory=dict)  # what each score is the mean of
+
+    def record(self, pair: Pair, errors: list[float]) -> None:
+        self.scores[pair], self.members[pair] = sum(errors) / len(errors), errors
 
     @property
     def error(self) -> float:
@@ -65,7 +71,7 @@ class Rung:
     @property
     def best(self) -> Pair:
         """Of the pairs that all but tie, the most strongly penalised, as the safest beyond the data."""
-        limit = 1.002 * self.error + 0.01 * EXACT
+        limit = 1.002 * self.error + 0.01 * self.exact
         ties = [pair for pair, score in self.scores.items() if score <= limit]
         return max(ties, key=lambda pair: (round(math.log10(pair[0] * pair[1] + 1e-300), 6), pair))
 
@@ -91,12 +97,28 @@ class Search:
     penalties: list[Penalty] | None  # None to search them
     team: Team
     progress: Callable[[str], None]
+    share: float  # of the field that varies in time, which scales what counts as a small or a large error
     rungs: list[Rung] = field(default_factory=list)
     loosest: float = 1e-3  # of the rollouts' rtol
 
-    def climb(self, aligned: Aligned, smoothing: bool, rank: int | None) -> None:
-        """Score one template at the given rank, or up the ladder."""
-        ranks = self._ladder(len(aligned.u)) if rank is None else [rank]
+    @property
+    def exact(self) -> float:
+        return _EXACT * self.share
+
+    @property
+    def large(self) -> float:
+        return LARGE_ERROR * self.share
+
+    def shift_suffices(self, standard: float = 0.0) -> bool:
+        """Whether the field travels, and a model without a shift that has this error would merely tie."""
+        limit = CLOSE * standard + _TIE * self.share
+        return self.penalties is None and any(
+            rung.error <= min(limit, max(standard, self.large)) and rung.aligned.travels for rung in self.rungs
+        )
+
+    def climb(self, aligned: Aligned, smoothing: bool, rank: int | None, highest: int) -> None:
+        """Score one template at the given rank, or up the ladder as far as `highest`."""
+        ranks = [r for r in self._ladder(len(aligned.u)) if r <= highest] if rank is None else [rank]
         folds = [Fold(aligned, split, self.features, ranks[-1], smoothing, self.delta) for split in self.splits]
         amplitude = (
             float(folds[0].samples.energy.mean().sqrt()) if self.penalties is None else self.penalties[0].amplitude
@@ -107,41 +129,44 @@ class Search:
         own_best, idle, last_floor = math.inf, 0, math.inf
         for r in ranks:
             floor = float(torch.cat([fold.floors(r) for fold in folds]).mean())
-            if floor > CLOSE * self._best_error() + EXACT:
+            if floor > CLOSE * self._best_error() + self.exact:
                 continue
-            rung = Rung(aligned, smoothing, r, amplitude, folds)
+            rung = Rung(aligned, smoothing, r, amplitude, folds, self.exact)
             pinned = None if self.penalties is None else [(p.shape, p.shift) for p in self.penalties]
             self._score_exactly(rung, pinned or [(10.0**e, 10.0**e) for e in self._exponents(rung)])
             self.rungs.append(rung)
             # More modes are worth trying while the basis limits the error and is still improving.
-            promising = 0.1 * own_best < floor < 0.95 * last_floor or (own_best > LARGE_ERROR and floor > 1e-4)
+            promising = 0.1 * own_best < floor < 0.95 * last_floor or (
+                own_best > self.large and floor > 10 * self.exact
+            )
             idle = 0 if rung.error * CLOSE < own_best else idle + (not promising)
             own_best, last_floor = min(own_best, rung.error), floor
-            if idle >= _PATIENCE or own_best < EXACT:
+            if idle >= _PATIENCE or own_best < self.exact:
                 break
 
-    def finish(self) -> list[Rung]:
-        """Refine the best rungs' penalties, and return all rungs in order of preference."""
+    def finish(self) -> None:
+        """Refine the best rungs' penalties."""
         if self.penalties is None:
-            ordered = self._ordered()
+            ordered = self.ordered()
             standard = [rung for rung in sorted(self.rungs, key=lambda rung: rung.error) if not rung.shifts][:1]
             finalists = [ordered[0], *sorted(ordered[1:], key=lambda rung: rung.error)[: _FINALISTS - 1]]
             for rung in {id(rung): rung for rung in finalists + standard}.values():
-                if rung.error <= _TRAILING * self._best_error() + EXACT:
+                if rung.error <= _TRAILING * self._best_error() + self.exact:
                     self._refine(rung)
-        return self._ordered()
 
-    def _ordered(self) -> list[Rung]:
-        """First the rungs near the best error, smallest first. None of them is worse than standard OpInf."""
-        standard = min((rung.error for rung in self.rungs if not rung.shifts), default=math.inf)
-        limit = min(CLOSE * self._best_error() + EXACT, max(standard, EXACT))
-        close = [rung for rung in self.rungs if rung.error <= limit]
-        others = [rung for rung in self.rungs if rung.error > limit]
+    def ordered(self) -> list[Rung]:
+        """By preference: first those near the best error, smallest first. Standard OpInf at most ties with them."""
+        rungs, standard = self.rungs, min((rung.error for rung in self.rungs if not rung.shifts), default=math.inf)
+        if self.shift_suffices(standard):
+            rungs, standard = [rung for rung in rungs if rung.shifts], math.inf
+        limit = min(CLOSE * min(rung.error for rung in rungs) + self.exact, max(standard, self.exact))
+        close = [rung for rung in rungs if rung.error <= limit]
+        others = [rung for rung in rungs if rung.error > limit]
         return sorted(close, key=lambda r: (r.rank, r.shifts)) + sorted(others, key=lambda r: r.error)
 
     def _ceiling(self, aligned: Aligned) -> int:
         """Once a good model is known, another template must match it without many more modes."""
-        good = [rung for rung in self.rungs if rung.error <= min(LARGE_ERROR, CLOSE * self._best_error())]
+        good = [rung for rung in self.rungs if rung.error <= min(self.large, CLOSE * self._best_error())]
         if not good or not aligned.template.shifts:
             return LADDER[-1]
         return min((rank for rank in LADDER if rank > good[0].rank), default=LADDER[-1])
@@ -156,6 +181,7 @@ class Search:
     def _exponents(self, rung: Rung) -> list[int]:
         """Penalties far below the weakest product of two modes all give the same model."""
         weakest = float(rung.folds[0].samples.a[:, : rung.rank].square().mean(0).min()) / rung.amplitude**2
+        weakest = min(weakest, 0.03)  # even the strongest modes may vary little, or nearly in step
         return [e for e in _EXPONENTS if 10.0**e >= 1e-6 * weakest**self.features.degree]
 
     def _refine(self, rung: Rung) -> None:
@@ -180,12 +206,12 @@ class Search:
     def _score_exactly(self, rung: Rung, pairs: list[Pair]) -> None:
         """Score a new rung. Over many periods the solver's own error adds up, and must not pass for the model's."""
         self._score(rung, pairs)
-        while EXACT < rung.error < min(2 * LARGE_ERROR, _TRAILING * self._best_error()) and self._rtol() > 2e-8:
+        while self.exact < rung.error < min(2 * self.large, _TRAILING * self._best_error()) and self._rtol() > 2e-8:
             tighter = self._rtol() / 10
             (errors,) = self._errors(rung, rung.folds, [rung.best], tighter)
             if sum(errors) / len(errors) > 0.7 * rung.error:
                 return
-            self.loosest, rung.scores = tighter, {}
+            self.loosest, rung.scores, rung.members = tighter, {}, {}
             self._score(rung, pairs)
 
     def _rtol(self) -> float:
@@ -200,14 +226,16 @@ class Search:
         # A pair that fails on the first fold, or trails far behind there, is not worth the other folds.
         ranked = sorted(pairs, key=lambda pair: sum(errors[pair]))
         survivors = [pair for pair in ranked if math.isfinite(sum(errors[pair]))]
-        rung.scores |= {pair: math.inf for pair in pairs if not math.isfinite(sum(errors[pair]))}
+        for pair in pairs:
+            if not math.isfinite(sum(errors[pair])):
+                rung.record(pair, [math.inf])
         if len(rung.folds) > 1:
-            limit = _TRAILING * sum(errors[ranked[0]]) + EXACT
+            limit = _TRAILING * sum(errors[ranked[0]]) + self.exact
             hopeless = sum(errors[ranked[0]]) / len(errors[ranked[0]]) > 0.5
             survivors = [pair for pair in survivors if sum(errors[pair]) <= limit][: 2 if hopeless else None]
         while survivors:
             for pair, more in zip(survivors, self._errors(rung, rung.folds[1:], survivors, self._rtol()), strict=True):
-                rung.scores[pair] = sum(errors[pair] + more) / len(errors[pair] + more)
+                rung.record(pair, errors[pair] + more)
             # If the leaders all failed later, those behind them get their turn.
             survivors = [] if math.isfinite(rung.error) else [pair for pair in ranked if pair not in rung.scores][:4]
 

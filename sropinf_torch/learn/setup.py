@@ -13,15 +13,29 @@ from ..space.layout import Layout
 from ..space.snapshots import Snapshots, without_blanks
 from ..tensors import Array, whole
 from .align import Aligned, align, templates
-from .samples import Samples, parameter_rows, project
+from .samples import Samples, parameter_rows, project, rounding
 
 _EMPTY = 1e-13  # a mode this weak, against the first, is rounding error
 
 
-def checked_data(data: Any) -> Snapshots:
+def checked_data(data: Any, without_flat: bool = False) -> Snapshots:
+    """Without blank snapshots. Where an offset is removed, any flat one is as blank as zeros are."""
     if not isinstance(data, Snapshots):
         raise InputError(f"data must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")
-    return without_blanks(data)
+    return without_blanks(_without_flat(data) if without_flat and data.grid.periods else data)
+
+
+def _without_flat(data: Snapshots) -> Snapshots:
+    values = data.u.flatten(-len(data.grid.shape))
+    keep = data._valid & (values != values[..., :1]).flatten(2).any(2)
+    flat = (data._valid & ~keep).nonzero().tolist()
+    if not flat or not bool(keep.any(1).all()):
+        return data
+    warn(
+        f"left out {len(flat)} snapshot(s) that are flat or all zeros and so have no phase, the first in trajectory "
+        f"{flat[0][0]} at t = {float(data._times[tuple(flat[0])]):g}. Remove them from the data to silence this."
+    )
+    return data._pick(range(len(data)), keep)
 
 
 def checked_rank(rank: Any, auto: bool = False) -> int | float | None:
@@ -38,9 +52,10 @@ def checked_rank(rank: Any, auto: bool = False) -> int | float | None:
     )
 
 
-def held_rank(amplitudes: Tensor) -> int:
+def held_rank(aligned: Aligned, amplitudes: Tensor) -> int:
     """How many modes the data holds above rounding error."""
-    return int((amplitudes > _EMPTY * amplitudes[0]).sum())
+    noise = max(_EMPTY * float(amplitudes[0]), rounding(aligned.data, aligned.template.layout))
+    return max(1, int((amplitudes > noise).sum()))
 
 
 def reduce(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]:
@@ -49,7 +64,7 @@ def reduce(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]:
     count = modes_for(rank, samples, amplitudes)
     if isinstance(rank, float) and count > len(amplitudes) == MAX_RANK:
         raise InputError(f"{rank} of the energy needs more than the limit of {MAX_RANK} modes; ask for less")
-    if count > (held := held_rank(amplitudes)):
+    if count > (held := held_rank(aligned, amplitudes)):
         warn(f"The rank {count} is above what the data holds, so it is lowered to {held}. Add data, or ask for less.")
     return samples.truncated(min(count, held)), amplitudes
 

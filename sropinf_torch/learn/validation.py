@@ -88,16 +88,24 @@ def rollout_errors(
 
 
 def escape_time(model: ReducedModel, samples: Samples) -> float | None:
-    """When a forecast from the data's end, as long again as the data, fails or triples its largest size."""
+    """When a forecast that goes on for as long again as the data, from its end or its start, fails or runs away."""
+    runs, parameters = samples.energy.split(samples.data.counts), samples.data.parameters
+    # Data that grows may go on growing, at the rate of its second half.
+    growth = min(1e3, max(float(run.max() / run[: len(run) // 2 + 1].max()) for run in runs))
+    starts = (-1,) if parameters is not None and parameters.ndim == 3 else (-1, 0)  # inputs stay at their last values
+    found = [escape_from(model, samples, start, 3 * growth) for start in starts]
+    return min((time for time in found if time is not None), default=None)
+
+
+def escape_from(model: ReducedModel, samples: Samples, start: int, factor: float) -> float | None:
+    """When a forecast from the snapshot `start` fails, or passes `factor` times the data's largest size."""
     data = samples.data
     members = spread(torch.arange(len(data), device=samples.a.device), 4)
-    last, times = samples.row_index()[members, -1], data._times[members]
-    system = model._system(model._features.theta(parameter_rows(data)[last]))
-    bound = 3 * float(samples.energy.max().sqrt()) / samples.basis.amplitude
-    options = solver_options(samples.basis, 1e-4, bound=bound)
-    solution = integrate(
-        system, samples.y[last], torch.stack([times[:, -1], 2 * times[:, -1] - times[:, 0]], 1), options
-    )
+    rows, times = samples.row_index()[members, start], data._times[members]
+    system = model._system(model._features.theta(parameter_rows(data)[rows]))
+    bound = factor * float(samples.energy.max().sqrt()) / samples.basis.amplitude
+    span = torch.stack([times[:, start], 2 * times[:, -1] - times[:, 0]], 1)
+    solution = integrate(system, samples.y[rows], span, solver_options(samples.basis, 1e-4, bound=bound))
     return float(solution.failed_at[solution.status > 0].min()) if bool(solution.status.any()) else None
 
 
@@ -116,7 +124,7 @@ class Fold:
         )
         self.rows = split.fit[aligned.data._valid]
         self.samples, amplitudes = project(aligned, most, self.rows)
-        self.held = held_rank(amplitudes)
+        self.held = held_rank(aligned, amplitudes)
         self._cache: tuple[tuple[int, float], Samples, Regression] | None = None
 
     @cached_property

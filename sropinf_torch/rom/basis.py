@@ -28,7 +28,7 @@ def pod(layout: Layout, u: Tensor, most: int) -> tuple[Tensor, Tensor]:
     else:
         columns, values, _ = torch.linalg.svd(matrix.T, full_matrices=False)
         rows = columns.T
-    modes = rows[:most].unflatten(1, layout.channel_shape) / root
+    modes = rows[:most].unflatten(1, layout.channel_shape) / root.masked_fill(root == 0, torch.inf)
     # Signs are arbitrary. Fix them by the data, so that every LAPACK gives the same model.
     signs = torch.where(layout.dot(u[0], modes) < 0, -1, 1).reshape(-1, *[1] * (modes.ndim - 1))
     return (modes * signs).contiguous(), values[:most] / len(u) ** 0.5
@@ -81,7 +81,7 @@ class Basis:
         return torch.tensordot(a, self.modes, 1)
 
     def encode(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Channels (member, channel, *space) to states (member, rank + shifts).
+        """Centred channels (member, channel, *space) to states (member, rank + shifts).
 
         Also returns, relative to each field's size, its distance from the basis and from the landmarks.
         """
@@ -96,6 +96,12 @@ class Basis:
             # Of equally good fits to the template, take the one that resembles the training data.
             chosen = torch.arange(len(u), device=u.device), distance.nan_to_num().argmin(1)
         return torch.cat([a, shift], -1)[chosen], outside[chosen].sqrt(), distance[chosen].sqrt()
+
+    def is_singular(self, a: Tensor) -> Tensor:
+        """(member,): whether S(a) vanishes to rounding, so that the shift has no speed."""
+        s = self.transport[..., self.rank :]
+        volume = torch.linalg.det(torch.einsum("mj,kji->mik", a, s)).abs()
+        return (volume <= (1e-10 * s.norm() * a.norm(dim=1)) ** len(s)) & bool(len(s))
 
     def decode(self, y: Tensor) -> Tensor:
         """States (..., rank + shifts) to channels. A failed state gives NaN, and no NaN in any gradient."""

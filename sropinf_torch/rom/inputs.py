@@ -1,17 +1,19 @@
-"""Checks on what users hand to a model: initial states, parameters and input signals."""
+"""Checks on what users hand to a model: initial states, times, parameters and input signals."""
 
 import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
 from ..integrate.signal import Signal
+from ..space.clock import Clock, is_dated
 from ..tensors import Array, as_tensor
 from .basis import Basis
 from .features import Features
+from .template import Template
 
 
 def checked_fields(basis: Basis, u: Array) -> Tensor:
-    """Initial fields as channels (member, channel, *space)."""
+    """Initial fields as centred channels (member, channel, *space)."""
     layout = basis.layout
     u = as_tensor(u, "the initial state", basis.modes.device, allow_complex=True)
     if u.is_complex() and not layout.is_complex:
@@ -23,7 +25,29 @@ def checked_fields(basis: Basis, u: Array) -> Tensor:
             f"the initial state has shape {tuple(u.shape)}; expected {layout.shape} or one of those per member. "
             "From trajectories, take u[:, 0]"
         )
-    return layout.pack(u)
+    if basis.template.shifts:
+        _warn_if_without_phase(basis.template, u.detach())
+    return layout.centre(u)
+
+
+def _warn_if_without_phase(template: Template, u: Tensor) -> None:
+    layout, centred = template.layout, template.layout.centre(u)
+    lacking = template.grip(centred) <= 1e-13 * (layout.energy(layout.pack(u)) + layout.energy(centred)).sqrt()
+    if bool(lacking.any()):
+        warn(
+            f"{int(lacking.sum())} of {len(u)} initial state(s) have no phase: they are zero or flat, or lack the "
+            "template's wave, so their speed is undefined and their forecasts fail or mean nothing. Start from a field "
+            "that has that wave, or fit with delta above 0 or with template none."
+        )
+
+
+def counted_times(clock: Clock | None, t: Array) -> Array:
+    """Dates and durations as the numbers that the model's clock counts."""
+    if not is_dated(t):
+        return t
+    if clock is None:
+        raise InputError("this model's training times had no unit, so it takes no dates or durations; give numbers")
+    return clock.numbers(t)
 
 
 def warn_if_unfamiliar(basis: Basis, outside: Tensor, distance: Tensor) -> None:

@@ -4,46 +4,33 @@ import copy
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import product
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..integrate.iterate import iterate
 from ..integrate.monomials import monomial_count, monomial_table
 from ..integrate.options import MAX_STEPS, Options, checked_times
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.signal import Signal
-from ..integrate.solution import Solution
+from ..integrate.solution import Solution, Status
 from ..integrate.solve import integrate
 from ..limits import MAX_RESULT_VALUES, check_size
-from ..modelfile import Record, write_record
+from ..modelfile import Record, as_state, from_state, present, write_record
 from ..space.grid import Grid
 from ..tensors import Array, as_tensor, positive
 from .basis import Basis
 from .features import Features, Penalty
-from .inputs import checked_fields, parameter_terms, warn_if_extrapolating, warn_if_unfamiliar
+from .inputs import checked_fields, counted_times, parameter_terms, warn_if_extrapolating, warn_if_unfamiliar
+from .prediction import Prediction
 from .storage import parts_of, record_of
 
-
-@dataclass(frozen=True)
-class Prediction:
-    """Forecast fields. After a member's failure its `u` and `shift` are NaN.
-
-    Attributes:
-        u: (member, time, [field,] *space).
-        shift: (member, time, shift): how far the template has moved along each periodic axis.
-        status, failed_at: as in `Solution`.
-    """
-
-    t: Tensor
-    u: Tensor
-    shift: Tensor
-    status: Tensor
-    failed_at: Tensor
+_SETTINGS = ("delta", "rtol", "penalty", "time_step", "report")
+_STORED = "stored_"  # starts the keys of a state_dict that are no parameters
 
 
 class ReducedModel(nn.Module):
@@ -71,6 +58,7 @@ class ReducedModel(nn.Module):
         self.penalty: Penalty | None = None
         self.time_step: float | None = None
         self.report: dict[str, Any] = {}
+        self._mean: Tensor | None = None  # ([field,] *space): the time mean of the training data
 
     @property
     def rank(self) -> int:
@@ -86,7 +74,7 @@ class ReducedModel(nn.Module):
 
     @property
     def modes(self) -> Tensor:
-        """(rank, [field,] *space), in the fields' units."""
+        """(rank, [field,] *space), in the fields' units. They describe the fields less any offset."""
         return self._basis.layout.unpack(self._basis.modes)
 
     @property
@@ -114,7 +102,7 @@ class ReducedModel(nn.Module):
         """States (..., rank + shifts) to fields (..., [field,] *space)."""
         y = self._states(y)
         self._check_room(y.shape[:-1])
-        return self._basis.layout.unpack(self._basis.decode(y))
+        return self._basis.layout.restore(self._basis.decode(y))
 
     def integrate(
         self,
@@ -133,6 +121,7 @@ class ReducedModel(nn.Module):
         """Integrate states ([member,] rank + shifts) from the time t[0].
 
         Args:
+            t: numbers or, if the training times had a unit, also dates or durations.
             parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
             rtol: default `self.rtol`. A shift's error is held to this fraction of a radian of the template.
             atol: for the amplitudes. Default: rtol / 1000 times the RMS of the training data.
@@ -144,22 +133,26 @@ class ReducedModel(nn.Module):
         y0 = torch.atleast_2d(self._states(y0))
         if y0.ndim != 2 or not len(y0):
             raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
-        t = checked_times(t, len(y0), y0.device)
+        t = checked_times(counted_times(self._basis.layout.clock, t), len(y0), y0.device)
         theta = parameter_terms(self._features, parameters, len(y0), t)
         warn_if_extrapolating(self._features, parameters)
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
         options = solver_options(self._basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
         if self.time_step is not None:
             return iterate(self._system(theta), y0, t, self.time_step, options)
-        return integrate(self._system(theta), y0, t, options, method, backend)
+        solution = integrate(self._system(theta), y0, t, options, method, backend)
+        # A start without a phase lies on the slice's singularity. The solver sees only a speed that is not finite.
+        singular = (solution.status == Status.DIVERGED) & self._basis.is_singular(y0[:, : self.rank].detach())
+        return replace(solution, status=solution.status.masked_fill(singular, Status.STALLED))
 
     def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
         """Forecast from fields ([member,] [field,] *space) at the time t[0], with `integrate`'s options."""
-        y0 = self.encode(u0)
+        layout = self._basis.layout
+        y0, t = self.encode(u0), counted_times(layout.clock, t)
         self._check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1]))
         solution = self.integrate(y0, t, parameters, **options)
         y = solution.y
-        return Prediction(solution.t, self.decode(y), y[..., self.rank :], solution.status, solution.failed_at)
+        return Prediction(solution.t, self.decode(y), y[..., self.rank :], solution.status, solution.failed_at, layout)
 
     def operators(self, parameters: Array = None) -> dict[str, Tensor]:
         """The operators under the paper's letters, at one set of parameter values.
@@ -184,8 +177,10 @@ class ReducedModel(nn.Module):
         write_record(self._record(), path)
 
     def _record(self) -> Record:
-        settings = {name: getattr(self, name) for name in ("delta", "rtol", "penalty", "time_step", "report")}
-        return record_of(self._basis, self._features) | Record(settings, {"weights": self.weights})
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        mean = None if self._mean is None else self._basis.layout.pack(self._mean)
+        tensors = present({"weights": self.weights, "mean": mean})
+        return record_of(self._basis, self._features) | Record(settings, tensors)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
@@ -194,7 +189,42 @@ class ReducedModel(nn.Module):
         model._check_weights()
         model.rtol, model.time_step, model.report = header["rtol"], header["time_step"], header["report"]
         model.penalty = None if header["penalty"] is None else Penalty(*header["penalty"])
+        if "mean" in record.tensors:
+            model._mean = model._basis.layout.unpack(record.tensors["mean"])
         return model
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        record = self._record()
+        del record.tensors["weights"]
+        destination.update(as_state(record, prefix + _STORED, self.weights.device))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Become the model that was saved, whatever its rank or grid, on this one's device."""
+        weights, stored = state_dict.get(prefix + "weights"), prefix + _STORED
+        if any(key.startswith(stored) for key in state_dict):
+            try:
+                record = from_state(state_dict, stored) | Record({}, {"weights": state_dict[prefix + "weights"].cpu()})
+                donor = self._from_record(record)
+            except (KeyError, TypeError, ValueError, RuntimeError) as error:
+                raise InputError(
+                    f"this state_dict is incomplete or altered ({error}); load it as it was saved, in float64"
+                ) from error
+            self._become(donor.to(self.weights.device))
+        elif weights is not None and weights.shape == self.weights.shape:
+            warn(
+                "This state_dict holds weights but no basis, so forecasts are right only if this model has the modes "
+                "that they were fitted in. Use load_model on the model's file, or save the state_dict again."
+            )
+        own = {key: value for key, value in state_dict.items() if not key.startswith(stored)}
+        super()._load_from_state_dict(own, prefix, *arguments)
+
+    def _become(self, other: "ReducedModel") -> None:
+        """Take all but the values of the weights, whose parameter stays the one that optimizers hold."""
+        for name in ("_basis", "_features", "_mean", *_SETTINGS):
+            setattr(self, name, getattr(other, name))
+        if self.weights.shape != other.weights.shape:
+            self.weights.data, self.weights.grad = torch.empty_like(other.weights), None
 
     def extra_repr(self) -> str:
         return (
@@ -213,7 +243,7 @@ class ReducedModel(nn.Module):
 
     def _with_weights(self, weights: Tensor) -> "ReducedModel":
         other = ReducedModel(self._basis, self._features, weights, self.delta)
-        other.rtol, other.penalty, other.time_step = self.rtol, self.penalty, self.time_step
+        other._become(self)
         other.report = copy.deepcopy(self.report)
         return other
 
@@ -236,6 +266,7 @@ class ReducedModel(nn.Module):
         if probe.dtype != torch.float64:
             raise InputError(f"a reduced model must stay float64, not {probe.dtype}; cast its results instead")
         self._basis, self._features = self._basis.to(probe.device), self._features.to(probe.device)
+        self._mean = None if self._mean is None else self._mean.to(probe.device)
         return super()._apply(fn, recurse)
 
 

@@ -47,6 +47,15 @@ class Template:
         """(shift,): the distance along each axis over which a shift matters."""
         return self.layout.grid.weights.new_tensor(self.layout.grid.periods[: self.shifts])
 
+    def wavevectors(self) -> Tensor:
+        """(wave, shift): a whole turn of any of these waves leaves the template as it is."""
+        return torch.diag(2 * math.pi / self.wavelengths())
+
+    def grip(self, u: Tensor) -> Tensor:
+        """(member,): the size of the part of each field that fixes its phase, along the axis where it is least."""
+        sizes = [self.layout.energy(self.layout.grid.derivative(u, axis)).sqrt() for axis in range(self.shifts)]
+        return (torch.stack(sizes, -1) * self.wavelengths() / (2 * math.pi)).amin(-1)
+
     def to(self, device: Device) -> Self:
         tensors = {name: value.to(device) for name, value in vars(self).items() if isinstance(value, Tensor | Layout)}
         return replace(self, **tensors)  # type: ignore[arg-type]
@@ -79,6 +88,10 @@ class HarmonicTemplate(Template):
 
     def tangents(self) -> Tensor:
         return -torch.tensordot(self.wavevectors().T, self.waves[:, 1], 1)
+
+    def grip(self, u: Tensor) -> Tensor:
+        amplitudes = self.layout.dot(u, self.waves.flatten(0, 1)).unflatten(-1, (-1, 2)).norm(dim=-1)
+        return torch.minimum(amplitudes.amin(-1), super().grip(u))
 
     def track(self, u: Tensor) -> Tensor:
         phase = torch.atan2(self.layout.dot(u, self.waves[:, 1]), self.layout.dot(u, self.waves[:, 0]))

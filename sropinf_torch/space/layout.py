@@ -1,6 +1,7 @@
 """Between users' fields and the real, scaled channels that the method works on."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import asdict, dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..errors import InputError
 from ..modelfile import Record, present
 from ..tensors import Array, Device, as_tensor
+from .clock import Clock
 from .grid import Grid
 from .snapshots import Snapshots
 
@@ -17,6 +19,8 @@ class Layout:
     """Maps (..., [field,] *space) to (..., channel, *space) and back.
 
     Each field is divided by its scale. Complex fields give their real parts, then their imaginary parts.
+    `pack` and `unpack` are linear, and suit differences, velocities and modes. States take `centre` and `restore`,
+    which also remove and add the offset. Masked points are 0 in channels and NaN in fields.
     """
 
     grid: Grid
@@ -24,21 +28,25 @@ class Layout:
     scales: tuple[float, ...]
     has_field_axis: bool
     is_complex: bool
+    offsets: tuple[float, ...] = ()  # one per channel, in its field's units, or none
+    clock: Clock | None = None
 
     @classmethod
-    def of(cls, data: Snapshots, scales: Array = None) -> "Layout":
-        """Several fields are scaled by their RMS unless `scales` is given. One field keeps its units."""
+    def of(cls, data: Snapshots, scales: Array = None, offsets: Tensor | None = None) -> "Layout":
+        """Several fields are scaled by their RMS about any offsets, unless `scales` is given. One keeps its units."""
         count = len(data.field_names)
+        levels = tuple(offsets.tolist()) if offsets is not None and bool(offsets.any()) else ()
+        kind = data._has_field_axis, data.u.is_complex()
+        layout = cls(data.grid, data.field_names, (1.0,) * count, *kind, levels, data.clock)
         if scales is not None:
             scales = as_tensor(scales, "scales").reshape(-1)
             if len(scales) != count or not bool(((scales > 0) & scales.isfinite()).all()):
                 raise InputError(f"scales must be {count} finite number(s) above 0, one per field")
         elif count > 1:
-            u = data._rows(data.u)
-            rms = data.grid.inner(u, u).real.mean(0).sqrt()
+            u = layout.centre(data._rows(data.u))
+            rms = data.grid.inner(u, u).mean(0).reshape(-1, count).sum(0).sqrt()
             scales = torch.where(rms > 0, rms, 1.0)
-        sizes = (1.0,) if scales is None else tuple(scales.tolist())
-        return cls(data.grid, data.field_names, sizes, data._has_field_axis, data.u.is_complex())
+        return layout if scales is None else replace(layout, scales=tuple(scales.tolist()))
 
     def record(self) -> Record:
         grid = self.grid._arguments()
@@ -49,17 +57,24 @@ class Layout:
             "field_scales": self.scales,
             "has_field_axis": self.has_field_axis,
             "is_complex": self.is_complex,
+            "field_offsets": self.offsets,
+            "clock": None if self.clock is None else asdict(self.clock),
         }
         x = {f"x{axis}": x for axis, x in enumerate(grid["x"])}
-        return Record(header, present(x | {f"quadrature{axis}": w for axis, w in enumerate(grid["weights"])}))
+        tensors = present(x | {f"quadrature{axis}": w for axis, w in enumerate(grid["weights"])})
+        tensors |= {} if self.grid.mask is None else {"mask": self.grid.mask.double()}
+        return Record(header, tensors, version=2 if self.offsets or not self.grid.periods else 1)
 
     @classmethod
     def from_record(cls, record: Record) -> "Layout":
         header, tensors, axes = record.header, record.tensors, range(len(record.header["length"]))
         x, quadrature = [tensors[f"x{i}"] for i in axes], [tensors.get(f"quadrature{i}") for i in axes]
-        grid = Grid([len(points) for points in x], header["length"], x=x, weights=quadrature, spline=header["spline"])
+        shape, mask = [len(points) for points in x], tensors.get("mask")
+        grid = Grid(shape, header["length"], x=x, weights=quadrature, spline=header["spline"], mask=mask)
         names, scales = tuple(header["field_names"]), tuple(header["field_scales"])
-        return cls(grid, names, scales, header["has_field_axis"], header["is_complex"])
+        offsets = tuple(header.get("field_offsets", ()))
+        clock = Clock(**header["clock"]) if header.get("clock") else None
+        return cls(grid, names, scales, header["has_field_axis"], header["is_complex"], offsets, clock)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,13 +98,26 @@ class Layout:
             u = u / self._divisor()
         if self.is_complex:
             u = torch.cat([u.real, u.imag if u.is_complex() else torch.zeros_like(u)], self._field_dim)
-        return u
+        return u if self.grid.mask is None else u.masked_fill(self.grid.mask, 0.0)
 
     def unpack(self, channels: Tensor) -> Tensor:
         u = torch.complex(*channels.chunk(2, self._field_dim)) if self.is_complex else channels
         if self.scales != (1.0,):
             u = u * self._divisor()
+        if self.grid.mask is not None:
+            u = u.masked_fill(self.grid.mask, math.nan)
         return u if self.has_field_axis else u.squeeze(self._field_dim)
+
+    def centre(self, u: Tensor) -> Tensor:
+        return self.pack(u - self._offset() if self.offsets else u)
+
+    def restore(self, channels: Tensor) -> Tensor:
+        return self.unpack(channels) + self._offset() if self.offsets else self.unpack(channels)
+
+    def _offset(self) -> Tensor:
+        values = self.grid.weights.new_tensor(self.offsets).reshape(-1, *[1] * len(self.grid.shape))
+        values = torch.complex(*values.chunk(2)) if self.is_complex else values
+        return values if self.has_field_axis else values[0]
 
     def dot(self, u: Tensor, others: Tensor) -> Tensor:
         """Inner products of channels (..., channel, *space) with each of `others`, as (..., other)."""

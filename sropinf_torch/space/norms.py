@@ -11,7 +11,8 @@ def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_fi
     """The relative error up to each time (equation 37), as (trajectory, time). NaN from a failure on.
 
     Args:
-        u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis.
+        u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis. Points
+            that are NaN throughout the truth are masked, and do not count.
         grid: gives the quadrature weights, which matter on uneven points.
         per_field: keep the field axis, as a last one.
     """
@@ -38,7 +39,10 @@ def _squared_error(u: Array, truth: Array, grid: Grid | None, per_field: bool) -
     # NaN in the truth is the padding of a shorter run, and adds to neither sum.
     padding = truth.isnan().flatten(2).all(2).flip(1).cumprod(1).flip(1).bool()
     padding = padding.reshape(*padding.shape, *[1] * (u.ndim - 2))
-    return energy((u - truth).masked_fill(padding, 0)) / energy(truth.masked_fill(padding, 0))
+    ignored = padding | truth.isnan().all(1, keepdim=True)  # nor do masked points, which are NaN throughout
+    if grid is not None and grid.mask is not None:
+        ignored = ignored | grid.mask.to(u.device)
+    return energy((u - truth).masked_fill(ignored, 0)) / energy(truth.masked_fill(ignored, 0))
 
 
 def relative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_field: bool = False) -> Tensor:

@@ -88,12 +88,12 @@ def test_the_papers_model_nears_its_projection_error(single):
 def test_snapshots_too_coarse_for_regression_give_a_good_model(single):
     coarse = sr.Snapshots(single.u, single.t, grid=single.grid)
     model = sr.fit(coarse, 5, 1e-6)
-    assert model.report["training_error"] is None and len(model.report["warnings"]) >= 2
+    assert model.report["training_error"] is None and model.report["cause_code"] == "coarse_sampling"
     result = sr.refine(model, coarse, windows=(1, 3, 10))
     assert error(result, single) < 0.01
     assert result.report["refinement"]["restarted"]
     assert result.report["refinement"]["before"]["training_error"] is None
-    assert not [text for text in result.report["warnings"] if "trust" in text or "derivatives" in text]
+    assert result.report["trusted"] and result.report["warnings"] == []
 
 
 def two_shifts():

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
+from ..accuracy import Errors, Yardstick
 from ..align import Aligned, align
 from ..samples import Samples, parameter_rows
 from ..search import tolerance_for
@@ -53,12 +54,22 @@ class Track:
         """Tight enough for the best model that these modes allow."""
         return tolerance_for(self.samples.projection_error)
 
+    @property
+    def split(self) -> Split:
+        return Split(
+            self.scored, spread(torch.arange(len(self.data), device=self.scored.device), _MEMBERS), self.scored
+        )
+
+    def member_errors(self, weights: Tensor) -> Tensor:
+        model = self.model
+        return rollout_errors(self.samples, model._features, weights[None], model.delta, self.split, self.rtol)[0]
+
+    def errors(self, weights: Tensor, mean: Tensor) -> Errors:
+        yardstick = Yardstick.of(self.data, self.samples.basis.layout, mean)
+        return yardstick.errors(self.samples, [self.split], self.member_errors(weights).tolist())
+
     def score(self, weights: Tensor) -> Score:
-        members = spread(torch.arange(len(self.data), device=weights.device), _MEMBERS)
-        split = Split(self.scored, members, self.scored)
-        errors = rollout_errors(self.samples, self.model._features, weights[None], self.model.delta, split, self.rtol)[
-            0
-        ]
+        errors = self.member_errors(weights)
         sound = errors[errors.isfinite()]
         return Score(len(errors) - len(sound), float(sound.sum()) / max(len(sound), 1))
 
@@ -98,7 +109,7 @@ def _align_as_encoded(data: Snapshots, basis: Basis) -> Aligned:
     if len(basis.template.branches()) == 1:
         return aligned
     counts = torch.tensor(data.counts, device=aligned.u.device)
-    starts = basis.encode(basis.layout.pack(data.u[:, 0]))[0][:, basis.rank :]
+    starts = basis.encode(basis.layout.centre(data.u[:, 0]))[0][:, basis.rank :]
     offset = (starts - aligned.shift[counts.cumsum(0) - counts]).repeat_interleave(counts, 0)
     move = basis.layout.grid._shift
     dudt = None if aligned.dudt is None else move(aligned.dudt, -offset)
@@ -108,13 +119,18 @@ def _align_as_encoded(data: Snapshots, basis: Basis) -> Aligned:
 def _suited(model: ReducedModel, data: Snapshots, name: str) -> Snapshots:
     if not isinstance(data, Snapshots):
         raise InputError(f"{name} must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")
-    data, layout = checked_data(data.to(model.weights.device)), model._basis.layout
+    data, layout = (
+        checked_data(data.to(model.weights.device), model.report.get("offset") is not None),
+        model._basis.layout,
+    )
     if (shape := tuple(data.u.shape[2:])) != layout.shape:
         raise InputError(
             f"the snapshots of {name} have shape {shape} and the model's {layout.shape}; use the model's grid"
         )
     if not _same_points(data, model):
         raise InputError(f"{name} has another domain or other points than the model; use the model's grid")
+    if data.clock is not None and layout.clock is not None and data.clock.unit != layout.clock.unit:
+        raise InputError(f"{name} counts {data.clock.unit} and the model {layout.clock.unit}; convert its times")
     if data.u.is_complex() and not layout.is_complex:
         raise InputError(f"{name} is complex, but the model is real; fit a model to this data first")
     for kind, found, expected in (
@@ -132,6 +148,8 @@ def _suited(model: ReducedModel, data: Snapshots, name: str) -> Snapshots:
 def _same_points(data: Snapshots, model: ReducedModel) -> bool:
     """Up to the rounding of single precision."""
     if [length is None for length in data.grid.length] != [length is None for length in model.grid.length]:
+        return False
+    if not torch.equal(data.grid.weights == 0, model.grid.weights == 0):
         return False
     periods = zip(data.grid.periods, model.grid.periods, strict=True)
     points = zip(data.grid.x, model.grid.x, strict=True)
