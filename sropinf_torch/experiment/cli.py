@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import re
 import sys
 from collections.abc import Callable, Iterable
 from typing import Any, NoReturn
@@ -24,6 +25,9 @@ _VERBATIM = (
     "decimal",
     "encoding",
     "device",
+    "window",
+    "x_range",
+    "y_range",
 )
 
 
@@ -36,6 +40,7 @@ class Parser(argparse.ArgumentParser):
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,  # an abbreviation would break when a later flag shares its start
         )
+        self._negative_number_matcher = re.compile(r"-(\.?\d|pi\b)")  # or argparse takes -5,5 for a flag
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see --help")
@@ -62,6 +67,8 @@ def flag_value(key: str, text: str) -> Any:
     """Names and paths stay as typed. The rest is YAML, in which a list may drop its brackets."""
     name = key.rpartition(".")[2]
     if name in (*_VERBATIM, "out", "name") and not text.startswith("[") and text != "false":
+        return text
+    if key in ("length", "data.length") and text.lower() == "null":  # a bounded axis, where None would be no choice
         return text
     listed = "," in text and not text.startswith(("[", "{"))
     return parse_yaml(f"[{text}]" if listed else text, f"the value of {key}")

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..space.layout import Layout
 from .contents import Contents, Variable
 from .coordinates import Coordinate, dimension_variable
-from .messages import sized
+from .messages import listing, sized
 from .names import ROLES, role_named
 from .options import ReadOptions, option
 from .seam import is_broken
@@ -39,8 +39,7 @@ def find_axes(clues: Clues) -> Axes:
         if (axes := _spread(stated, field)) is None:
             raise InputError(f"{option('axes')} names {len(stated)} axes, which does not fit {field}")
         return axes
-    recorded = ",".join(clues.contents.texts.get("axes", [])).split(",")
-    if "x" in recorded and set(recorded) <= set(ROLES) and (axes := _spread(tuple(recorded), field)):
+    if axes := _recorded_axes(clues):
         return axes
     named = _named_axes(clues)
     choices = _prefer_usual(_sized_axes(clues, named), clues)
@@ -59,6 +58,16 @@ def _spread(roles: tuple[str, ...], field: Variable) -> Axes | None:
         if len(places) == len(roles):
             return dict(zip(roles, places, strict=True))
     return None
+
+
+def _recorded_axes(clues: Clues) -> Axes | None:
+    """The order in a forecast's `axes` attribute. Other programs keep that as they transpose, so names beat it."""
+    recorded = tuple(",".join(clues.contents.texts.get("axes", [])).split(","))
+    if "x" not in recorded or not set(recorded) <= set(ROLES):
+        return None
+    named = tuple("t" if dim == "snapshot" else role_named(dim) or "" for dim in clues.field.dims)
+    axes = _spread(named if sorted(named) == sorted(recorded) else recorded, clues.field)
+    return axes if axes and all(axes.get(role) == axis for axis, role in enumerate(named) if role) else None
 
 
 def _named_axes(clues: Clues) -> Axes:
@@ -158,6 +167,8 @@ def _by_periodicity(axes: Axes, clues: Clues) -> Axes | None:
     if not all(dimension_variable(clues.contents, clues.field, axis) for axis in free):
         return None
     u = clues.field.read().astype(complex)
+    u = u.compress(~np.isnan(u).all(free[1]).ravel(), free[0])
+    u = u.compress(~np.isnan(u).all(free[0]).ravel(), free[1])
     broken = [is_broken(np.moveaxis(u, axis, 0)) for axis in free]
     if sum(broken) != 1 or min(u.shape[axis] for axis in free) < 8:
         return None
@@ -181,11 +192,11 @@ def _ambiguity(clues: Clues, choices: list[Axes]) -> InputError:
     labelled = any(dimension_variable(clues.contents, clues.field, axis) for axis in clues.free({}))
     if clues.coordinates or labelled or clues.layout is not None:
         return InputError(f"cannot tell which axis of {clues.field} is which; {remedy}")
-    vectors = len(clues.contents.variables) > 1
+    vectors = [str(v) for v in clues.contents.variables.values() if len(v.extents) == 1 and v.size in clues.field.shape]
     return InputError(
         f"{clues.field} comes with no coordinates; {remedy}, {option('length')} to the period and "
         f"{option('dt')} to the time between snapshots"
-        + (f", or {option('x')} and {option('t')} to two of {clues.contents.summary()}" if vectors else "")
+        + (f", or {option('x')} and {option('t')} to two of {listing(vectors)}" if len(vectors) > 1 else "")
     )
 
 
@@ -195,5 +206,8 @@ def _mismatch(clues: Clues) -> InputError:
         known.insert(0, f"the model, whose states have {sized(clues.layout.shape)} values")
         remedy = f"give states on the model's grid, or set {option('field')} or {option('axes')}"
     else:
-        remedy = f"correct {option('x')} and {option('t')}, or set {option('length')} and {option('dt')}"
+        unfit = [role for role, c in clues.coordinates.items() if not c.sizes & set(clues.field.shape)]
+        instead = {"t": f"{option('dt')} to the time between snapshots", "x": f"{option('length')} to the period"}
+        ways = [instead[role] for role in unfit if role in instead]
+        remedy = "correct the coordinates" + (f", or set {' and '.join(ways)}" if ways else "")
     return InputError(f"the shape of {clues.field} does not fit {' and '.join(known)}; {remedy}")

@@ -3,15 +3,17 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import InputError
 from ..limits import check_size
+from ..space.clock import Clock, counted
 from .messages import decoding, listing, sized
 from .options import option
 
@@ -96,8 +98,46 @@ class Contents:
         values = np.asarray(value)
         if values.dtype.kind in NUMERIC:
             self.add(Variable.of(name, values))
+        elif values.dtype.kind in "mM":
+            self.add_dates(name, values)
         elif all(isinstance(item, str | bytes) for item in values.flat):
             self.texts[name] = [as_text(item) for item in values.flat]
+
+    def add_attributes(self, owner: str, attributes: Mapping[Any, Any]) -> None:
+        for key, value in attributes.items():
+            with suppress(ValueError):  # a ragged list is of no use here
+                self.add_value(f"{owner}/{key}".lstrip("/"), value)
+
+    def add_dates(self, name: str, dates: Any, dims: tuple[str, ...] = (), clock: Clock | None = None) -> None:
+        """Keep dates or durations as numbers, in `clock` or else in one that suits them."""
+        try:
+            values, own = counted(dates)
+        except InputError as error:
+            self.skipped[name] = f"is unreadable: {error}"
+            return
+        with suppress(InputError):
+            values, own = (values, own) if clock is None else (clock.convert(values, own), clock)
+        self.add(Variable.of(name, np.asarray(values), dims, "t"))
+        self.add_attributes(name, own.attributes)
+
+    def attribute(self, variable: Variable, key: str) -> str:
+        """A variable's text attribute, or "". Formats without attributes hold one as `t_units`."""
+        return " ".join(self.texts.get(f"{variable.name}/{key}") or self.texts.get(f"{variable.name}_{key}", []))
+
+    def clock(self, times: Variable) -> Clock | None:
+        return Clock.parse(self.attribute(times, "units"), self.attribute(times, "calendar"))
+
+    @property
+    def field_names(self) -> list[str]:
+        """The names that the file gives the entries of a field axis."""
+        labels = self.texts.get("field", [])
+        return self.texts.get("field_names", labels if len(labels) > 1 else [])
+
+    @property
+    def auxiliary(self) -> set[str]:
+        """The names of the variables that the file declares to be coordinates or their bounds."""
+        lists = (texts for key, texts in self.texts.items() if key.endswith(("/coordinates", "/bounds")))
+        return {name for texts in lists for text in texts for name in text.split()}
 
     @cached_property
     def _by_leaf(self) -> dict[str, dict[tuple[float, ...], list[Variable]]]:
@@ -139,7 +179,12 @@ class Contents:
             return [self.variables[path]]
         if name in self.skipped:
             raise InputError(f"{name} {self.skipped[name]}")
-        raise InputError(f"there is no variable {name!r}; set {option(key)} to one of {self.summary()}")
+        raise InputError(f"there is no variable {name!r} for {option(key)}; the file has {self.summary()}")
+
+    def offer(self, key: str, size: int, besides: Variable | None = None) -> str:
+        """The end of a message, with the vectors of this size that the option `key` could name, if there are any."""
+        vectors = [v.name for v in self.variables.values() if v.extents == (size,) and v is not besides]
+        return f", or set {option(key)} to {'one of ' * (len(vectors) > 1)}{listing(vectors)}" if vectors else ""
 
     def summary(self) -> str:
         largest_first = sorted(self.variables.values(), key=lambda variable: -variable.size)

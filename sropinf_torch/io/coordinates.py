@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from .contents import Contents, Variable
-from .names import AXIS_NAMES
+from .names import AXIS_NAMES, role_named
 from .options import ReadOptions, option
 
 
@@ -32,11 +32,37 @@ def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) 
         found[role] = coordinate
     taken = {coordinate.variable.name for coordinate in found.values()}
     for role in (role for role in "txyz" if role not in found):
-        variables = [v for v in contents.near(field, AXIS_NAMES[role]) if v.size > 1 and v.name not in taken]
+        variables = contents.near(field, AXIS_NAMES[role]) or _marked_times(contents, field, role)
+        variables = [v for v in variables if v.size > 1 and v.name not in taken]
+        variables = [v for v in variables if not _is_auxiliary(v, role, contents, field, found)]
         usable = [c for v in variables if v.leaf not in (options.field or ()) and (c := as_coordinate(v, role))]
         if usable:
             found[role] = next((c for c in usable if c.sizes <= set(field.shape)), usable[0])
     return _on_two_axes(found, field, options)
+
+
+def _marked_times(contents: Contents, field: Variable, role: str) -> list[Variable]:
+    """The vector of dates, whatever its name, if there is just one."""
+    if role != "t" or field.numbers:
+        return []
+    marked = [v for v in contents.variables.values() if v.role == "t" and len(v.extents) == 1 and v.size in field.shape]
+    return marked if len(marked) == 1 else []
+
+
+def _is_auxiliary(
+    variable: Variable, role: str, contents: Contents, field: Variable, found: dict[str, Coordinate]
+) -> bool:
+    """Whether a vector only labels a dimension that is another axis, as x(z) does, or one that the field lacks."""
+    if len(variable.dims) != 1 or not all(variable.dims) or not all(field.dims or [""]):
+        return False
+    (dim,) = variable.dims
+    if dim not in field.dims:
+        rivals = (axis for axis, size in enumerate(field.shape) if size == variable.size)
+        return all(dimension_variable(contents, field, axis) for axis in rivals)
+    own = dimension_variable(contents, field, field.dims.index(dim))
+    if own is not variable and ((own and own.role) or role_named(dim)) not in (None, role):
+        return True
+    return any(coordinate.variable.dims == variable.dims for coordinate in found.values())
 
 
 def _on_two_axes(found: dict[str, Coordinate], field: Variable, options: ReadOptions) -> dict[str, Coordinate]:

@@ -2,21 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..space.grid import Grid
 from ..tensors import to_numpy
+from .lines import Line, agreeing_period, lines_of, sign_of_ends
 from .messages import sized
-from .names import period_names
 from .options import option
-from .rounding import is_even, rounding_error, snap, tidy
-from .seam import end_gap, ends_are_neighbours, is_broken, looks_closed, repeats_end
+from .rounding import is_even, rounding_error, tidy
+from .seam import end_gap, ends_are_neighbours, looks_closed, repeats_end
 from .source import Source
-
-_SLACK = 1e-4  # in cells, as `Grid` allows: covers points that were summed up in float32
 
 
 @dataclass(frozen=True)
@@ -25,68 +22,61 @@ class Domain:
     index: tuple[slice, ...]  # takes the file's space axes to the grid's
     notes: list[str]
 
-
-@dataclass(frozen=True)
-class _Line:
-    """One space axis as the file has it, turned to rise."""
-
-    source: Source
-    role: str
-    x: np.ndarray | None
-    u: np.ndarray  # some snapshots, with this axis first
-    falls: bool
-    remarks: list[str]
-
-    def setting(self, name: str) -> Any:
-        value = getattr(self.source.options, name)
-        return value["xy".index(self.role)] if isinstance(value, tuple) else value
-
     @property
-    def name(self) -> str:
-        coordinate = self.source.coordinates.get(self.role)
-        leaf = self.role if coordinate is None else coordinate.variable.leaf
-        return self.role if leaf == self.role else f"{self.role} ({leaf})"
+    def mask(self) -> np.ndarray | bool:
+        """The grid's mask on the file's axes, which differ at most in direction where there is one."""
+        return self.grid.mask is not None and to_numpy(self.grid.mask)[self.index]
 
 
-def find_domain(source: Source, u: np.ndarray) -> Domain:
-    """The grid that the coordinates, the options and the snapshots `u`, as (..., *space), point to."""
-    lines, length = _lines(source, u), source.options.length
-    if length is not None and isinstance(length, tuple) != (len(lines) == 2):
-        wanted = "a pair, as in 2pi,2pi or 2pi,null" if len(lines) == 2 else "one number"
+def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domain:
+    """The grid that the coordinates, the options and the snapshots `u`, as (snapshot, field, *space), point to."""
+    lines, length = lines_of(source, u), source.options.length
+    if length not in (None, (None,)) and isinstance(length, tuple) != (len(lines) == 2):
+        wanted = "a pair, as in 2pi,2pi or 2pi,null" if len(lines) == 2 else "one number, or null"
         raise InputError(f"the field has {len(lines)} space axes, so {option('length')} must be {wanted}")
-    bounded = [len(lines) == 2 and _is_bounded(line) for line in lines]
-    if all(bounded):
-        raise InputError(f"neither x nor y looks periodic; set {option('length')}, as in 2pi,2pi or 2pi,null")
-    axes = [(_bounded if flag else _periodic)(line) for line, flag in zip(lines, bounded, strict=True)]
+    causes = [_why_bounded(line, mask is not None) for line in lines]
+    axes = [_periodic(line) if why is None else _bounded(line, why) for line, why in zip(lines, causes, strict=True)]
     x, periods, index, notes = zip(*axes, strict=True)
-    if source.options.weights and not any(bounded):
-        raise InputError(f"{option('weights')} is for a bounded axis; mark one with null in {option('length')}")
-    weights = [_weights(line) if flag else None for line, flag in zip(lines, bounded, strict=True)]
+    bounded = [line for line, period in zip(lines, periods, strict=True) if period is None]
+    named = _named_weights(source, bounded)
+    weights = [
+        _weights(line, named.get(line.role)) if p is None else None for line, p in zip(lines, periods, strict=True)
+    ]
     spline = source.options.spline
     if spline is None and source.contents.is_forecast:
         spline = any(flag.read().any() for flag in source.contents.near(source.fields[0], ["spline"]))
-    grid = Grid([len(points) for points in x], periods, x=x, weights=weights, spline=bool(spline))
-    return Domain(grid, index, [_with_remarks(note, line) for note, line in zip(notes, lines, strict=True)])
+    grid = Grid([len(points) for points in x], periods, x=x, weights=weights, spline=bool(spline), mask=mask)
+    said = [_with_remarks(note, line) for note, line in zip(notes, lines, strict=True)]
+    if mask is not None:
+        said.append(f"{mask.sum()} of the {mask.size} points are missing in every snapshot, and are masked")
+    return Domain(grid, index, said)
 
 
 def match_domain(source: Source, u: np.ndarray, grid: Grid, owner: str) -> Domain:
     """Fit a file to a grid that is already known, that of `owner`."""
-    lines, shape = _lines(source, u), source.shape[3:]
+    lines, shape = lines_of(source, u), source.shape[3:]
     extra = [found - size for found, size in zip(shape, grid.shape, strict=False)]
     fits = len(shape) == len(grid.shape) and all(
         more == 0 or (more == 1 and period is not None and _may_repeat(line))
         for more, period, line in zip(extra, grid.length, lines, strict=True)
     )
     if not fits:
+        remedies = ["resample it to that grid"]
+        if len(shape) != len(grid.shape) or sorted(shape) == sorted(grid.shape):
+            remedies.append(f"set {option('axes')}")
+        for role, more, period in zip(source.space, extra, grid.length, strict=False):
+            if more > 0 and period is None:
+                remedies.append(f"take a part with {option(f'{role}_range')}")
+            elif more == 1:
+                remedies.append(f"set {option('endpoint')} to true")
         raise InputError(
-            f"the field has {sized(shape)} points, but {owner} has {sized(grid.shape)}; resample it to that "
-            f"grid, or set {option('axes')} or {option('endpoint')}"
+            f"the field has {sized(shape)} points, but {owner} has {sized(grid.shape)}; {', or '.join(remedies)}"
         )
     index, notes = [], []
-    for line, points, more in zip(lines, map(to_numpy, grid.x), extra, strict=True):
+    for line, points, more, period in zip(lines, map(to_numpy, grid.x), extra, grid.length, strict=True):
         falls = line.x is not None and points[0] > points[-1]
         if line.x is not None:
-            _require_same_points(line, points[::-1] if falls else points, owner)
+            _require_same_points(line, points[::-1] if falls else points, owner, period is not None)
         if more:
             line.remarks.append("its repeated end point is left out")
         index.append(_index(line.falls != falls, bool(more)))
@@ -94,7 +84,7 @@ def match_domain(source: Source, u: np.ndarray, grid: Grid, owner: str) -> Domai
     return Domain(grid, tuple(index), notes)
 
 
-def _with_remarks(note: str, line: _Line) -> str:
+def _with_remarks(note: str, line: Line) -> str:
     return "; ".join([note, *line.remarks])
 
 
@@ -102,65 +92,50 @@ def _index(flip: bool, repeated: bool) -> slice:
     return slice(None, 0 if repeated else None, -1) if flip else slice(-1 if repeated else None)
 
 
-def _lines(source: Source, u: np.ndarray) -> list[_Line]:
-    lines = []
-    for axis, role in enumerate(source.space, -len(source.space)):
-        along, coordinate = np.moveaxis(u, axis, 0), source.coordinates.get(role)
-        if len(along) < 2:
-            raise InputError(f"{source.fields[0]} has one point along {role}; set {option('axes')}")
-        if coordinate is None:
-            lines.append(_Line(source, role, None, along, False, []))
-            continue
-        x = np.where(np.isfinite(coordinate.values), coordinate.values, np.nan)
-        falls = bool(x[0] > x[-1])
-        if len(wrong := np.flatnonzero(~(np.diff(-x if falls else x) > 0))):
-            raise InputError(
-                f"{coordinate.variable.name} must rise or fall throughout, but goes from {x[wrong[0]]:g} to "
-                f"{x[wrong[0] + 1]:g} at point {wrong[0] + 1}; sort the points, or set {option(role)}"
-            )
-        x, along = (x[::-1], along[::-1]) if falls else (x, along)
-        even = x if source.contents.is_forecast else snap(x, along.view, _SLACK)
-        remarks = [] if even is x else ["rounded coordinates are made even"]
-        lines.append(_Line(source, role, even, along, falls, remarks))
-    return lines
-
-
-def _stated_periods(line: _Line) -> dict[str, float]:
-    """The file's own numbers that may be this axis's period, by name."""
-    source, found = line.source, {}
-    for variable in source.contents.near(source.fields[0], period_names(line.role)):
-        if variable.size in (1, len(source.space)):
-            found[variable.leaf] = float(variable.read_real().flat["xy".index(line.role) % variable.size])
-    return found
-
-
-def _is_bounded(line: _Line) -> bool:
+def _why_bounded(line: Line, masked: bool) -> str | None:
+    """The cause, for the note, and how to overrule it; None for a periodic axis."""
+    if line.role in line.source.cuts:
+        return f"as {option(f'{line.role}_range')} takes a part of it"
+    if masked:
+        return "as the grid has a mask"
     if line.source.options.length is not None:
-        return line.setting("length") is None
-    if line.source.contents.is_forecast and (stated := _stated_periods(line)):
-        return math.isnan(next(iter(stated.values())))
-    return (line.x is not None and not is_even(line.x)) or is_broken(line.u)
+        return None if line.setting("length") else "as asked"
+    sign = sign_of_ends(line)
+    return sign and f"as {sign}; if it is periodic, set {option('length')} to its period"
 
 
-def _bounded(line: _Line) -> tuple[np.ndarray, None, slice, str]:
-    x = np.arange(len(line.u), dtype=float) if line.x is None else line.x[_index(line.falls, False)]
-    note = f"{line.name} is bounded: {len(x)} points from {x[0]:g} to {x[-1]:g}"
-    if line.source.options.length is None:
-        line.remarks.append(f"set {option('length')} if it is periodic")
-    return x, None, slice(None), note
+def _bounded(line: Line, why: str) -> tuple[np.ndarray, None, slice, str]:
+    x = line.source.made_up_points(line.role) if line.x is None else line.x[_index(line.falls, False)]
+    return x, None, slice(None), f"{line.name} is bounded: {len(x)} points from {x[0]:g} to {x[-1]:g}, {why}"
 
 
-def _weights(line: _Line) -> np.ndarray | None:
-    source, name = line.source, line.source.options.weights
+def _named_weights(source: Source, bounded: list[Line]) -> dict[str, str]:
+    names = source.options.weights.split(",") if source.options.weights else []
+    if len(names) > len(bounded):
+        raise InputError(f"{option('weights')} is for a bounded axis; mark one with null in {option('length')}")
+    if len(names) < len(bounded):  # one name is for the last axis that it fits
+        sizes = [source.contents.named(name, "weights", source.fields[0])[0].size for name in names]
+        bounded = [line for line in bounded if source.stored_size(line.role) in sizes][-1:] or bounded
+    return {line.role: name.strip() for line, name in zip(bounded, names, strict=False)}
+
+
+def _weights(line: Line, name: str | None) -> np.ndarray | None:
+    source, size = line.source, line.source.stored_size(line.role)
     if name is not None:
         found = source.contents.named(name, "weights", source.fields[0])
+        if found[0].size != size:
+            raise InputError(
+                f"{found[0]} does not fit the {size} points along {line.role}; correct {option('weights')}"
+            )
     else:
-        found = [v for v in source.contents.near(source.fields[0], ["weights"]) if v.size == len(line.u)]
+        near = source.contents.near(source.fields[0], [f"weights_{line.role}", "weights"])
+        # A table holds equal weights as one number.
+        found = [v for v in near if v.size == size or (v.size == 1 and source.contents.is_forecast)]
     line.remarks.append(f"weights from {found[0].leaf}" if found else "trapezoid weights")
-    return found[0].read_real().ravel() if found else None
+    return np.broadcast_to(found[0].read_real().ravel(), size)[source.points(line.role)] if found else None
 
 
-def _periodic(line: _Line) -> tuple[np.ndarray, float, slice, str]:
+def _periodic(line: Line) -> tuple[np.ndarray, float, slice, str]:
     period = line.setting("length") or _period_in_file(line)
     repeated = _has_endpoint(line, period)
     count, x = len(line.u) - repeated, line.x
@@ -175,7 +150,10 @@ def _periodic(line: _Line) -> tuple[np.ndarray, float, slice, str]:
         period = period or tidy(own)
         x = x[0] + np.arange(count) * (period / count)
     elif period is None and not repeated:
-        raise InputError(f"{line.name} is uneven, so it does not tell the period; set {option('length')}")
+        raise InputError(
+            f"{line.name} is uneven, so it does not tell the period; set {option('length')} to that, or to null "
+            "if the axis has ends"
+        )
     else:
         period, x = period or x[-1] - x[0], x[:count]
     if line.falls:
@@ -187,38 +165,25 @@ def _periodic(line: _Line) -> tuple[np.ndarray, float, slice, str]:
     return x, float(period), _index(line.falls, repeated), note
 
 
-def _period_in_file(line: _Line) -> float | None:
-    """A stated period that agrees with the coordinates: L is as often half of it."""
-    x = line.x
-    for name, period in _stated_periods(line).items():
-        if x is None:
-            agrees = 0 < period < math.inf
-        elif line.source.contents.is_forecast:
-            agrees = period > x[-1] - x[0]
-        elif is_even(x):
-            cells = period / (x[1] - x[0])
-            agrees = min(abs(cells - len(x)), abs(cells - len(x) + 1)) < 0.01
-            agrees &= line.setting("endpoint") in ("auto", cells < len(x) - 0.5)
-        else:
-            agrees = -0.01 * np.diff(x).min() < period - (x[-1] - x[0]) < 2 * np.diff(x).max()
-        if agrees:
-            line.remarks.append(f"the period is the file's {name}")
-            return period
-    return None
+def _period_in_file(line: Line) -> float | None:
+    if (found := agreeing_period(line)) is None:
+        return None
+    line.remarks.append(f"the period is the file's {found[0]}")
+    return found[1]
 
 
-def _default_period(line: _Line) -> float:
+def _default_period(line: Line) -> float:
     source = line.source
     if source.options.axes is None:
         raise InputError(
             f"found no coordinates along {line.role} for {source.fields[0]}; set {option('length')} to the "
-            f"period, or {option(line.role)} to one of {source.contents.summary()}"
+            f"period{source.contents.offer(line.role, len(line.u))}"
         )
     line.remarks.append(f"2 pi is taken for want of coordinates; set {option('length')}")
     return 2 * math.pi
 
 
-def _has_endpoint(line: _Line, period: float | None) -> bool:
+def _has_endpoint(line: Line, period: float | None) -> bool:
     x, stated = line.x, line.setting("endpoint")
     if stated != "auto" or line.source.contents.is_forecast:
         return stated is True
@@ -239,23 +204,24 @@ def _has_endpoint(line: _Line, period: float | None) -> bool:
     return repeated
 
 
-def _may_repeat(line: _Line) -> bool:
+def _may_repeat(line: Line) -> bool:
     if (stated := line.setting("endpoint")) != "auto":
         return bool(stated)
     return line.x is not None or (end_gap(line.u) or 0) < 0.8
 
 
-def _require_same_points(line: _Line, points: np.ndarray, owner: str) -> None:
+def _require_same_points(line: Line, points: np.ndarray, owner: str, periodic: bool) -> None:
     assert line.x is not None
     x, span = line.x[: len(points)], points[-1] - points[0]
-    if (period := line.setting("length")) is not None and is_even(line.x):
+    if periodic and (period := line.setting("length")) is not None and is_even(line.x):
         x = x * (period / len(x) / (x[1] - x[0]))
     slack = 1e-4 * span + min(2 * rounding_error(x).max() * (not is_even(x)), 0.25 * np.diff(points).min())
     if np.abs((x - x[0]) - (points - points[0])).max() > slack:
         raise InputError(
             f"{line.name} has {len(x)} points from {x[0]:g} to {x[-1]:g}, which are not those of {owner}, "
-            f"from {points[0]:g} to {points[-1]:g}; resample the field, or set {option('length')} if only "
-            "the unit differs"
+            f"from {points[0]:g} to {points[-1]:g}; resample the field"
+            + f", or set {option('length')} if only the unit differs"
+            * periodic
         )
     if abs(x[0] - points[0]) > slack:
         line.remarks.append(f"its first point, {x[0]:g}, is called {points[0]:g} there")

@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import combinations
 
 from ..errors import InputError
 from ..space.layout import Layout
 from .contents import Contents, Variable
 from .coordinates import as_coordinate, find_coordinates
 from .messages import listing
-from .names import RESULT_NAMES, derivative_names, role_named
+from .names import RESULT_NAMES, derivative_names, polar_names, role_named
 from .options import ReadOptions, option
 
 
@@ -27,25 +28,29 @@ def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None)
 
 
 def find_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions) -> list[Variable]:
-    """One variable per field, or none."""
+    """One variable per field, or none. They have as many values as the field, perhaps in another shape."""
     if options.dudt is None:
         general = derivative_names("u") if len(fields) == 1 and not contents.near(fields[0], ["u"]) else ()
         near = [(f, contents.near(f, derivative_names(f.leaf) + general)) for f in fields]
-        found = [next((v for v in pool if v.shape == field.shape), None) for field, pool in near]
+        found = [next((v for v in pool if v.size == field.size), None) for field, pool in near]
         return [v for v in found if v is not None] if all(found) else []
     if len(options.dudt) not in (0, len(fields)):
         raise InputError(f"{option('dudt')} must name {len(fields)} variable(s), one for each field")
     named = [contents.named(name, "dudt", fields[0])[0] for name in options.dudt]
-    _require_alike([fields[0], *named], "dudt")
+    _require_alike([fields[0], *(v for v in named if v.size != fields[0].size or v.shape == fields[0].shape)], "dudt")
     return named
 
 
 def _require_alike(variables: Sequence[Variable], key: str) -> None:
     first = variables[0]
     for other in variables:
-        crossed = other.dims != first.dims and all(other.dims or [""]) and all(first.dims or [""])
-        if other.shape != first.shape or crossed:
+        if not _are_alike(first, other):
             raise InputError(f"{other} and {first} must have the same axes; correct them or {option(key)}")
+
+
+def _are_alike(first: Variable, other: Variable) -> bool:
+    crossed = other.dims != first.dims and all(other.dims or [""]) and all(first.dims or [""])
+    return other.shape == first.shape and not crossed
 
 
 def _model_names(contents: Contents, layout: Layout | None) -> tuple[str, ...]:
@@ -65,18 +70,17 @@ def _families(variables: Sequence[Variable]) -> dict[str, list[Variable]]:
 def _one_family(variables: Sequence[Variable]) -> list[Variable]:
     families = _families(variables)
     if len(families) > 1:
-        names = [family[0].name if len(family) == 1 else name for name, family in families.items()]
-        raise InputError(
-            f"the field could be any of {listing(names)}; set {option('field')} to one of them, "
-            f"or to several, as in {names[0]},{names[1]}"
-        )
+        named = {family[0].name if len(family) == 1 else name: family[0] for name, family in families.items()}
+        pairs = (f"{a},{b}" for a, b in combinations(named, 2) if _are_alike(named[a], named[b]))
+        several = next((f", or to several, as in {pair}" for pair in pairs), "")
+        raise InputError(f"the field could be any of {listing(named)}; set {option('field')} to one of them{several}")
     return next(iter(families.values()))
 
 
 def _guess(contents: Contents, options: ReadOptions, layout: Layout | None) -> list[Variable]:
     least = 2 if layout is None and not contents.is_forecast else 1
     arrays = [v for v in contents.variables.values() if len(v.extents) >= least]
-    spoken_for = _spoken_for(arrays, options)
+    spoken_for = _spoken_for(arrays, options) | contents.auxiliary
     arrays = [v for v in arrays if not {v.name, v.leaf.lower()} & spoken_for and not _is_coordinate(v)]
     if not arrays:
         wanted = "an array over time and space" if layout is None else "a state"
@@ -93,7 +97,7 @@ def _spoken_for(arrays: Sequence[Variable], options: ReadOptions) -> set[str]:
     names += [*(options.dudt or ()), *(options.inputs or ())]
     names += [name for name in options.parameters or () if isinstance(name, str)]
     for leaf in {variable.leaf for variable in arrays}:
-        names += derivative_names(leaf) + (derivative_names("u") if len(arrays) > 1 else ())
+        names += polar_names(leaf) + derivative_names(leaf) + (derivative_names("u") if len(arrays) > 1 else ())
     return {spelling for name in names if name for spelling in (name, name.lower())}
 
 

@@ -24,7 +24,11 @@ AXIS_NAMES = {
 }
 
 # What a forecast file holds beside its field.
-RESULT_NAMES = ("shift", "status", "failed_at", "parameters", "period", "weights", "spline")
+RESULT_NAMES = ("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "weights_x", "weights_y")
+
+# As names, or as CF's units.
+LATITUDES = ("lat", "lats", "latitude", "degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn")
+LONGITUDES = ("lon", "lons", "longitude", "degrees_east", "degree_east", "degrees_e", "degree_e", "degreese")
 
 
 def role_named(name: str) -> str | None:
@@ -36,6 +40,11 @@ def role_named(name: str) -> str | None:
 def derivative_names(field: str) -> tuple[str, ...]:
     """The names that can only mean a field's time derivative. `ut` is as often its Fourier transform."""
     return tuple(form.format(field.lower()) for form in ("d{}dt", "d{}_dt", "{}_t", "{}dot", "{}_dot"))
+
+
+def polar_names(field: str) -> tuple[str, ...]:
+    """The names of a complex field's modulus and phase, which are stored beside it for plots."""
+    return tuple(f"{field.lower()}_{part}" for part in ("abs", "abs2", "mod", "modulus", "angle", "arg", "phase"))
 
 
 def period_names(role: str) -> tuple[str, ...]:

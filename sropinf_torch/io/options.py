@@ -2,6 +2,7 @@
 
 import math
 import re
+from numbers import Real
 from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
@@ -12,6 +13,7 @@ from .names import ROLES, role_named
 Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
 Names: TypeAlias = tuple[str, ...]
+Range: TypeAlias = tuple[Finite | None, Finite | None]
 Choice: TypeAlias = Literal["auto"] | bool
 
 DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
@@ -31,16 +33,23 @@ class ReadOptions(BaseModel):
     y: str | None = _option("the variable that holds the coordinates of the second space axis")
     t: str | None = _option("the variable that holds the times")
     axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x and y")
-    length: Positive | tuple[Positive | None, Positive | None] | None = _option(
-        "the period, as in 22 or 2pi; in 2-D a pair, with null for a bounded axis"
+    # None leaves the choice to the reader, and (None,) makes every axis bounded.
+    length: Positive | tuple[None] | tuple[Positive | None, Positive | None] | None = _option(
+        "the period, as in 22 or 2pi, or null for a bounded axis; in 2-D a pair"
     )
     dt: Positive | None = _option("the time between snapshots, in place of the file's times")
+    window: tuple[Finite | str | None, Finite | str | None] | None = _option(
+        "the first and last time or date to take, as in 250,500; null leaves an end open"
+    )
+    stride: int | None = _option("take every n-th snapshot; negative for a file that has the latest first")
+    x_range: Range | None = _option("the part of the first space axis to take, as in 0,80; a part is bounded")
+    y_range: Range | None = _option("the part of the second space axis to take")
     dudt: Names | None = _option("the variables that hold time derivatives, one per field; false for none")
     parameters: tuple[Finite, ...] | tuple[tuple[Finite, ...], ...] | Names | None = _option(
         "the variables that hold parameters, or their values, one entry per file or trajectory"
     )
     inputs: Names | None = _option("the variables that hold input signals, sampled at the times")
-    weights: str | None = _option("the variable that holds the quadrature weights of a bounded axis")
+    weights: str | None = _option("the variable that holds the quadrature weights of a bounded axis, or a pair")
     endpoint: Choice | tuple[Choice, Choice] = _option(
         "whether the last point repeats the first: auto, true or false; in 2-D also a pair", "auto"
     )
@@ -75,12 +84,29 @@ class ReadOptions(BaseModel):
     @field_validator("length", mode="before")
     @classmethod
     def _length(cls, value: Any) -> Any:
+        if value is None:  # in a config's section, which can leave the key out, null is a choice
+            return None if cls is ReadOptions else [None]
+        periods = [_number(entry) for entry in _listed(value)]
+        if len(periods) not in (1, 2):
+            raise ValueError("give one period or a pair, with null for a bounded axis")
+        return periods[0] if len(periods) == 1 and periods[0] is not None else periods
+
+    @field_validator("window", "x_range", "y_range", mode="before")
+    @classmethod
+    def _ends(cls, value: Any) -> Any:
         if value is None:
             return None
-        periods = [_period(entry) for entry in _listed(value)]
-        if len(periods) not in (1, 2) or all(period is None for period in periods):
-            raise ValueError("give one period, or a pair of which at most one is null")
-        return periods[0] if len(periods) == 1 else periods
+        ends = [_number(end) for end in ([value.start, value.stop] if isinstance(value, slice) else _listed(value))]
+        if len(ends) != 2:
+            raise ValueError("give both ends, as in 10,20, with null for an open one")
+        return ends
+
+    @field_validator("stride")
+    @classmethod
+    def _stride(cls, value: int | None) -> int | None:
+        if value == 0:
+            raise ValueError("give a whole number other than 0")
+        return value
 
     @field_validator("parameters", mode="before")
     @classmethod
@@ -109,6 +135,11 @@ class ReadOptions(BaseModel):
         words = {mark: word for word, mark in DELIMITERS.items()} | {".": "point"}
         return words.get(value, value) if isinstance(value, str) else value
 
+    def along(self, name: str, role: str) -> Any:
+        """An option's value for the axis x or y, where it may be a pair."""
+        value = getattr(self, name)
+        return value["xy".index(role) % len(value)] if isinstance(value, tuple) else value
+
 
 def parse_options(values: dict[str, Any]) -> ReadOptions:
     """Check keyword arguments, and report the first wrong one in one line."""
@@ -126,20 +157,25 @@ def parse_options(values: dict[str, Any]) -> ReadOptions:
 
 def option(name: str) -> str:
     """An option's name as messages give it, for Python and the command line alike."""
-    return f"{name} (--{name})"
+    return f"{name} (--{name.replace('_', '-')})"
 
 
 def _listed(value: Any) -> Any:
     if hasattr(value, "tolist"):
-        value = value.tolist()
+        value = (value.astype(str) if getattr(getattr(value, "dtype", None), "kind", "") == "M" else value).tolist()
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
     return value if value is None or isinstance(value, list | tuple) else [value]
 
 
-def _period(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    if multiple := re.fullmatch(r"([\d.]*)\s*\*?\s*pi", value):
-        return float(multiple[1] or 1) * math.pi
-    return None if value.lower() in ("null", "none") else value
+def _number(value: Any) -> Any:
+    """A float, also for text such as 2pi; None for null or nothing; and text for the rest, such as a date."""
+    if isinstance(value, Real) or hasattr(value, "requires_grad"):
+        return float(value)
+    text = str(value).strip()
+    if multiple := re.fullmatch(r"([+-]?)([\d.]*)\s*\*?\s*pi", text):
+        return float(multiple[1] + (multiple[2] or "1")) * math.pi
+    try:
+        return None if text.lower() in ("null", "none", "") else float(text)
+    except ValueError:
+        return text

@@ -18,6 +18,11 @@ class Parameters:
     values: list[np.ndarray]  # per trajectory: (p,), or (time, p) if any of them is an input
     names: list[str]
 
+    def at(self, member: int, snapshots: np.ndarray) -> np.ndarray:
+        """One trajectory's, with inputs at these of the file's snapshots."""
+        values = self.values[member]
+        return values[snapshots] if values.ndim == 2 else values
+
     def note(self) -> str:
         if self.values[0].ndim == 2:
             return f"parameters and inputs in time: {listing(self.names)}"

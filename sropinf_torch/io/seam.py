@@ -5,6 +5,8 @@ import numpy as np
 from .rounding import digits_needed, is_even
 
 _ORDER = 4  # of the differences that measure smoothness
+FEWEST_POINTS = 2 * _ORDER
+_SLIGHT = 0.02  # of the field's size: a step that small at the seam does not keep it from being shifted
 
 
 def end_gap(u: np.ndarray) -> float | None:
@@ -42,16 +44,82 @@ def looks_closed(x: np.ndarray) -> bool:
 
 def is_broken(u: np.ndarray) -> bool:
     """Whether the field jumps or bends at the seam far more than anywhere else, so is not periodic."""
-    if len(u) < 2 * _ORDER or end_gap(u) is None:
+    if len(u) < FEWEST_POINTS or end_gap(u) is None:
         return False
-    inside = np.linalg.norm(np.diff(u, _ORDER, axis=0).reshape(len(u) - _ORDER, -1), axis=1).max()
+    inside = _profile(u, _ORDER).max()
     seam = min(_kink(u), _kink(u[:-1]))
     return bool(seam > 5 * inside and seam > 1e-6 * _size(u) / len(u) ** 0.5)
 
 
+def is_pinned(u: np.ndarray) -> bool:
+    """Whether both ends stand still beside points that move, as at walls. The second axis is time."""
+    motion = _profile(u - u[:, :1], 0)
+    return bool(max(motion[0], motion[-1]) < 1e-3 * min(motion[1], motion[-2]))
+
+
+def has_ends(u: np.ndarray) -> bool:
+    """Whether the field, with time as its second axis, clearly does not continue across the seam.
+
+    That must hold with and without the last point, which may repeat the first. Noise can hide it, and
+    so the time mean is tried too.
+    """
+    u = u - u.mean(0).mean(0)
+    slight = _SLIGHT * _profile(u, 0).max()
+    mean = np.sqrt(u.shape[1]) * u.mean(1, keepdims=True)  # at the same norm
+    closed = u[:-1] if len(u) > FEWEST_POINTS else u
+    if end_gap(u) is None or any(_joins(_across(v, 1), v, slight) for v in (u, closed)):
+        return False
+    return any(_is_cut(v, slight) and _is_cut(v[: len(closed)], slight) for v in (u, mean))
+
+
+def _is_cut(u: np.ndarray, slight: float) -> bool:
+    """Whether the seam stands out, in means over ever more points for as long as noise rules them."""
+    width = 1
+    while len(u) >= FEWEST_POINTS * width:
+        across, inside = _across(u, width), _coarse(u, width)
+        if _joins(across, inside, slight):
+            return False
+        rough, step = _profile(inside, _ORDER), _size(across[_ORDER] - across[_ORDER - 1])
+        if _profile(across, _ORDER).max() > 5 * rough.max() or step > 2 * _profile(inside, 1).max():
+            return True
+        if _always_steps(across, slight):
+            return True
+        if np.median(rough) < 2 * np.median(_profile(inside, 2)):  # white noise gives 3.4, a smooth field near 0
+            return False
+        width *= 2
+    return False
+
+
+def _joins(across: np.ndarray, inside: np.ndarray, slight: float) -> bool:
+    """Whether the values and slopes at the two ends nearly agree, as on a pulse's tails."""
+    before, step, after = np.diff(across[_ORDER - 2 : _ORDER + 2], axis=0)
+    return _size(step - (before + after) / 2) <= slight and _size(after - before) <= 0.25 * _profile(inside, 1).max()
+
+
+def _always_steps(across: np.ndarray, slight: float) -> bool:
+    """Whether in most snapshots the ends differ far more than neighbours near them, however lively the middle is."""
+    count = across.shape[1]
+    steps = np.diff(across - across.mean(1, keepdims=True), axis=0).reshape(len(across) - 1, count, -1)
+    usual = np.median(np.linalg.norm(steps, axis=2), axis=1)
+    return count >= 8 and usual[_ORDER - 1] > max(2 * np.delete(usual, _ORDER - 1).max(), slight / count**0.5)
+
+
+def _across(u: np.ndarray, width: int) -> np.ndarray:
+    """Means over `width` points, `_ORDER` of them on either side of the seam."""
+    return _coarse(u.take(range(-_ORDER * width, _ORDER * width), axis=0, mode="wrap"), width)
+
+
+def _coarse(u: np.ndarray, width: int) -> np.ndarray:
+    return u[: len(u) // width * width].reshape(-1, width, *u.shape[1:]).mean(1)
+
+
+def _profile(u: np.ndarray, order: int) -> np.ndarray:
+    """The size of the differences of this order, at each place along the axis."""
+    return np.linalg.norm(np.diff(u, order, axis=0).reshape(len(u) - order, -1), axis=1)
+
+
 def _kink(u: np.ndarray) -> float:
-    across = u.take(range(-_ORDER, _ORDER), axis=0, mode="wrap")
-    return max(map(_size, np.diff(across, _ORDER, axis=0)))
+    return float(_profile(_across(u, 1), _ORDER).max())
 
 
 def _size(values: np.ndarray) -> float:

@@ -1,7 +1,9 @@
 """An array of trajectories in a file, with its axes known and its values not yet read."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +14,14 @@ from .axes import Axes, Clues, find_axes, spelled
 from .contents import Contents, Variable
 from .coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates
 from .fields import find_derivatives, find_fields
-from .formats.detect import read_contents
+from .flattened import unflattened
+from .formats.detect import name_of, read_contents
 from .messages import FilePath, listing, sized
-from .names import ROLES
+from .names import ROLES, role_named
 from .options import ReadOptions, option
 
 ALL = slice(None)
+TAKE_LESS = f"take a part with {option('window')}, {option('stride')} or {option('x_range')}"
 
 
 @dataclass(frozen=True)
@@ -28,10 +32,28 @@ class Source:
     fields: list[Variable]
     derivatives: list[Variable]
     axes: Axes
-    coordinates: dict[str, Coordinate]
+    coordinates: dict[str, Coordinate]  # in space, those of the points that are taken
+    cuts: dict[str, range] = field(default_factory=dict)  # the points of a space axis that is taken in part
+
+    def stored_size(self, role: str) -> int:
+        return self.fields[0].shape[self.axes[role]] if role in self.axes else 1
+
+    def points(self, role: str) -> range:
+        """The entries along an axis that are taken, by their numbers in the file."""
+        return self.cuts.get(role, range(self.stored_size(role)))
 
     def size(self, role: str) -> int:
-        return self.fields[0].shape[self.axes[role]] if role in self.axes else 1
+        return len(self.points(role))
+
+    def made_up_points(self, role: str) -> np.ndarray:
+        """Coordinates for an axis that has none: even over a given period, or else the points' numbers."""
+        period = self.options.along("length", role)
+        return np.array(self.points(role)) * (period / self.stored_size(role) if period else 1.0)
+
+    def thinned(self, most: int) -> "Source":
+        """With about this many values in a snapshot, or fewer: a sample of a field that may be large."""
+        step = math.ceil((math.prod(self.shape[2:]) / max(most, 1)) ** (1 / len(self.space)))
+        return replace(self, cuts={role: self.points(role)[::step] for role in self.space})
 
     def __len__(self) -> int:
         return self.size("trajectory")
@@ -48,7 +70,7 @@ class Source:
     @property
     def stated_names(self) -> list[str] | None:
         """The names that the file gives the entries of a field axis."""
-        names = self.contents.texts.get("field_names", [])
+        names = self.contents.field_names
         return names if len(self.fields) == 1 and len(set(names)) == len(names) == self.size("field") else None
 
     @property
@@ -59,11 +81,13 @@ class Source:
         count = self.size("field")
         return self.stated_names or [f"{stem}{i if count > 1 else ''}" for stem in stems for i in range(count)]
 
-    def read(self, members: slice = ALL, times: slice = ALL, derivative: bool = False) -> np.ndarray:
+    def read(self, members: slice, times: range, derivative: bool = False) -> np.ndarray:
         """(trajectory, time, field, *space), in the precision of the file."""
-        counts = [len(range(size)[part]) for size, part in zip(self.shape, (members, times), strict=False)]
-        check_size((*counts, *self.shape[2:]), "the field", "keep fewer snapshots or points")
-        cuts = {self.axes.get("trajectory"): members, self.axes.get("t"): times}
+        counts = len(range(len(self))[members]), len(times)
+        check_size((*counts, *self.shape[2:]), "the field", TAKE_LESS)
+        parts = {"t": times if times.step > 0 else times[::-1], **self.cuts}  # HDF5 reads forward only
+        cuts = {self.axes.get(role): slice(part.start, part.stop, part.step) for role, part in parts.items()}
+        cuts[self.axes.get("trajectory")] = members
         order = [self.axes[role] for role in ROLES if role in self.axes]
         blocks = []
         for variable in self.derivatives if derivative else self.fields:
@@ -71,22 +95,62 @@ class Source:
             values = np.moveaxis(values, order, range(len(order)))
             blocks.append(values.reshape(*counts, -1, *self.shape[3:]))
         u = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 2)
+        u = u if times.step > 0 else u[:, ::-1]
         return u if u.dtype.kind == "c" else u.astype(float, copy=False)
 
 
-def open_sources(path: FilePath, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
-    """The file's trajectories: one source, or one for each numbered group or cell."""
-    contents = read_contents(path, options)
+def open_sources(origin: Any, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
+    """The trajectories in a file or an xarray object: one source, or one for each numbered group or cell."""
+    contents = read_contents(origin, options)
     sources = []
     for fields in find_fields(contents, options, layout):
         coordinates = find_coordinates(contents, fields[0], options)
-        names = contents.texts.get("field_names", []) if layout is None else layout.names
+        names = contents.field_names if layout is None else layout.names
         count = len(names) if len(fields) == 1 and len(names) in fields[0].shape else 0
         clues = Clues(contents, fields[0], coordinates, options, layout, count)
         axes = find_axes(clues)
-        derivatives = find_derivatives(contents, fields, options)
-        sources.append(Source(path, contents, options, fields, derivatives, axes, _on_axes(clues, axes)))
+        derivatives = _shaped_derivatives(contents, fields, options, axes)
+        source = Source(name_of(origin), contents, options, fields, derivatives, axes, _on_axes(clues, axes))
+        sources.append(_in_part(_in_part(source, "x"), "y"))
     return sources
+
+
+def _shaped_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions, axes: Axes) -> list[Variable]:
+    shaped = []
+    for stored in find_derivatives(contents, fields, options):
+        if (derivative := unflattened(stored, fields[0], axes)) is None:
+            cause = f"has another shape than {fields[0]}, and the data does not tell the order of its values"
+            if options.dudt:
+                raise InputError(f"{stored} {cause}; reshape it, or set {option('dudt')} to false")
+            contents.skipped[stored.name] = cause
+            return []
+        if derivative is not stored:
+            contents.notes.append(f"{stored} is reshaped, in the one order that agrees with the field")
+        shaped.append(derivative)
+    return shaped
+
+
+def _in_part(source: Source, role: str) -> Source:
+    """Only the points that the option for this axis's range asks for."""
+    key, coordinate = f"{role}_range", source.coordinates.get(role)
+    if (ends := getattr(source.options, key)) is None:
+        return source
+    if role not in source.axes:
+        raise InputError(f"{source.fields[0]} has one space axis; leave out {option(key)}")
+    x = source.made_up_points(role) if coordinate is None else coordinate.values
+    low, high = sorted((-np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]))
+    slack = 1e-3 * np.ptp(x) / len(x)
+    inside = np.flatnonzero((x >= low - slack) & (x <= high + slack))
+    if len(inside) < 2:
+        raise InputError(
+            f"fewer than two points lie from {low:g} to {high:g}, since {role} runs from {x[0]:g} to {x[-1]:g}; "
+            f"correct {option(key)}"
+        )
+    if len(inside) == len(x):
+        return source
+    part = range(inside[0], inside[-1] + 1)
+    cut = {} if coordinate is None else {role: replace(coordinate, values=x[part])}
+    return replace(source, coordinates=source.coordinates | cut, cuts=source.cuts | {role: part})
 
 
 def _on_axes(clues: Clues, axes: Axes) -> dict[str, Coordinate]:
@@ -99,7 +163,10 @@ def _on_axes(clues: Clues, axes: Axes) -> dict[str, Coordinate]:
         size = field.shape[axes[role]]
         if not getattr(options, role):
             if own := dimension_variable(clues.contents, field, axes[role]):
-                coordinate = as_coordinate(own, role)
+                # Times beside a dimension that only numbers the steps are the better choice.
+                timed = role == "t" and coordinate is not None and coordinate.variable.dims == own.dims
+                if not timed or own.role or role_named(own.leaf):
+                    coordinate = as_coordinate(own, role)
             elif size == 1 and (single := [v for v in clues.contents.near(field, [role]) if v.size == 1]):
                 coordinate = as_coordinate(single[0], role)
         if coordinate is not None and coordinate.variable.shape == field.shape[:2] and size == 1:
@@ -109,7 +176,7 @@ def _on_axes(clues: Clues, axes: Axes) -> dict[str, Coordinate]:
         elif coordinate is not None and (options.dt if role == "t" else options.length) is None:
             raise InputError(
                 f"{coordinate.variable} does not fit the {size} entries along {role} of {field}; "
-                f"set {option(role)} to another variable, or correct {option('axes')}"
+                f"correct {option('axes')}{clues.contents.offer(role, size)}"
             )
     return placed
 
@@ -123,4 +190,4 @@ def describe(sources: Sequence[Source]) -> list[str]:
         line += f", {count} {'trajectories' if 't' in first.axes else 'states'}"
     if first.derivatives:
         line += f"; time derivatives from {listing(variable.leaf for variable in first.derivatives)}"
-    return [line, *first.contents.notes, *(f"not used: {text}" for text in first.contents.omissions())]
+    return [line, *dict.fromkeys(first.contents.notes), *(f"not used: {text}" for text in first.contents.omissions())]

@@ -1,31 +1,90 @@
-"""The times of each trajectory."""
+"""The times of each trajectory, and which snapshots are taken."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..errors import InputError
-from .options import option
+from ..limits import check_size
+from ..space.clock import Clock, is_dated
+from .options import ReadOptions, option
 from .rounding import is_even, snap
 from .source import Source
 
+_SAMPLE_VALUES = 2**22
 
-def find_times(source: Source) -> tuple[list[np.ndarray], str]:
-    """One vector per trajectory, and the line that says where they came from."""
-    coordinate, dt = source.coordinates.get("t"), source.options.dt
-    if coordinate is None or dt is not None:
-        return _made_up(source)
-    name, stored = coordinate.variable.leaf, _rows(source, coordinate.values)
-    rows = []
+
+@dataclass(frozen=True)
+class Times:
+    rows: list[np.ndarray]  # one per trajectory
+    picks: list[range]  # the snapshots in the file that they belong to
+    notes: list[str]
+
+
+def first_clock(sources: Iterable[Source]) -> Clock | None:
+    return next(filter(None, map(_own_clock, sources)), None)
+
+
+def find_times(source: Source, clock: Clock | None) -> Times:
+    """The times that the options choose, in `clock`."""
+    options, count = source.options, source.size("t")
+    check_size((max(count, len(source)),), "the list of snapshots", "keep fewer of them")
+    step = options.stride or 1
+    order = range(count)[:: 1 if step > 0 else -1]
+    stored, note = _stored(source, order) if "t" in source.coordinates and not options.dt else _made_up(source)
+    rows, picks, conversion = [], [], []
+    for row in stored:
+        row, conversion = converted(row, _own_clock(source), clock)
+        part = _window(row, options, clock)
+        rows.append(row[part][:: abs(step)])
+        picks.append(order[part][:: abs(step)])
+    notes = [note, *conversion]
+    if options.window or step != 1:
+        taken = f"took {len(rows[0])} of the {len(stored[0])} snapshots, from {rows[0][0]:g} to {rows[0][-1]:g}"
+        notes.append(taken + (", the last in the file first" if step < 0 else ""))
+    copies = len(source) // len(rows)
+    return Times(rows * copies, picks * copies, notes)
+
+
+def converted(t: np.ndarray, own: Clock | None, clock: Clock | None) -> tuple[np.ndarray, list[str]]:
+    """Times that count `own`, in `clock`, and a line about it if the two differ."""
+    if own == clock:
+        return t, []
+    if own is None:
+        return t, [f"the times have no unit, and are taken as {clock}"]
+    if clock is None:
+        return t, unchecked(own)
+    return clock.convert(t, own), [f"the times are converted from {own.label} to {clock.label}"]
+
+
+def unchecked(own: Clock | None) -> list[str]:
+    """The line about times that go to a model with no clock."""
+    return [f"the times are in {own}, but the model's have no unit; check that they are the same"] if own else []
+
+
+def _own_clock(source: Source) -> Clock | None:
+    coordinate = source.coordinates.get("t")
+    return None if coordinate is None or source.options.dt else source.contents.clock(coordinate.variable)
+
+
+def _stored(source: Source, order: range) -> tuple[list[np.ndarray], str]:
+    coordinate, clock = source.coordinates["t"], _own_clock(source)
+    name, stored = coordinate.variable.leaf, _rows(source, coordinate.values, order.step)
+    rows, remark = [], ""
     for member, row in enumerate(stored):
-        _require_rising(row, name if len(stored) == 1 else f"{name} of trajectory {member}")
-        rows.append(row if source.contents.is_forecast else snap(row, partial(_samples, source, member, len(row))))
+        if _ends_twice(source, row, order, slice(None) if len(stored) == 1 else slice(member, member + 1)):
+            row, remark = row[:-1], "; the last snapshot is stored twice, and taken once"
+        _require_rising(row, name if len(stored) == 1 else f"{name} of trajectory {member}", order)
+        exact = source.contents.is_forecast or (clock is not None and clock.origin and (row == row.round()).all())
+        rows.append(row if exact else snap(row, partial(_samples, source, member, order[: len(row)])))
     t = rows[0]
     spacing = f", {(t[-1] - t[0]) / max(len(t) - 1, 1):g} apart" if is_even(t) else ", unevenly spaced"
     note = f"times from {name}: {len(t)} from {t[0]:g} to {t[-1]:g}{spacing if len(t) > 1 else ''}"
-    if t is not stored[0]:
-        note += f" once rounding is undone; {option('dt')} overrides this"
-    return rows * (len(source) // len(rows)), note
+    if not np.array_equal(t, stored[0][: len(t)]):
+        remark = f"; rounding is undone, which {option('dt')} overrides{remark}"
+    return rows, note + ("" if clock is None else f", in {clock.label}") + remark
 
 
 def _made_up(source: Source) -> tuple[list[np.ndarray], str]:
@@ -33,16 +92,16 @@ def _made_up(source: Source) -> tuple[list[np.ndarray], str]:
     if dt is None and source.options.axes is None:
         # A variable named dt is as often the solver's step as the spacing of the snapshots.
         raise InputError(
-            f"found no times for {source.fields[0]}; set {option('dt')} to the time between snapshots, "
-            f"or {option('t')} to one of {source.contents.summary()}"
+            f"found no times for {source.fields[0]}; set {option('dt')} to the time between snapshots"
+            + source.contents.offer("t", count)
         )
     note = f"{count} times {dt or 1:g} apart" + ("" if dt else f", for want of any; set {option('dt')}")
-    return [np.arange(count) * (dt or 1.0)] * len(source), note
+    return [np.arange(count) * (dt or 1.0)], note
 
 
-def _rows(source: Source, values: np.ndarray) -> list[np.ndarray]:
+def _rows(source: Source, values: np.ndarray, step: int) -> list[np.ndarray]:
     if values.ndim == 1:
-        return [values]
+        return [values[::step]]
     if source.axes.get("trajectory", 0) > source.axes["t"] and values.shape[0] == source.size("t"):
         values = values.T
     values = values if values.shape == source.shape[:2] else values.T
@@ -52,19 +111,54 @@ def _rows(source: Source, values: np.ndarray) -> list[np.ndarray]:
             f"{len(source)} trajectories; set {option('t')} or {option('axes')}"
         )
     # NaN at the end pads a shorter trajectory.
-    return [row[: len(row) - int(np.isfinite(row[::-1]).argmax())] for row in values]
+    return [row[: len(row) - int(np.isfinite(row[::-1]).argmax())] for row in values[:, ::step]]
 
 
-def _require_rising(t: np.ndarray, name: str) -> None:
+def _ends_twice(source: Source, t: np.ndarray, order: range, members: slice) -> bool:
+    """Whether the last snapshot was saved again at the same time, as solvers do when they stop."""
+    if len(t) < 2 or t[-1] != t[-2]:
+        return False
+    u = source.read(members, order[len(t) - 2 : len(t)])
+    return np.array_equal(u[:, 0], u[:, 1], equal_nan=True)
+
+
+def _require_rising(t: np.ndarray, name: str, order: range) -> None:
     wrong = np.flatnonzero(~np.isfinite(t) | (np.diff(t, prepend=-np.inf) <= 0))
     if len(wrong):
         at = wrong[0]
+        remedy = f"sort the snapshots and remove repeated ones, or set {option('dt')} if they are even"
+        if at and (np.diff(t) < 0).all():
+            remedy = f"set {option('stride')} to {-order.step} to read them the other way round"
         raise InputError(
-            f"times must be finite and increase, but {name} is {t[at]:g} at snapshot {at}"
+            f"times must be finite and increase, but {name} is {t[at]:g} at snapshot {order[at]}"
             + (f", after {t[at - 1]:g}" if at else "")
-            + f"; sort the snapshots and remove repeated ones, or set {option('dt')} if they are even"
+            + f"; {remedy}"
         )
 
 
-def _samples(source: Source, member: int, count: int) -> np.ndarray:
-    return source.read(slice(member, member + 1), slice(count))[0]
+def _window(t: np.ndarray, options: ReadOptions, clock: Clock | None) -> slice:
+    if options.window is None:
+        return slice(len(t))
+    low, high = (_instant(end, clock, far) for end, far in zip(options.window, (-np.inf, np.inf), strict=True))
+    slack = 1e-3 * np.diff(t).min(initial=np.ptp(t))
+    inside = np.flatnonzero((t >= low - slack) & (t <= high + slack))
+    if not len(inside):
+        raise InputError(
+            f"no snapshot lies from {low:g} to {high:g}, since the times run from {t[0]:g} to {t[-1]:g}"
+            f"{'' if clock is None else f' {clock}'}; correct {option('window')}"
+        )
+    return slice(inside[0], inside[-1] + 1)
+
+
+def _instant(end: float | str | None, clock: Clock | None, default: float) -> float:
+    if not isinstance(end, str):
+        return default if end is None else end
+    if not is_dated(end):
+        raise InputError(f"{option('window')} cannot hold {end!r}; give a time, or a date such as 2020-01-31T06:00")
+    if clock is None or clock.origin is None:
+        raise InputError(f"the times are not dates; give {option('window')} as numbers")
+    return float(clock.numbers(end))
+
+
+def _samples(source: Source, member: int, times: range) -> np.ndarray:
+    return np.nan_to_num(source.thinned(_SAMPLE_VALUES // len(times)).read(slice(member, member + 1), times)[0])

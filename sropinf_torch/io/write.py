@@ -13,7 +13,8 @@ from scipy.io import savemat
 
 from ..atomic import atomic_path
 from ..errors import InputError
-from ..space.grid import Grid
+from ..space.clock import Clock
+from ..space.grid import Grid, bounded_weights
 from ..tensors import Array, as_tensor, to_numpy
 from .formats.cells import MAX_TEXT_BYTES
 from .formats.long import FIELD_PREFIX, PARAMETER_PREFIX
@@ -28,10 +29,19 @@ class _Forecast:
     arrays: dict[str, np.ndarray]
     dims: dict[str, tuple[str, ...]]
     field_names: list[str]
+    clock: Clock | None
 
     @property
     def axes(self) -> str:
         return ",".join(self.dims["u"])
+
+    def attributes(self, name: str) -> dict[str, str]:
+        return self.clock.attributes if self.clock is not None and name == "t" else {}
+
+    @property
+    def texts(self) -> dict[str, str]:
+        """For formats that have no attributes."""
+        return {"axes": self.axes} | {f"t_{key}": text for key, text in self.attributes("t").items()}
 
 
 def check_output_path(path: FilePath) -> None:
@@ -59,6 +69,7 @@ def write_forecast(
     failed_at: Array,
     field_names: Sequence[str],
     parameters: Array = None,
+    clock: Clock | None = None,
 ) -> None:
     """Write a forecast, whole or not at all, in the format that the suffix names.
 
@@ -68,6 +79,7 @@ def write_forecast(
         shift: (member, time, k), for k of 0 to 2.
         status, failed_at: (member,).
         parameters: (member, p), or (member, time, p) for inputs.
+        clock: what `t` counts.
     """
     check_output_path(path)
     given = {
@@ -83,12 +95,12 @@ def write_forecast(
         for name, value in given.items()
         if value is not None
     }
-    forecast = _assemble(arrays, grid, list(field_names))
+    forecast = _assemble(arrays, grid, list(field_names), clock)
     with atomic_path(path) as scratch, naming(path):
         _WRITERS[Path(path).suffix.lower()](scratch, forecast)
 
 
-def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str]) -> _Forecast:
+def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str], clock: Clock | None) -> _Forecast:
     space, run = ("x", "y")[: len(grid.shape)], ("trajectory", "t")
     arrays["status"] = arrays["status"].astype(np.int32)
     arrays |= {role: to_numpy(x) for role, x in zip(space, grid.x, strict=True)}
@@ -103,9 +115,10 @@ def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str])
     }
     if "parameters" in arrays:
         dims["parameters"] = (*run[: arrays["parameters"].ndim - 1], "parameter")
-    if None in grid.length:
-        bounded = grid.length.index(None)
-        arrays["weights"], dims["weights"] = to_numpy(grid.weights.sum(1 - bounded)), (space[bounded],)
+    for role, weights in zip(space, bounded_weights(grid), strict=True):
+        if weights is not None:
+            name = "weights" if grid.length.count(None) == 1 else f"weights_{role}"
+            arrays[name], dims[name] = to_numpy(weights), (role,)
     if grid.spline:
         arrays["spline"], dims["spline"] = np.array(1, np.int32), ()
     sizes = {"field": len(field_names)}
@@ -113,11 +126,11 @@ def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str])
         pairs = zip(dims[name], values.shape, strict=False)
         if values.ndim != len(dims[name]) or any(sizes.setdefault(dim, size) != size for dim, size in pairs):
             raise InputError(f"{name} has shape {values.shape}, which does not fit {dims[name]} in {sizes}")
-    return _Forecast(arrays, dims, field_names)
+    return _Forecast(arrays, dims, field_names, clock)
 
 
 def _write_npz(path: Path, forecast: _Forecast) -> None:
-    texts = {"axes": np.array(forecast.axes), "field_names": np.array(forecast.field_names)}
+    texts = {**forecast.texts, "field_names": np.array(forecast.field_names)}
     with open(path, "wb") as stream:
         np.savez(stream, **forecast.arrays, **texts)  # type: ignore[arg-type]
 
@@ -125,7 +138,7 @@ def _write_npz(path: Path, forecast: _Forecast) -> None:
 def _write_mat(path: Path, forecast: _Forecast) -> None:
     if forecast.arrays["u"].nbytes > _MAX_MAT_BYTES:
         raise InputError("a .mat file holds at most 2 GiB in one variable; write .h5, which MATLAB reads too")
-    texts = {"axes": forecast.axes, "field_names": np.array(forecast.field_names, object)}
+    texts = {**forecast.texts, "field_names": np.array(forecast.field_names, object)}
     with open(path, "wb") as stream:
         savemat(stream, forecast.arrays | texts, oned_as="column")
 
@@ -135,6 +148,7 @@ def _write_hdf5(path: Path, forecast: _Forecast) -> None:
         file.attrs.update(axes=forecast.axes, field_names=forecast.field_names)
         for name, values in forecast.arrays.items():
             dataset = file.create_dataset(name, data=values)
+            dataset.attrs.update(forecast.attributes(name))
             for dim, label in zip(dataset.dims, forecast.dims[name], strict=True):
                 dim.label = label
 
@@ -158,7 +172,7 @@ def _write_netcdf(path: Path, forecast: _Forecast) -> None:
                 if dim not in file.dimensions:
                     file.dimensions[dim] = size
             for part, real in _real_parts(name, values).items():
-                file.create_variable(part, dims, data=real)
+                file.create_variable(part, dims, data=real).attrs.update(forecast.attributes(name))
 
 
 def _write_csv(path: Path, forecast: _Forecast) -> None:
@@ -180,6 +194,7 @@ def _csv_columns(forecast: _Forecast) -> dict[str, np.ndarray]:
     labels = {
         "u": [FIELD_PREFIX + name for name in forecast.field_names],
         "shift": [f"shift_{key}" for key, p in zip(keys[2:], forecast.arrays["period"], strict=True) if p > 0],
+        "t": ["t" if forecast.clock is None else f"t [{forecast.clock.label}]"],
         "period": [f"period_{key}" for key in keys[2:]],
     }
     columns = {"trajectory": np.arange(len(forecast.arrays["u"])).reshape(-1, *[1] * (len(keys) - 1))}

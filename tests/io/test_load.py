@@ -148,7 +148,7 @@ def test_a_snapshot_of_zeros_is_left_out_and_its_file_named(npz, wave):
 
 
 @pytest.mark.parametrize(
-    "options", [{"axis": "x"}, {"axes": "x,x"}, {"length": -1}, {"length": [None, None]}, {"dt": "nan"}]
+    "options", [{"axis": "x"}, {"axes": "x,x"}, {"length": -1}, {"stride": 0}, {"window": 3}, {"dt": "nan"}]
 )
 def test_a_wrong_option_is_named(options):
     with pytest.raises(InputError, match=next(iter(options))):

@@ -1,35 +1,52 @@
 """Small tables of users' own: a list of times, or input signals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
-from ...io.formats.detect import _REFUSALS, _binary_reader, _first_bytes, read_contents
+from ...io.formats.detect import binary_reader, read_contents
 from ...io.formats.text import read_table
-from ...io.messages import listing, naming
+from ...io.messages import about, listing, naming
 from ...io.names import role_named
 from ...io.options import ReadOptions
+from ...io.times import converted
+from ...space.clock import Clock
 
 Columns = dict[str, np.ndarray]
+Say = Callable[[str], None]
 
 
-def read_times(path: str, options: ReadOptions) -> np.ndarray:
-    """The variable or column named t, or the only one."""
+@dataclass(frozen=True)
+class _Vectors:
+    columns: Columns
+    ordered: bool  # whether they are the columns of one table
+    clocks: dict[str, Clock | None]  # of those that hold dates or state a unit
+
+
+def read_times(path: str, options: ReadOptions, clock: Clock | None = None, say: Say = print) -> np.ndarray:
+    """The variable or column named t, or the only one, in the model's `clock`. `say` is told if the file's differs."""
     with naming(path):
-        columns, ordered = _read_columns(path, options)
-        if ordered and all(len(column) == 1 for column in columns.values()):  # written as one row
-            columns = {"t": np.concatenate(list(columns.values()))}
-        return _take_times(columns, len(columns) == 1)
+        found = _read_vectors(path, options)
+        if found.ordered and all(len(column) == 1 for column in found.columns.values()):  # written as one row
+            own = next(iter(found.clocks.values()), None)
+            found = _Vectors({"t": np.concatenate(list(found.columns.values()))}, True, {"t": own})
+        t, notes = _take_times(found, len(found.columns) == 1, clock)
+    for note in about(path, notes):
+        say(note)
+    return t
 
 
-def read_signal(path: str, names: Sequence[str], options: ReadOptions) -> tuple[np.ndarray, Columns]:
-    """The sample times, and the inputs: those that the table names, or else all of `names` in order."""
+def read_signal(
+    path: str, names: Sequence[str], options: ReadOptions, clock: Clock | None = None, say: Say = print
+) -> tuple[np.ndarray, Columns]:
+    """The sample times, as `read_times` gives them, and the inputs: those named, or else all of `names` in order."""
     with naming(path):
-        columns, ordered = _read_columns(path, options)
-        t = _take_times(columns, ordered)
-        columns = {name: column for name, column in columns.items() if len(column) == len(t)}
+        found = _read_vectors(path, options)
+        t, notes = _take_times(found, found.ordered, clock)
+        columns = {name: column for name, column in found.columns.items() if len(column) == len(t)}
         inputs = {name: columns[name] for name in names if name in columns}
         if not inputs and len(columns) == len(names):
             inputs = dict(zip(names, columns.values(), strict=True))
@@ -41,22 +58,27 @@ def read_signal(path: str, names: Sequence[str], options: ReadOptions) -> tuple[
         for name, values in inputs.items():
             if not np.isfinite(values).all():
                 raise InputError(f"{name} is NaN or infinite at t = {t[~np.isfinite(values)][0]:g}; fill it")
-        return t, inputs
+    for note in about(path, notes):
+        say(note)
+    return t, inputs
 
 
-def _read_columns(path: str, options: ReadOptions) -> tuple[Columns, bool]:
-    """The file's vectors by name, and whether they are the columns of one table and so have an order."""
+def _read_vectors(path: str, options: ReadOptions) -> _Vectors:
     file = Path(path)
-    head = _first_bytes(file)
-    if not head.startswith(tuple(_REFUSALS)) and _binary_reader(file, head) is None:
+    if binary_reader(file) is None:
         table = read_table(file, options)
         table.require_numbers(range(table.values.shape[1]))
-        return _split(table.values, table.headers[0] if table.headers else ()), True
-    variables = list(read_contents(file, options).variables.values())
+        columns = _split(table.values, table.headers[0] if table.headers else ())
+        if isinstance(table.dated, int):
+            columns["t"] = columns.pop(list(columns)[table.dated])
+        return _Vectors(columns, True, dict.fromkeys(columns, table.clock))
+    contents = read_contents(file, options)
+    variables = list(contents.variables.values())
     if len(variables) == 1 and len(variables[0].extents) == 2:
-        return _split(variables[0].read_real().squeeze(), ()), True
-    vectors = [variable for variable in variables if len(variable.extents) == 1]
-    return {variable.leaf: variable.read_real().ravel() for variable in vectors}, False
+        return _Vectors(_split(variables[0].read_real().squeeze(), ()), True, {})
+    vectors = {variable.leaf: variable for variable in variables if len(variable.extents) == 1}
+    columns = {name: variable.read_real().ravel() for name, variable in vectors.items()}
+    return _Vectors(columns, False, {name: contents.clock(variable) for name, variable in vectors.items()})
 
 
 def _split(matrix: np.ndarray, header: Sequence[str]) -> Columns:
@@ -67,12 +89,13 @@ def _split(matrix: np.ndarray, header: Sequence[str]) -> Columns:
     return dict(zip(header or [f"column {i + 1}" for i in range(matrix.shape[1])], matrix.T, strict=True))
 
 
-def _take_times(columns: Columns, or_first: bool) -> np.ndarray:
-    """Remove the times from `columns`, and return them."""
+def _take_times(found: _Vectors, or_first: bool, clock: Clock | None) -> tuple[np.ndarray, list[str]]:
+    """Remove the times from the columns, and return them in `clock` with the notes on that."""
+    columns = found.columns
     named = ["t"] if "t" in columns else [name for name in columns if role_named(name) == "t"]
     if not named and not or_first:
         raise InputError(f"found no times among {listing(columns) or 'its arrays'}; name them t")
-    t = columns.pop((named or list(columns))[0])
+    t = columns.pop(name := (named or list(columns))[0])
     if len(t) < 2 or not (np.isfinite(t).all() and (np.diff(t) > 0).all()):
         raise InputError("the times must be two or more, finite and increasing; sort them and remove repeats")
-    return np.ascontiguousarray(t)
+    return converted(np.ascontiguousarray(t), found.clocks.get(name), clock)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ...errors import InputError
 from ...limits import MAX_VALUES
+from ...space.clock import ISO_DATE
 from ..options import DELIMITERS, ReadOptions, option
 
 MAX_TEXT_BYTES = 2 * MAX_VALUES  # a value takes a digit and a delimiter at the least
@@ -32,6 +33,7 @@ _GROUPED = {
 }
 _POINT_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
+_DATE = re.compile(r"(?<![\w./-])(\d{4})[-/](\d\d?)[-/](\d\d?)(?![\d/-])(?:[ T](\d\d?)(?=:\d\d))?")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(d(?=[+-]?\d+$)|(?=[+-]\d{3}$))")
 
 
@@ -64,6 +66,10 @@ class Dialect:
         except ValueError:
             return _complex(text)
 
+    def value(self, cell: str) -> float | complex | None:
+        """As `number`, but a date counts too, as 0."""
+        return 0.0 if ISO_DATE.fullmatch(cell.strip()) else self.number(cell)
+
     def plain_numbers(self, line: str) -> list[float] | None:
         """The quick way through a line that holds nothing but ordinary numbers."""
         if "_" in line or (self.decimal == "," and ("." in line or self.delimiter == ",")):
@@ -89,7 +95,14 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
     text = _decode(path.read_bytes(), encoding).replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError("this is not text, nor a .npy, .npz, .mat, HDF5 or NetCDF file; convert it to one")
+    if re.search(r"\d[-/]\d\d?[-/]\d", text):
+        text = _DATE.sub(_as_one_cell, text)
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def _as_one_cell(date: re.Match[str]) -> str:
+    """A date that starts with its year, in ISO's form and so without a space before the time."""
+    return f"{date[1]}-{date[2]:0>2}-{date[3]:0>2}" + (f"T{date[4]:0>2}" if date[4] else "")
 
 
 def _decode(data: bytes, encoding: str | None) -> str:
@@ -120,7 +133,7 @@ def find_dialect(lines: Sequence[str], options: ReadOptions) -> Dialect:
 
 
 def _score(dialect: Dialect, sample: Sequence[str]) -> tuple[int, int]:
-    rows = [[dialect.number(cell) for cell in dialect.split(line)] for line in sample]
+    rows = [[dialect.value(cell) for cell in dialect.split(line)] for line in sample]
     numbers = [sum(value is not None and value == value for value in row) for row in rows]
     whole = sum(count > 0 and None not in row[:-1] for row, count in zip(rows, numbers, strict=True))
     return whole, sum(numbers)

@@ -1,30 +1,73 @@
 """The CF attributes by which NetCDF files, and many HDF5 ones, pack values and mark axes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..contents import as_text
 
-_DEFAULT_FILL = 9.969209968386869e36  # what NetCDF leaves in floats that were never written
+_PACKING = ("scale_factor", "add_offset")
+_MARKS = ("_FillValue", "missing_value")
+_LIMITS = ("valid_range", "valid_min", "valid_max")
+_BELOW_DEFAULT_FILL = 9e36  # of floats
+_BLOCK = 2**20
 
 
-def unpack(raw: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """Apply scale_factor and add_offset, with NaN for values that are marked as missing."""
-    if raw.dtype.kind not in "iuf":
+def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
+    """Unpacked values, with NaN for missing ones. Integers have a default fill if they are packed or from `netcdf`.
+
+    netCDF4 decodes them, on a copy in memory: given the file itself, it would follow links out of it.
+    """
+    if raw.dtype.kind not in "iuf" or not raw.size:
         return raw
-    missing = raw == _DEFAULT_FILL if raw.dtype.kind == "f" and raw.itemsize > 2 else np.zeros(raw.shape, bool)
-    for key in ("_FillValue", "missing_value"):
-        marks = np.asarray(attributes.get(key, []))
-        if marks.dtype.kind in "iuf":
-            missing = missing | np.isin(raw, marks.astype(raw.dtype) if raw.dtype.kind == "f" else marks)
-    if raw.dtype.kind == "i" and _text(attributes, "_Unsigned") == "true":
-        raw = raw.view(raw.dtype.str.replace("i", "u"))
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
-        raw = raw.astype(float) * scale + float(np.ravel(attributes.get("add_offset", 0))[0])
-    return np.where(missing, np.nan, raw) if missing.any() else raw
+    dtype = np.dtype("f4" if raw.dtype == "f2" else raw.dtype.str[1:])
+    rules = _rules(attributes, dtype)
+    if not rules and not ((raw > np.float32(_BELOW_DEFAULT_FILL)).any() if dtype.kind == "f" else netcdf):
+        return raw
+    import netCDF4
+
+    stored, values = raw.ravel(), np.empty(raw.size)
+    with netCDF4.Dataset("decoding", "w", format="NETCDF3_64BIT_DATA", memory=0) as scratch:
+        scratch.set_fill_off()
+        scratch.createDimension("block", min(raw.size, _BLOCK))
+        variable = scratch.createVariable("values", dtype, ("block",), fill_value=rules.pop("_FillValue", None))
+        variable.setncatts(rules)
+        for first in range(0, raw.size, _BLOCK):
+            block = stored[first : first + _BLOCK]
+            variable.set_auto_maskandscale(False)
+            variable[: len(block)] = block
+            variable.set_auto_maskandscale(True)
+            values[first : first + _BLOCK] = np.ma.filled(variable[: len(block)].astype(float), np.nan)
+    return values.reshape(raw.shape)
+
+
+def _rules(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
+    """The attributes in the types that netCDF4 wants. It ignores the rest, such as a float64 mark on float32."""
+    found = {}
+    for key in attributes.keys() & {*_PACKING, *_MARKS, *_LIMITS}:
+        value = np.ravel(attributes[key])
+        with suppress(ValueError, TypeError):
+            found[key] = value if value.dtype.kind in "iuf" else value.astype(float)
+    found = {key: value for key, value in found.items() if value.size}
+    rules: dict[str, Any] = {key: float(found[key][0]) for key in _PACKING if key in found}
+    unsigned = _text(attributes, "_Unsigned") == "true"
+    for key in found.keys() & _LIMITS:
+        limit = found[key]
+        if dtype.kind != "f" and limit.dtype.kind == "f":  # given for the unpacked values, as reanalyses do
+            limit = np.round((limit - rules.get("add_offset", 0)) / rules.get("scale_factor", 1))
+        if dtype.kind != "f" and not unsigned:
+            limit = np.clip(limit, np.iinfo(dtype).min, np.iinfo(dtype).max)
+        rules[key] = limit.astype(dtype)
+    marks = {key: found[key] for key in _MARKS if key in found}
+    with np.errstate(invalid="ignore", over="ignore"):
+        fits = [m.astype(dtype)[(m.astype(dtype) == m) | (dtype.kind == "f" or unsigned)] for m in marks.values()]
+    if sum(map(len, fits)):
+        rules["missing_value"] = np.concatenate(fits)
+        if "_FillValue" in marks and dtype.kind != "f":  # which frees the default fill for data
+            rules["_FillValue"] = rules["missing_value"][0]
+    return rules | ({"_Unsigned": "true"} if unsigned else {})
 
 
 def marked_role(attributes: Mapping[str, Any]) -> str | None:

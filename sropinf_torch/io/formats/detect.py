@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -10,7 +11,8 @@ from ..contents import Contents
 from ..messages import FilePath, decoding
 from ..options import ReadOptions
 from .hdf5 import read_hdf5
-from .joining import join_complex, join_snapshots
+from .joining import join_complex, join_dates, join_snapshots
+from .labelled import is_labelled, read_labelled
 from .matlab import read_mat4, read_mat5, read_mat73
 from .netcdf import read_netcdf3
 from .npy import read_npy, read_npz
@@ -22,13 +24,12 @@ _READERS: dict[bytes, tuple[str, Callable[[Path], Contents]]] = {
     b"\x93NUMPY": ("NumPy", read_npy),
     b"PK": ("NumPy", read_npz),
     b"MATLAB 7.3": ("MATLAB", read_mat73),
-    b"MATLAB 5": ("MATLAB", read_mat5),
     b"CDF\x01": ("NetCDF", read_netcdf3),
     b"CDF\x02": ("NetCDF", read_netcdf3),
+    b"CDF\x05": ("NetCDF", read_netcdf3),
     b"\x89HDF": ("HDF5", read_hdf5),
 }
 _REFUSALS = {
-    b"CDF\x05": "this is NetCDF's CDF-5 format; convert it with nccopy -k nc4",
     b"\x80": f"this looks like a pickle, which could run code and is never loaded; {_READABLE}",
     b"\x1f\x8b": "this is a gzip archive; unpack it first",
     b"version https://git-lfs": "this is only a Git LFS pointer; fetch the data with git lfs pull",
@@ -36,15 +37,19 @@ _REFUSALS = {
 }
 
 
-def read_contents(path: FilePath, options: ReadOptions) -> Contents:
-    file = Path(path).absolute()  # values are fetched later, perhaps from another working directory
-    head = _first_bytes(file)
-    for magic, refusal in _REFUSALS.items():
-        if head.startswith(magic):
-            raise InputError(refusal)
-    kind, reader = _binary_reader(file, head) or ("text", lambda text: read_text(text, options))
+def name_of(origin: Any) -> FilePath:
+    """What messages call a file or an xarray object."""
+    return f"the {type(origin).__name__}" if is_labelled(origin) else origin
+
+
+def read_contents(origin: Any, options: ReadOptions) -> Contents:
+    """The arrays in a file or an xarray object."""
+    if is_labelled(origin):
+        return join_complex(read_labelled(origin))
+    file = Path(origin).absolute()  # values are fetched later, perhaps from another working directory
+    kind, reader = binary_reader(file) or ("text", lambda text: read_text(text, options))
     with decoding(f"this {kind} file"):
-        return join_snapshots(join_complex(reader(file)))
+        return join_snapshots(join_dates(join_complex(reader(file))))
 
 
 def _first_bytes(file: Path) -> bytes:
@@ -62,11 +67,18 @@ def _first_bytes(file: Path) -> bytes:
     return head
 
 
-def _binary_reader(file: Path, head: bytes) -> tuple[str, Callable[[Path], Contents]] | None:
+def binary_reader(file: Path) -> tuple[str, Callable[[Path], Contents]] | None:
+    """The format's name and its reader; None for text."""
+    head = _first_bytes(file)
+    for magic, refusal in _REFUSALS.items():
+        if head.startswith(magic):
+            raise InputError(refusal)
     for magic, reader in _READERS.items():
         if head.startswith(magic) and (magic != b"PK" or head[2:4] in (b"\3\4", b"\5\6")):
             return reader
-    if head[124:] in (b"\0\1IM", b"\1\0MI"):
+    if head[124:] in (b"\0\2IM", b"\2\0MI"):  # the version decides, whatever the text before it says
+        return "MATLAB", read_mat73
+    if head[124:] in (b"\0\1IM", b"\1\0MI") or head.startswith(b"MATLAB 5"):
         return "MATLAB", read_mat5
     if h5py.is_hdf5(file):
         return "HDF5", read_hdf5

@@ -1,5 +1,6 @@
 """HDF5, and so NetCDF 4. Nothing outside the file is ever read."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
@@ -9,24 +10,39 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ...errors import InputError
 from ..contents import NUMERIC, Contents, Index, Variable, as_text
-from .conventions import marked_role, unpack
+from .conventions import decode, marked_role
 
 _ELSEWHERE = "is stored in another file, which is never followed; copy it in, or read that file"
 _COMPLEX_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"))
-_MAX_TEXTS = 256
+_LEAST_MARK = 999
+_MAX_TEXTS, _MAX_TEXT_BYTES = 2**16, 256
 
 
 def read_hdf5(path: Path) -> Contents:
     contents = Contents()
-    with h5py.File(path, "r") as file:
+    with opened(path) as file:
         for name, item in _walk(contents, file, "", set()):
             attributes = _attributes(item)
-            for key, value in attributes.items():
-                contents.add_value(f"{name}/{key}".lstrip("/"), value)
+            contents.add_attributes(name, attributes)
             if isinstance(item, h5py.Dataset):
                 _add_dataset(contents, path, name, item, attributes)
     return contents
+
+
+def opened(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno in (errno.ENOLCK, errno.ENOSYS):
+            raise InputError("this file system has no file locks; set HDF5_USE_FILE_LOCKING=FALSE") from error
+        if "unable to lock" in str(error).lower() or "already open for write" in str(error):
+            raise InputError(
+                "the file is locked by a program that has it open for writing; close it there, or if that "
+                "program crashed, run h5clear -s on it"
+            ) from error
+        raise
 
 
 def children(contents: Contents, group: h5py.Group, prefix: str) -> Iterator[tuple[str, Any]]:
@@ -47,12 +63,27 @@ def holds_numbers(contents: Contents, name: str, dataset: h5py.Dataset) -> bool:
 
 
 def fetch(path: Path, address: str, attributes: dict[str, Any], index: Index) -> np.ndarray:
-    with h5py.File(path, "r") as file:
-        raw = np.asarray(file[address][index])
+    with opened(path) as file:
+        try:
+            raw = np.asarray(file[address][index])
+        except OSError:
+            _require_filters(file[address])
+            raise
     if raw.dtype.names:
         real, imaginary = raw.dtype.names
         return raw[real] + 1j * raw[imaginary]
-    return unpack(raw, attributes)
+    return decode(raw, attributes)
+
+
+def _require_filters(dataset: h5py.Dataset) -> None:
+    settings = dataset.id.get_create_plist()
+    for number, _, _, label in map(settings.get_filter, range(settings.get_nfilters())):
+        if not h5py.h5z.filter_avail(number):
+            raise InputError(
+                f"{dataset.name.lstrip('/')} needs the compression filter {as_text(label)[:40] or number}, which is "
+                "not installed; pip install hdf5plugin and set HDF5_PLUGIN_PATH to its plugins folder, or save "
+                "the file again with gzip"
+            )
 
 
 def _walk(contents: Contents, item: Any, name: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
@@ -76,6 +107,9 @@ def _add_dataset(contents: Contents, path: Path, name: str, dataset: h5py.Datase
     if as_text(attributes.get("NAME", "")).startswith("This is a netCDF dimension but not"):
         return
     if holds_numbers(contents, name, dataset):
+        # HDF5 leaves its fill value where nothing was written. A small one, such as 0 or 1, is meant as data.
+        if dataset.dtype.kind in "iuf" and abs(float(dataset.fillvalue)) >= _LEAST_MARK:
+            attributes = {"_FillValue": dataset.fillvalue} | attributes
         read = partial(fetch, path, dataset.name, attributes)
         contents.add(Variable(name, dataset.shape, read, _dims(dataset), marked_role(attributes)))
     elif name not in contents.skipped and _is_short_text(dataset):
@@ -84,7 +118,7 @@ def _add_dataset(contents: Contents, path: Path, name: str, dataset: h5py.Datase
 
 def _is_short_text(dataset: h5py.Dataset) -> bool:
     text = h5py.check_string_dtype(dataset.dtype)
-    return text is not None and 0 < (dataset.size or 0) <= _MAX_TEXTS and dataset.dtype.itemsize <= _MAX_TEXTS
+    return text is not None and 0 < (dataset.size or 0) <= _MAX_TEXTS and dataset.dtype.itemsize <= _MAX_TEXT_BYTES
 
 
 def _dims(dataset: h5py.Dataset) -> tuple[str, ...]:

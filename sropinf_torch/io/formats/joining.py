@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ...space.clock import is_dated
 from ..contents import Contents, Index, Variable
 from ..names import role_named
 
@@ -29,6 +30,14 @@ def _fetch_complex(real: Variable, imaginary: Variable, index: Index) -> np.ndar
     return real.read(index) + 1j * imaginary.read(index)
 
 
+def join_dates(contents: Contents) -> Contents:
+    """Turn lists of ISO dates into times."""
+    for name, texts in list(contents.texts.items()):
+        if len(texts) > 1 and is_dated(texts):
+            contents.add_dates(name, texts)
+    return contents
+
+
 def join_snapshots(contents: Contents) -> Contents:
     """Stack numbered groups or cells along time, where the file has one time for each."""
     if "axes" in contents.texts:
@@ -48,7 +57,12 @@ def join_snapshots(contents: Contents) -> Contents:
         if alike and (one_each or count not in family[0].shape or len(family[0].extents) == 1):
             for variable in family:
                 del contents.variables[variable.name]
-            contents.add(_stacked(name.removesuffix("/*"), family))
+            stacked = _stacked(name.removesuffix("/*"), family)
+            if role_named(stacked.leaf) == "t" and (clock := contents.clock(family[0])):
+                times = [clock.convert(v.read_real(), contents.clock(v) or clock) for v in family]
+                stacked = replace(stacked, fetch=np.stack(times).__getitem__)
+                contents.add_attributes(stacked.name, clock.attributes)
+            contents.add(stacked)
     return contents
 
 

@@ -31,7 +31,7 @@ def read_long(table: Table, names: list[str], roles: list[str | None]) -> Conten
             contents.add(Variable.of(group + dim, values, (dim,), role))
         for column, name in enumerate(names):
             if name and column not in keys.values() and roles[column] != "trajectory":
-                contents.add(_column(table, column, group + name, rows, dims))
+                contents.add(_column(table, column, group + name, rows, dims, "t" in keys))
     return _gather_forecast(join_complex(contents))
 
 
@@ -92,7 +92,7 @@ def _arrange(
     return rows.reshape(shape), coordinates
 
 
-def _column(table: Table, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...]) -> Variable:
+def _column(table: Table, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...], timed: bool) -> Variable:
     values = table.values[rows, column]
     values = values if values.imag.any() else values.real
     if not name.split("/")[-1].startswith(FIELD_PREFIX):
@@ -101,12 +101,13 @@ def _column(table: Table, column: int, name: str, rows: np.ndarray, dims: tuple[
         if sum(varying) < 2:
             index = tuple(slice(None) if varies else slice(1) for varies in varying)
             values, rows = values[index], rows[index]
-    bad = rows[~np.isfinite(values)]
 
     def fetch(index: Index) -> np.ndarray:
-        # Only a column that is used must be numbers, and a NaN period marks a bounded axis.
-        if len(bad) and not name.split("/")[-1].startswith("period_"):
-            raise InputError(table.complaint(bad.min(), column))
+        # Only a column that is used must be numbers. A whole snapshot may be missing, or a point at all times.
+        gaps = np.isnan(values)
+        if timed:
+            gaps &= ~gaps.all(0) & ~gaps.all(tuple(range(1, gaps.ndim)), keepdims=True)
+        table.refuse(rows.ravel(), [column], timed & gaps.reshape(-1, 1))
         return values[index]
 
     return Variable(name, values.shape, fetch, dims)

@@ -25,7 +25,7 @@ _TOO_LARGE = "keep fewer values, or save with -v7.3, which is read in parts"
 _COMPRESSED, _OPAQUE = 15, 17  # MATLAB's codes for a zlib element, and for objects such as tables
 _HEAD_BYTES = 4096
 _MAX_DEPTH = 16
-_MAX_TEXT = 4096
+_MAX_TEXT = 2**20
 
 
 def read_mat4(path: Path) -> Contents:
@@ -104,7 +104,7 @@ def _numbered(name: str, cells: np.ndarray, order: Any = "F") -> Iterator[tuple[
 
 def read_mat73(path: Path) -> Contents:
     contents = Contents()
-    with h5py.File(path, "r") as file:
+    with hdf5.opened(path) as file:
         for name, item in hdf5.children(contents, file, ""):
             if not name.startswith("#"):
                 _add_item(contents, path, name, item, ())

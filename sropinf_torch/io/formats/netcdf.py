@@ -1,43 +1,69 @@
 """NetCDF 3. NetCDF 4 is HDF5, and is read as that."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+import mmap
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from scipy.io import netcdf_file
 
+from ...errors import InputError
 from ..contents import NUMERIC, Contents, Index, Variable
-from .conventions import marked_role, unpack
+from .conventions import decode, marked_role
+
+_SMALL_BYTES = 2**20
+_READ_AHEAD = 2**13  # netCDF4 reads a header in blocks, which may end past a small file
 
 
 def read_netcdf3(path: Path) -> Contents:
+    _require_whole(path)
     contents = Contents()
     with _opened(path) as file:
-        for key, value in file._attributes.items():
-            contents.add_value(key, value)
+        contents.add_attributes("", _attributes(file))
         for name, stored in file.variables.items():
-            if stored.data.dtype.kind not in NUMERIC:
-                continue
-            fetch, role = partial(_fetch, path, name), marked_role(stored._attributes)
-            contents.add(Variable(name, stored.data.shape, fetch, stored.dimensions, role))
-            for key, value in stored._attributes.items():
-                contents.add_value(f"{name}/{key}", value)
+            if stored.dtype.kind in NUMERIC:
+                attributes = _attributes(stored)
+                fetch = partial(_fetch, path, name, attributes)
+                contents.add(Variable(name, stored.shape, fetch, stored.dimensions, marked_role(attributes)))
+                contents.add_attributes(name, attributes)
     return contents
 
 
-def _fetch(path: Path, name: str, index: Index) -> np.ndarray:
+def _attributes(item: Any) -> dict[str, Any]:
+    return {key: item.getncattr(key) for key in item.ncattrs()}
+
+
+def _fetch(path: Path, name: str, attributes: dict[str, Any], index: Index) -> np.ndarray:
     with _opened(path) as file:
-        stored = file.variables[name]
-        return unpack(np.array(stored.data[index]), stored._attributes)
+        raw = np.asarray(file.variables[name][index or ...])
+    return decode(raw, attributes, netcdf=True)
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[netcdf_file]:
-    with open(path, "rb") as stream, warnings.catch_warnings():
-        # Values are copied out, so the memory map may just as well close with its last view.
-        warnings.filterwarnings("ignore", "Cannot close a netcdf_file", RuntimeWarning)
-        with netcdf_file(stream, mmap=True) as file:
-            yield file
+def _require_whole(path: Path) -> None:
+    """Refuse a file in which a variable's last value lies past the end, or in the padding."""
+
+    def last_values(padding: bytes) -> list[bytes]:
+        with _opened(path, padding) as file:
+            return [np.asarray(v[(-1,) * v.ndim or ...]).tobytes() for v in file.variables.values() if v.size]
+
+    try:
+        whole = last_values(b"\0") == last_values(b"\1")
+    except (RuntimeError, PermissionError):
+        whole = False
+    if not whole:
+        raise InputError("the file is cut short; copy or save it again")
+
+
+def _opened(path: Path, padding: bytes = b"\0") -> Any:
+    """The file's bytes as a dataset. Given a path, netCDF4 might take it for a URL, and reads zeros past the end."""
+    import netCDF4
+
+    with open(path, "rb") as stream:
+        small = path.stat().st_size < _SMALL_BYTES
+        memory: Any = (
+            stream.read() + padding * _READ_AHEAD if small else mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+        )
+    file = netCDF4.Dataset("file", memory=memory)
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    return file

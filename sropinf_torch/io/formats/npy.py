@@ -15,7 +15,7 @@ from ...limits import check_size
 from ..contents import NUMERIC, Contents, Index, Variable
 
 _OBJECTS = "holds Python objects, which need pickle and are never loaded; save plain numeric arrays"
-_MAX_TEXT_BYTES = 2**16
+_MAX_TEXT_BYTES = 2**24
 
 
 def read_npy(path: Path) -> Contents:
@@ -67,7 +67,7 @@ def _add(
         contents.skipped[name] = _OBJECTS
     elif dtype.kind in NUMERIC:
         contents.add(Variable(name, shape, fetch))
-    elif dtype.kind in "SU" and math.prod(shape) * dtype.itemsize <= _MAX_TEXT_BYTES:
+    elif dtype.kind in "SUmM" and math.prod(shape) * dtype.itemsize <= _MAX_TEXT_BYTES:
         contents.add_value(name, load())
     else:
         contents.skipped[name] = f"holds {dtype}, not plain numbers"

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ..contents import Contents, Variable
 from ..names import role_named
 from ..options import ReadOptions, option
+from ..seam import end_gap
 from .cells import UNIT
 from .long import read_long
 from .text import Table, read_table
@@ -21,11 +22,17 @@ _LABEL = re.compile(r"(?:.*\W)?([A-Za-z]+)\s*=\s*([+-]?[\d.,]+(?:[eE][+-]?\d+)?)
 def read_text(path: Path, options: ReadOptions) -> Contents:
     table = _without_margin(read_table(path, options))
     header = max(table.headers, key=lambda cells: sum(bool(_role(c, options)) for c in cells), default=None)
+    if header and isinstance(table.dated, int) and not any(_role(cell, options) == "t" for cell in header):
+        header = [*header[: table.dated], options.t or "t", *header[table.dated + 1 :]]  # whatever the dates are called
     names = _column_names(table, header, options)
     if names is None:
         contents = _read_matrix(table, header, options)
     else:
-        contents = read_long(table, names, [_role(name, options) for name in names])
+        roles = [_role(name, options) for name in names]
+        contents = read_long(table, names, roles)
+    for variable in list(contents.variables.values()):
+        if variable.role == "t" and table.clock is not None:
+            contents.add_attributes(variable.name, table.clock.attributes)
     contents.notes += table.notes
     return contents
 
@@ -35,7 +42,9 @@ def _without_margin(table: Table) -> Table:
     filled = np.flatnonzero(~np.isnan(table.values).all(0))
     skip = min([*filled[:1], *table.words], default=0)
     words = {column - skip: cells for column, cells in table.words.items()}
-    return replace(table, values=table.values[:, skip:], words=words, headers=[h[skip:] for h in table.headers])
+    dated = table.dated - skip if isinstance(table.dated, int) else table.dated
+    headers, empty = [header[skip:] for header in table.headers], (skip > 0, table.empty_columns[1])
+    return replace(table, values=table.values[:, skip:], words=words, headers=headers, dated=dated, empty_columns=empty)
 
 
 def _role(name: str, options: ReadOptions) -> str | None:
@@ -97,17 +106,23 @@ def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -
     values = table.values
     corner = table.words.get(0, {}).get(0, header[0] if header else "")
     down, across = [*map(role_named, re.split(r"[\\/|]", UNIT.sub("", corner))), None][:2]
+    down, across = "t" if table.dated == 0 else down, "t" if table.dated == "row" else across
     if options.border == "auto":
         blank = (
             bool(np.isnan(values[0, 0])) and min(values.shape) > 1 and _is_monotonic(values[0][np.isfinite(values[0])])
         )
-        has_row = blank or _is_border(values.T[1:] if len(values) > 1 else values.T)
+        has_row = blank or table.dated == "row" or _is_border(values.T[1:] if len(values) > 1 else values.T)
         has_column = bool(down) or blank or _is_border(values[int(has_row) :])
     else:
         has_row, has_column = options.border in ("row", "both"), options.border in ("column", "both")
     top, left = int(has_row), int(has_column)
-    table.require_numbers(range(values.shape[1]), top)
-    table.require_numbers(range(left, values.shape[1]))
+    bad = np.isnan(values)
+    gaps = bad[top:, left:]
+    gaps &= ~gaps.all(0) & ~gaps.all(1, keepdims=True)  # a whole row or column is a missing snapshot or a mask
+    table.refuse(np.arange(top, len(values)), range(values.shape[1]), bad[top:])
+    table.refuse(np.arange(top), range(left, values.shape[1]), bad[:top, left:])
+    if options.border == "auto":
+        _require_no_lost_values(table, values[top:, left:], has_column, has_row or bool(header), options.axes or ())
     contents = Contents()
     if has_row:
         contents.add(Variable.of(_ROW, values[0, left:], (_ROW,), across))
@@ -117,6 +132,35 @@ def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -
         contents.add(Variable.of(_COLUMN, values[top:, 0], (_COLUMN,), down))
     contents.add(Variable.of("u", values[top:, left:], (_COLUMN, _ROW)))
     return contents
+
+
+def _require_no_lost_values(
+    table: Table, u: np.ndarray, rows_labelled: bool, columns_labelled: bool, axes: tuple[str, ...]
+) -> None:
+    """Without coordinates, an empty row or column that is skipped would move or stretch the others.
+
+    It is only a margin after the last time, or at an end of space if the field continues across without it.
+    """
+
+    def may_be_lost(values: np.ndarray, role: str, first: bool, last: bool) -> bool:
+        if role == "t" or not (first or last):
+            return first
+        return len(values) < 2 or (end_gap(np.nan_to_num(values)) or 0) > 1.5
+
+    down, across = axes if len(axes) == 2 else ("t", "x")
+    rows, (top, bottom) = table.empty_rows, table.lines[[0, -1]]
+    inner = [line for line in rows if top < line < bottom]
+    place = None
+    if not columns_labelled and may_be_lost(u.T, across, *table.empty_columns):
+        place = f"the {'first' if table.empty_columns[0] else 'last'} cell of every line"
+    if not rows_labelled and (inner or may_be_lost(u, down, top - 1 in rows, bottom + 1 in rows)):
+        place = f"line {(inner or rows)[0]}"
+    if place:
+        border = "column" if rows_labelled else "row" if columns_labelled and not table.headers else "none"
+        raise InputError(
+            f"{place} is empty, and no coordinates tell whether values are missing there; fill it, with nan if "
+            f"they are, or set {option('border')} to {border} if it is only a gap"
+        )
 
 
 def _is_monotonic(values: np.ndarray) -> bool:

@@ -1,19 +1,25 @@
 """The block of numbers in a text file, and the headers above it."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
+from ...space.clock import ISO_DATE, Clock, counted
 from ..messages import listing
+from ..names import role_named
 from ..options import ReadOptions, option
 from .cells import COMMENT, TRAILING_COMMENT, UNIT, Dialect, find_dialect, read_lines
 
 _BATCH = 4096
+_GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a")
+_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?([./-])\d\d?\1\d{2,4}\b.*")
+_NAME_AND_UNIT = re.compile(r"(\w+)\s*[\[(]([^\])]+)[\])]")
 
 
 @dataclass(frozen=True)
@@ -24,22 +30,36 @@ class Table:
     headers: list[list[str]]  # the lines above that have a cell for each column, nearest first
     dialect: Dialect
     notes: list[str]
+    empty_rows: list[int]  # the lines in or next to the block that have only delimiters
+    empty_columns: tuple[bool, bool]  # whether every row starts with, and ends with, an empty cell beyond its values
+    clock: Clock | None = None  # of the times, from their unit in the header or from dates
+    dated: int | str | None = None  # the column that held dates, or "row" for the first row
 
     def require_numbers(self, columns: Sequence[int], first_row: int = 0) -> None:
-        bad = np.argwhere(~np.isfinite(self.values[first_row:, columns]))
-        if len(bad):
-            raise InputError(self.complaint(first_row + bad[0, 0], columns[bad[0, 1]]))
+        self.refuse(np.arange(first_row, len(self.values)), columns, ~np.isfinite(self.values[first_row:, columns]))
 
-    def complaint(self, row: int, column: int) -> str:
+    def refuse(self, rows: np.ndarray, columns: Sequence[int], bad: np.ndarray) -> None:
+        """Complain of the first of these cells that is marked as `bad`, or is text or infinite."""
+        bad = bad | np.isinf(self.values[np.ix_(rows, columns)])
+        for i, column in enumerate(columns):
+            if column in self.words:
+                bad[:, i] |= np.isin(rows, list(self.words[column]))
+        if len(found := np.argwhere(bad)):
+            row, i = found[rows[found[:, 0]].argmin()]
+            raise InputError(self._complaint(rows[row], columns[i]))
+
+    def _complaint(self, row: int, column: int) -> str:
         place = f"line {self.lines[row]}, cell {column + 1}"
         if word := self.words.get(column, {}).get(row):
+            if ISO_DATE.fullmatch(word):
+                return f"{place} is the date {word}, among numbers; write the times all as dates or all as numbers"
+            if _DAY_OR_MONTH_FIRST.fullmatch(word):
+                return f"{place} is {word[:40]!r}, in which day and month could be swapped; write dates as 2020-01-31"
             if Dialect(";", ",", stated=True).number(word) is not None:
                 remedy = f"set {option('decimal')} to comma if the point marks thousands"
                 return f"{place} is {word!r}, in a file with decimal commas; {remedy}"
-            return (
-                f"{place} is {word[:40]!r}, not a number; correct it, or set {option('delimiter')} "
-                f"or {option('decimal')}"
-            )
+            split = f", or set {option('delimiter')} or {option('decimal')}" * bool(re.search(r"\d[,;|\s]+[\d-]", word))
+            return f"{place} is {word[:40]!r}, not a number; correct it{split}"
         return f"{place} is empty, NaN or infinite; fill it or remove that snapshot"
 
 
@@ -62,7 +82,52 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     values = np.concatenate([*batches, np.array(rows).reshape(-1, width)])
     after = [str(i + 1) for i in range(stop, len(lines)) if _cells(lines[i], dialect)]
     notes = [f"left out the text below the numbers, on line {listing(after)}"] if after else []
-    return Table(values, np.array(numbers), words, _headers(lines[:start], width, dialect), dialect, notes)
+    near = range(max(start - 1, 0), min(stop + 1, len(lines)))
+    empty = [i + 1 for i in near if _is_empty_row(lines[i], width, dialect)]
+    trailing = all(len(dialect.split(lines[number - 1])) > width for number in numbers[:: len(numbers) // 20 + 1])
+    trailing &= not dialect.split(lines[start])[-1].strip()
+    headers = _headers(lines[:start], width, dialect)
+    table = Table(values, np.array(numbers), words, headers, dialect, notes, empty, (False, trailing))
+    return _with_dates(replace(table, clock=_stated_clock(lines[max(start - 50, 0) : start + 1], options)))
+
+
+def _is_empty_row(line: str, width: int, dialect: Dialect) -> bool:
+    cells = dialect.split(line)
+    return len(cells) >= max(width, 2) and not "".join(cells).strip()
+
+
+def _stated_clock(lines: list[str], options: ReadOptions) -> Clock | None:
+    """From a column named as in `time (s)`. A title such as `Run time (min): 5` is none."""
+    for line in reversed(lines):
+        for match in _NAME_AND_UNIT.finditer(line):
+            before, after = line[: match.start()], line[match.end() :].lstrip()
+            titled = after.startswith((":", "=")) or re.search(r"(?i)(run|total|wall|cpu|end|start|final) $", before)
+            if (
+                not titled
+                and (match[1] == options.t or role_named(match[1]) == "t")
+                and (clock := Clock.parse(match[2]))
+            ):
+                return clock
+    return None
+
+
+def _with_dates(table: Table) -> Table:
+    """Count the dates that fill a column, or else the first row. Its first cell may be a corner."""
+    height, width = table.values.shape
+    first_row = {column: cells[0] for column, cells in table.words.items() if 0 in cells}
+    lines: list[tuple[int | str, dict[int, str], int]] = [
+        (c, cells, height) for c, cells in sorted(table.words.items())
+    ]
+    for place, cells, size in [*lines, ("row", first_row, width)]:
+        dates = {i: cell for i, cell in cells.items() if ISO_DATE.fullmatch(cell)}
+        line = table.values[0] if place == "row" else table.values[:, place]
+        if len(dates) > (size - 1) / 2 and not np.isfinite(line[1:]).any():
+            line[list(dates)], clock = counted(list(dates.values()))
+            for i in dates:
+                del table.words[i if place == "row" else int(place)][0 if place == "row" else i]
+            words = {column: cells for column, cells in table.words.items() if cells}
+            return replace(table, words=words, clock=clock, dated=place)
+    return table
 
 
 def _cells(line: str, dialect: Dialect) -> list[str]:
@@ -76,7 +141,7 @@ def _cells(line: str, dialect: Dialect) -> list[str]:
 
 
 def _is_data(cells: list[str], dialect: Dialect) -> bool:
-    values = [dialect.number(cell) for cell in cells if cell]
+    values = [dialect.value(cell) for cell in cells if cell]
     numbers = sum(value is not None and value == value for value in values)
     return numbers > values.count(None) or (len(values) > 1 and numbers == 1 and None not in values)
 
@@ -99,9 +164,20 @@ def _find_block(lines: list[str], dialect: Dialect) -> tuple[int, int, int]:
 
     def ends_block(index: int) -> bool:
         cells = _cells(lines[index], dialect)
-        return bool(cells) and (dialect.number(cells[0]) is not None or _is_data(cells, dialect))
+        is_data = len(cells) >= min(width, 2) and _is_data(cells, dialect)  # a date alone is a footer
+        return bool(cells) and (dialect.number(cells[0]) is not None or is_data or is_gap(index))
+
+    def is_gap(index: int) -> bool:
+        """Whether a line is a snapshot with no values, which would otherwise pass for a title."""
+        cells = [cell.strip().lower() for cell in dialect.split(lines[index])]
+        starts = len(cells) >= max(width, 3) and cells[0] and dialect.value(cells[0].upper()) is not None
+        return bool(starts) and all(cell in _GAPS for cell in cells[1:])
 
     start = next(filter(begins_block, filled))
+    if len(dialect.split(lines[start])) == len(_cells(lines[start], dialect)) == len(dialect.split(lines[filled[-1]])):
+        width = max(width, len(dialect.split(lines[start])))  # the last columns have coordinates but no values
+    while start and is_gap(start - 1):
+        start -= 1
     if start and len(header := _cells(lines[start - 1], dialect)) == len(dialect.split(lines[start])):
         width = max(width, len(header))  # the last columns have names but no values
     return start, next(filter(ends_block, reversed(filled))) + 1, width

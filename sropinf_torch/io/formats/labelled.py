@@ -1,0 +1,52 @@
+"""xarray's arrays and datasets, which are read as a file is."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...space.clock import Clock, is_dated
+from ..contents import NUMERIC, Contents, Index, Variable
+from .conventions import decode, marked_role
+
+
+def is_labelled(value: object) -> bool:
+    xarray = sys.modules.get("xarray")  # whoever has such an object has imported it
+    return xarray is not None and isinstance(value, xarray.DataArray | xarray.Dataset)
+
+
+def read_labelled(data: Any) -> Contents:
+    contents = Contents()
+    variables = {str(name): variable for name, variable in data.coords.variables.items()}
+    contents.texts["/coordinates"] = list(variables)
+    if hasattr(data, "data_vars"):
+        variables |= {str(name): array.variable for name, array in data.data_vars.items()}
+        contents.add_attributes("", data.attrs)
+    else:
+        name = "u" if data.name is None else str(data.name)
+        variables[f"{name}_" if name in variables else name] = data.variable
+    for name, variable in variables.items():
+        dims = tuple(map(str, variable.dims))
+        if variable.dtype.kind in NUMERIC:
+            contents.add(Variable(name, variable.shape, partial(_fetch, variable), dims, marked_role(variable.attrs)))
+            contents.add_attributes(name, variable.attrs)
+        elif variable.ndim <= 2 and is_dated(variable.values):
+            stored = Clock.parse(*(variable.encoding.get(key, "") for key in ("units", "calendar")))
+            contents.add_dates(name, variable.values, dims, stored)
+        elif variable.ndim == 1:
+            contents.add_value(name, variable.values)
+    return contents
+
+
+def _fetch(variable: Any, index: Index) -> np.ndarray:
+    """xarray leaves default fills and values outside a valid range as they are, so look for those."""
+    values, encoding = np.array(variable[index].values), variable.encoding
+    packing = {key: encoding[key] for key in ("scale_factor", "add_offset") if key in encoding}
+    if not packing:
+        return decode(values, variable.attrs, netcdf="source" in encoding)
+    packed = np.nan_to_num((values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1))
+    dtype = np.dtype(encoding.get("dtype", float))
+    with np.errstate(invalid="ignore"):
+        stored = packed if dtype.kind == "f" else packed.round().astype(np.int64).astype(dtype)
+    return np.where(np.isnan(decode(stored, {**variable.attrs, **encoding})), np.nan, values)

@@ -1,0 +1,123 @@
+"""A file's space axes one at a time, and whether each has ends."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .names import LATITUDES, LONGITUDES, period_names
+from .options import option
+from .rounding import is_even, snap
+from .seam import FEWEST_POINTS, has_ends, is_broken, is_pinned
+from .source import Source
+
+_SLACK = 1e-4  # in cells, as `Grid` allows: covers points that were summed up in float32
+
+
+@dataclass(frozen=True)
+class Line:
+    """One space axis as the file has it, turned to rise."""
+
+    source: Source
+    role: str
+    x: np.ndarray | None
+    u: np.ndarray  # some snapshots, with this axis first
+    falls: bool
+    remarks: list[str]
+
+    def setting(self, name: str) -> Any:
+        return self.source.options.along(name, self.role)
+
+    @property
+    def name(self) -> str:
+        coordinate = self.source.coordinates.get(self.role)
+        leaf = self.role if coordinate is None else coordinate.variable.leaf
+        return self.role if leaf == self.role else f"{self.role} ({leaf})"
+
+    def is_called(self, names: tuple[str, ...]) -> bool:
+        """Whether the coordinates have one of these as their name, standard name or unit."""
+        if (coordinate := self.source.coordinates.get(self.role)) is None:
+            return False
+        texts = [self.source.contents.attribute(coordinate.variable, key) for key in ("units", "standard_name")]
+        return any(text.lower() in names for text in (coordinate.variable.leaf, *texts))
+
+
+def lines_of(source: Source, u: np.ndarray) -> list[Line]:
+    """The axes of the snapshots `u`, as (snapshot, field, *space)."""
+    lines = []
+    for axis, role in enumerate(source.space, -len(source.space)):
+        along, coordinate = np.moveaxis(u, axis, 0), source.coordinates.get(role)
+        if len(along) < 2:
+            raise InputError(f"{source.fields[0]} has one point along {role}; set {option('axes')}")
+        if coordinate is None:
+            lines.append(Line(source, role, None, along, False, []))
+            continue
+        x = np.where(np.isfinite(coordinate.values), coordinate.values, np.nan)
+        falls = bool(x[0] > x[-1])
+        if len(wrong := np.flatnonzero(~(np.diff(-x if falls else x) > 0))):
+            raise InputError(
+                f"{coordinate.variable.name} must rise or fall throughout, but goes from {x[wrong[0]]:g} to "
+                f"{x[wrong[0] + 1]:g} at point {wrong[0] + 1}; sort the points"
+                + source.contents.offer(role, len(x), coordinate.variable)
+            )
+        x, along = (x[::-1], along[::-1]) if falls else (x, along)
+        even = x if source.contents.is_forecast else snap(x, along.view, _SLACK)
+        remarks = [] if even is x else ["rounded coordinates are made even"]
+        lines.append(Line(source, role, even, along, falls, remarks))
+    return lines
+
+
+def stated_periods(line: Line) -> dict[str, float]:
+    """The file's own numbers that may be this axis's period, by name."""
+    source, found = line.source, {}
+    for variable in source.contents.near(source.fields[0], period_names(line.role)):
+        if variable.size in (1, len(source.space)):
+            found[variable.leaf] = float(variable.read_real().flat["xy".index(line.role) % variable.size])
+    return found
+
+
+def agreeing_period(line: Line) -> tuple[str, float] | None:
+    """A stated period that agrees with the coordinates, and its name: L is as often half of it."""
+    x = line.x
+    for name, period in stated_periods(line).items():
+        if x is None:
+            agrees = 0 < period < math.inf
+        elif is_even(x):
+            cells = period / (x[1] - x[0])
+            agrees = min(abs(cells - len(x)), abs(cells - len(x) + 1)) < 0.01
+            agrees &= line.setting("endpoint") in ("auto", cells < len(x) - 0.5)
+        elif line.source.contents.is_forecast:
+            agrees = period > x[-1] - x[0]
+        else:
+            agrees = -0.01 * np.diff(x).min() < period - (x[-1] - x[0]) < 2 * np.diff(x).max()
+        if agrees:
+            return name, period
+    return None
+
+
+def sign_of_ends(line: Line) -> str | None:
+    """Why the axis is not periodic, if the options leave that open; None if it is."""
+    x, alone = line.x, len(line.source.space) == 1
+    stated = {name: value for name, value in stated_periods(line).items() if name.startswith("period")}
+    if any(map(math.isnan, stated.values())):
+        return "the file says so"
+    # A length, unlike a period, says nothing about the ends.
+    if line.setting("endpoint") != "auto" or (x is not None and (agreeing_period(line) or [""])[0] in stated):
+        return None
+    if line.is_called(LATITUDES):
+        return "it is a latitude"
+    if x is not None and line.is_called(LONGITUDES):
+        if -1e-3 < 360 - (x[-1] - x[0]) < 1.5 * np.diff(x).max():
+            return None
+        if x[-1] - x[0] > 2 * math.pi + 1e-3:  # so in degrees
+            return "it covers a part of the globe"
+    if len(line.u) < FEWEST_POINTS:
+        return "it has too few points to look periodic"
+    if x is not None and not is_even(x) and (not alone or is_pinned(line.u)):
+        return "its points are uneven"
+    # Beside another axis, even a slight bend is taken for a wall.
+    if (not alone and is_broken(line.u)) or has_ends(line.u):
+        return "the field does not continue from one end to the other"
+    return None
