@@ -1,6 +1,6 @@
 """The ODE of every reduced model, in PyTorch.
 
-The state is y = [a, c]: `rank` amplitudes and 0 to 2 shifts. With parameter terms theta(t),
+The state is y = [a, c]: `rank` amplitudes and 0 to 4 shifts. With parameter terms theta(t),
 
     [f; g] = sum_q theta_q W_q monomials(a),    S(a) c' = -g,    a' = f + sum_k c'_k C_k a.
 """
@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .monomials import monomial_table, monomials
-from .signal import Signal
+from .signal import Signal, select_members
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class PolynomialSystem:
         return torch.nn.functional.pad(slopes.mT, (0, shifts))
 
     def select(self, members: Tensor) -> "PolynomialSystem":
-        theta = self.theta._select(members) if isinstance(self.theta, Signal) else self.theta[members]
+        theta = select_members(self.theta, members) if isinstance(self.theta, Signal) else self.theta[members]
         return replace(self, theta=theta, owner=None if self.owner is None else self.owner[members])
 
     @cached_property
@@ -87,7 +87,10 @@ class PolynomialSystem:
         return -self._solve_normal(s_transposed, (s_transposed * g).sum(-1))
 
     def _solve_normal(self, s_transposed: Tensor, b: Tensor) -> Tensor:
-        """(S^T S + delta)^-1 b in closed form: a singular member gives NaN to itself, not an error to all."""
+        """(S^T S + delta)^-1 b. A singular member gives NaN to itself, not an error to all."""
+        if b.shape[-1] > 2:
+            normal = s_transposed @ s_transposed.mT + torch.diag(b.new_full(b.shape[-1:], self.delta))
+            return (torch.linalg.inv_ex(normal).inverse * b[..., None, :]).sum(-1)
         diagonal = s_transposed.square().sum(-1) + self.delta
         if b.shape[-1] == 1:
             return b / diagonal

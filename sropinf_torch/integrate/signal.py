@@ -32,14 +32,14 @@ class Signal:
             raise InputError(f"the signal has {values.shape[1]} samples but {t.shape[-1]} times; make them equal")
         self.t = t.expand(len(values), -1).contiguous()
         self.smooth = smooth
-        self._last = (self.t < self.t[:, -1:]).sum(1, keepdim=True)  # later samples are padding
+        self.last = (self.t < self.t[:, -1:]).sum(1, keepdim=True)  # later samples are padding
         index = torch.arange(self.t.shape[1], device=t.device)
-        if not bool(((torch.diff(self.t) > 0) == (index[1:] <= self._last)).all() & (self._last > 0).all()):
+        if not bool(((torch.diff(self.t) > 0) == (index[1:] <= self.last)).all() & (self.last > 0).all()):
             raise InputError("the times of a signal must increase; remove repeated ones")
-        self.values = _rows(values, torch.minimum(index, self._last))
+        self.values = _rows(values, torch.minimum(index, self.last))
         if not bool(self.values.isfinite().all()):
             raise InputError("the signal holds NaN or infinity; fill those samples")
-        self._cubics = self._fit()
+        self.cubics = self._fit()
 
     def _fit(self) -> Tensor:
         """(member, interval, 4, p): coefficients in powers of the fraction of the interval."""
@@ -52,9 +52,9 @@ class Signal:
 
     def _slopes(self) -> Tensor:
         """At each sample, the slope of the polynomial through the nearest five."""
-        width = min(5, int(self._last.min()) + 1)
-        index = torch.minimum(torch.arange(self.t.shape[1], device=self.t.device), self._last)
-        first = torch.minimum((index - width // 2).clamp(min=0), self._last + 1 - width)
+        width = min(5, int(self.last.min()) + 1)
+        index = torch.minimum(torch.arange(self.t.shape[1], device=self.t.device), self.last)
+        first = torch.minimum((index - width // 2).clamp(min=0), self.last + 1 - width)
         powers = torch.arange(width, device=self.t.device)
         stencil = (first[..., None] + powers).flatten(1)
         offsets = self.t.gather(1, stencil).unflatten(1, (-1, width)) - self.t[..., None]
@@ -65,31 +65,63 @@ class Signal:
     def __call__(self, t: Array) -> Tensor:
         """The values at times (time,) or (member, time), as (member, time, p); held beyond the samples."""
         t = torch.atleast_1d(as_tensor(t, "t", self.t.device)).expand(len(self.t), -1).contiguous()
-        cell = torch.minimum((torch.searchsorted(self.t, t, right=True) - 1).clamp(min=0), self._last - 1)
+        cell = torch.minimum((torch.searchsorted(self.t, t, right=True) - 1).clamp(min=0), self.last - 1)
         left, right = self.t.gather(1, cell), self.t.gather(1, cell + 1)
         s = ((t - left) / (right - left)).clamp(0, 1)[..., None]
-        c = _rows(self._cubics, cell).unbind(2)
+        c = _rows(self.cubics, cell).unbind(2)
         return c[0] + s * (c[1] + s * (c[2] + s * c[3]))
 
     def _select(self, members: Tensor) -> "Signal":
-        part = copy.copy(self)
-        for name in ("t", "values", "_last", "_cubics"):
-            setattr(part, name, getattr(self, name)[members])
-        return part
+        return select_members(self, members)
 
     def _map(self, function: Callable[[Tensor], Tensor], device: Device) -> "Signal":
-        return Signal(self.t.to(device), function(self.values.to(device)), self.smooth)
+        return map_values(self, function, device)
 
     def _covers(self, t: Tensor) -> bool:
-        """Whether the samples span times (time,) or (member, time), up to rounding."""
-        first, last, t = self.t[:, 0], self.t[:, -1], t.to(self.t.device)
-        slack = 1e-6 * (last - first)
-        return bool(((first - slack <= t[..., 0]) & (t[..., -1] <= last + slack)).all())
+        return covers(self, t)
 
     def _longest_safe_step(self) -> float:
-        """A longer step could pass over a pulse of one sample without seeing it."""
-        gaps = torch.diff(self.t)
-        return 2 * float(gaps[gaps > 0].median())
+        return longest_safe_step(self)
+
+    _last = property(lambda self: self.last, lambda self, value: setattr(self, "last", value))
+    _cubics = property(lambda self: self.cubics, lambda self, value: setattr(self, "cubics", value))
+
+
+def select_members(signal: Signal, members: Tensor) -> Signal:
+    part = copy.copy(signal)
+    for name in ("t", "values", "last", "cubics"):
+        setattr(part, name, getattr(signal, name)[members])
+    return part
+
+
+def cut_windows(signal: Signal, members: Tensor, index: Tensor) -> Signal:
+    """The samples `index` (window, time) of each window's member, with the cubics that the whole signal has there.
+
+    A window's samples are consecutive, and it may end early by repeating its last.
+    """
+    piece, rows = copy.copy(signal), members[:, None]
+    piece.t, piece.values = signal.t[rows, index], signal.values[rows, index]
+    piece.cubics = signal.cubics[rows, index[:, :-1].clamp(max=signal.cubics.shape[1] - 1)]
+    piece.last = index[:, -1:] - index[:, :1]
+    return piece
+
+
+def map_values(signal: Signal, function: Callable[[Tensor], Tensor], device: Device) -> Signal:
+    """The signal through `function` of its samples, on `device`."""
+    return Signal(signal.t.to(device), function(signal.values.to(device)), signal.smooth)
+
+
+def covers(signal: Signal, t: Tensor) -> bool:
+    """Whether the samples span times (time,) or (member, time), up to rounding."""
+    first, last, t = signal.t[:, 0], signal.t[:, -1], t.to(signal.t.device)
+    slack = 1e-6 * (last - first)
+    return bool(((first - slack <= t[..., 0]) & (t[..., -1] <= last + slack)).all())
+
+
+def longest_safe_step(signal: Signal) -> float:
+    """A longer step could pass over a pulse of one sample without seeing it."""
+    gaps = torch.diff(signal.t)
+    return 2 * float(gaps[gaps > 0].median())
 
 
 def _rows(values: Tensor, index: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from .methods import FIXED, METHODS
 from .options import MAX_STEPS, Options, checked_times
 from .polynomial import PolynomialSystem
 from .radau import Untraced, radau
-from .signal import Signal
+from .signal import Signal, longest_safe_step
 from .solution import Solution
 from .system import Function, FunctionSystem, System
 
@@ -77,7 +77,7 @@ def integrate(
     shape = (len(y0), t.shape[-1], y0.shape[1])
     check_size(shape, "the solution", "integrate fewer members or times at once", MAX_RESULT_VALUES)
     if isinstance(system, PolynomialSystem) and isinstance(system.theta, Signal) and method not in FIXED:
-        options = replace(options, max_step=min(options.max_step, system.theta._longest_safe_step()))
+        options = replace(options, max_step=min(options.max_step, longest_safe_step(system.theta)))
     inputs = (y0, *system.tensors) if isinstance(system, PolynomialSystem) else (y0,)
     check_unbatched(*inputs)
     if method != "radau":

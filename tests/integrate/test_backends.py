@@ -66,6 +66,41 @@ def test_both_match_scipy_and_each_other(shape):
     close(plain.steps.double(), compiled.steps, 0.01)
 
 
+def written_out(system):
+    """The equations of a quadratic system in NumPy, sharing no code with the package."""
+    weights, transport, rank = system.weights[0, 0].numpy(), system.transport.numpy(), system.rank
+
+    def rhs(t, y):
+        a = y[:rank]
+        f, g = np.split(np.r_[1, a, np.outer(a, a)[np.triu_indices(rank)]] @ weights, [rank])
+        moved, s = np.split((a @ transport).T, [rank])
+        speed = -np.linalg.solve(s.T @ s + system.delta * np.eye(len(g)), s.T @ g)
+        return np.r_[f + moved @ speed, speed]
+
+    return rhs
+
+
+@pytest.mark.parametrize(("shifts", "delta"), [(0, 0), (1, 0), (2, 0.3), (3, 0), (3, 0.3), (4, 0), (4, 0.3)])
+def test_any_number_of_shifts_matches_the_equations_written_out(shifts, delta):
+    (system, y0), t = random_system(5, shifts, 2, 1, members=2, delta=delta), times(0.3, 4)
+    system.transport.mul_(3)  # couples the speeds, and gives transport a share of the Jacobian
+    rhs, start = written_out(system), y0[1].numpy()
+    slopes = np.stack([rhs(0, start + 1e-30j * unit).imag / 1e-30 for unit in np.eye(len(start))], 1)
+    close(system.jacobian(y0[:, :1], y0[:, None])[1, 0], slopes, 1e-12)
+    expected = solve_ivp(rhs, (0, 0.3), start, "DOP853", t.numpy(), rtol=1e-10, atol=1e-12).y.T
+    compiled, plain = (integrate(system, y0, t, options(y0), backend=backend) for backend in ("numba", "torch"))
+    close(compiled.y[1], expected, 1e-6)
+    close(plain.y[1], expected, 1e-6)
+    close(plain.steps.double(), compiled.steps, 0.02)  # a wrong Jacobian in the kernel would cost steps
+
+
+@backends
+def test_a_member_whose_speeds_are_undefined_fails_alone(backend):
+    system, y0 = random_system(5, 3, 2, 1)
+    y0[1] = 0
+    assert integrate(system, y0, times(0.01, 2), options(y0, 1e-3), backend=backend).status.tolist() == [0, 1, 0]
+
+
 @pytest.mark.parametrize("shape", SHAPES[:4])
 @pytest.mark.parametrize("delta", [0.0, 0.3])
 def test_the_analytic_jacobian_matches_autograd(shape, delta):

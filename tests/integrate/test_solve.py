@@ -8,6 +8,7 @@ from toys import close, tensor, times
 
 import sropinf_torch as sr
 from sropinf_torch.integrate.methods import FIXED, METHODS
+from sropinf_torch.integrate.signal import cut_windows
 
 
 def robertson(t, y):
@@ -146,3 +147,10 @@ def test_a_signal_is_exact_for_cubics_and_does_not_overshoot_when_not_smooth():
     close(sr.Signal(t, (t**3 - t)[None, :, None])(fine)[0, :, 0], fine**3 - fine, 1e-12)
     step = sr.Signal(t, (t > 0.55).double()[None, :, None], smooth=False)(fine)
     assert step.min() == 0 and step.max() == 1
+
+
+def test_a_window_of_a_signal_has_the_whole_signals_values():
+    t, index = times(2, 9), torch.tensor([[1, 2, 3, 4], [6, 7, 8, 8]])
+    signal = sr.Signal(t, torch.stack([(3 * t).sin(), t.exp()])[..., None])
+    inside = t[index[:, :1]] + tensor([0.1, 0.3, 0.5])
+    close(cut_windows(signal, torch.tensor([0, 1]), index)(inside), signal(inside), 1e-15)

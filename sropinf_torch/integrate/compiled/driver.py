@@ -52,8 +52,8 @@ def _model_arguments(system: PolynomialSystem, origin: np.ndarray) -> tuple[Any,
     owner = np.zeros(count, np.int64) if system.owner is None else plain(to_numpy(system.owner))
     if isinstance(system.theta, Signal):
         signal = system.theta
-        theta, knots = to_numpy(signal._cubics).reshape(count, -1), to_numpy(signal.t) - origin
-        samples = to_numpy(signal._last)[:, 0] + 1
+        theta, knots = to_numpy(signal.cubics).reshape(count, -1), to_numpy(signal.t) - origin
+        samples = to_numpy(signal.last)[:, 0] + 1
     else:
         theta, knots, samples = to_numpy(system.theta), origin, np.zeros(count, np.int64)
     table = tuple(monomial_table(system.rank, system.degree)[1:])
@@ -67,7 +67,7 @@ def _run_all(problem: tuple[Any, ...], mesh: np.ndarray) -> np.ndarray:
     report = np.zeros((count, 3))
 
     def arguments() -> tuple[Any, ...]:
-        scratch = aligned((scratch_size(width, terms * monomials),))
+        scratch = aligned((scratch_size(width, terms * monomials, len(problem[1])),))
         return *problem, mesh, report, scratch, np.zeros(2 * width, np.int64)
 
     run(count, arguments)

@@ -9,9 +9,9 @@ from .records import POINTS, Limits, Model, Work
 from .simd import LANES, Pointer, address, ahead, kernel, load, store, zeros
 
 
-def scratch_size(width: int, features: int) -> int:
-    """How many float64 `_run` carves up: vectors, matrices, amplitudes, folded weights and features."""
-    return (32 + 3 * (width + 1) + POINTS) * width + features * (width + POINTS)
+def scratch_size(width: int, features: int, shifts: int) -> int:
+    """How many float64 `_run` carves up: vectors, matrices, and the model's scratch with its folded weights."""
+    return (26 + 3 * (width + 1) + POINTS + 4 * shifts) * width + features * (width + POINTS) + shifts
 
 
 @kernel
@@ -49,20 +49,22 @@ def _run(
     shifts, rank, _ = transport.shape
     _, count, size = y.shape
     v = address(scratch)
-    matrices, stride = ahead(v, 32 * width), width * (width + 1)  # a power of 2 would collide in the cache
+    matrices, stride = ahead(v, 26 * width), width * (width + 1)  # a power of 2 would collide in the cache
     amplitudes = ahead(matrices, 3 * stride)
-    folded = ahead(amplitudes, POINTS * width)
+    moved = ahead(amplitudes, POINTS * width)
+    folded = ahead(moved, 3 * shifts * width)
+    features = ahead(folded, terms * monomials * width)
     w = Work(
         rank, size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width), ahead(v, 6 * width),
         ahead(v, 9 * width), ahead(v, 12 * width), ahead(v, 15 * width), ahead(v, 18 * width), matrices,
         ahead(matrices, stride), ahead(matrices, 2 * stride), ahead(v, 21 * width), address(pivots),
-        ahead(v, 31 * width),
+        ahead(v, 25 * width),
     )  # fmt: skip
     w.unit[0] = 1.0
     rtol = address(tolerances)
     limits = Limits(rtol, ahead(rtol, size), ahead(rtol, 2 * size), effort[0], effort[1], effort[2])
     for member in range(first, stop):
-        for i in range(30 * width):
+        for i in range(24 * width):
             v[i] = 0.0  # the last member may have left NaN in the padding
         own = ahead(address(weights), owner[member] * terms * monomials * width)
         inputs, sampled = ahead(address(theta), member * theta.shape[1]), address(samples)[member]
@@ -73,7 +75,7 @@ def _run(
             rank, shifts, width, monomials, len(table[0]), terms if sampled else 1, sampled, delta, own,
             address(transport), address(table[0]), address(table[1]), address(table[2]),
             ahead(address(knots), member * knots.shape[1]), inputs, amplitudes,
-            ahead(folded, terms * monomials * width), ahead(v, 24 * width),
+            features, moved, ahead(features, terms * monomials * POINTS),
         )  # fmt: skip
         out, steps = ahead(address(y), member * count * size), mesh.shape[1]
         for i in range(size):

@@ -69,7 +69,7 @@ def sample_inputs(m: Model, t: float, h: float) -> None:
 
 @kernel
 def _solve_normal(m: Model, stage: int, b0: float, b1: float) -> tuple[float, float]:
-    """-(S^T S + delta)^-1 S^T b at one stage."""
+    """-(S^T S + delta)^-1 S^T b at one stage, for one shift or two."""
     first = ahead(m.moved, stage * m.width + m.rank)
     if m.shifts == 1:
         return -first[0] * b0 / (first[0] * first[0] + m.delta), 0.0
@@ -83,8 +83,35 @@ def _solve_normal(m: Model, stage: int, b0: float, b1: float) -> tuple[float, fl
 
 
 @kernel
+def _add_many_transports(m: Model, stage: int, column: Pointer) -> None:
+    """`_add_transport` by elimination. The normal equations are positive definite, so they need no pivoting."""
+    count, normal, row = m.shifts, m.normal, m.shifts + 1
+    for k in range(count):
+        left = ahead(m.moved, (3 * k + stage) * m.width)
+        for j in range(row):
+            right = ahead(m.moved, (3 * j + stage) * m.width) if j < count else column
+            value = m.delta if j == k else 0.0
+            for i in range(m.rank, m.rank + count):
+                value += left[i] * right[i]
+            normal[k * row + j] = value
+    for k in range(count):
+        for i in range(count):
+            factor = 0.0 if i == k else normal[i * row + k] / normal[k * row + k]
+            for j in range(k + 1, row):
+                normal[i * row + j] -= factor * normal[k * row + j]
+    for k in range(count):
+        moved, speed = ahead(m.moved, (3 * k + stage) * m.width), -normal[k * row + count] / normal[k * row + k]
+        for i in range(m.rank):
+            column[i] += moved[i] * speed
+        column[m.rank + k] = speed
+
+
+@kernel
 def _add_transport(m: Model, stage: int, column: Pointer) -> None:
     """Turn a column [f; g] into [f + sum_k c'_k C_k a; c']."""
+    if m.shifts > 2:
+        _add_many_transports(m, stage, column)
+        return
     speed0, speed1 = _solve_normal(m, stage, column[m.rank], column[m.rank + m.shifts - 1])
     for k in range(m.shifts):
         moved = ahead(m.moved, (3 * k + stage) * m.width)

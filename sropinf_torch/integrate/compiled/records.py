@@ -28,6 +28,7 @@ class Model(NamedTuple):
     amplitudes: Pointer  # scratch (rank, POINTS)
     features: Pointer  # scratch (term, monomial, POINTS)
     moved: Pointer  # scratch (shift, 3, width): the transport terms at each stage
+    normal: Pointer  # scratch (shift, shift + 1): the equations for the speeds
 
 
 class Work(NamedTuple):
