@@ -118,7 +118,8 @@ def settling_time(aligned: Aligned) -> float | None:
         before, after = rows[(t >= start) & (t <= (start + last) / 2)], rows[t >= (start + 3 * last) / 4]
         if len(before) < _SETTLED_SNAPSHOTS / 2 or not len(after):
             return False
-        return float(torch.cdist(after, before).amin(1).median()) < 0.15 * _variation(rows[t >= start], travels)
+        near = 0.15 * _variation(rows[t >= start], False) + 0.01 * _variation(rows[t >= start], travels)
+        return float(torch.cdist(after, before).amin(1).median()) < near
 
     digits = 2 - math.floor(math.log10(last - first))
     starts = [round(first + (last - first) * step / 20, digits) for step in range(1, 18)]
