@@ -11,7 +11,7 @@ from ..errors import InputError, collecting_warnings, warn
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from .accuracy import finite, time_mean
-from .causes import causes_in_data
+from .causes import causes_in_data, lost_phase
 from .rollout.curves import curves
 from .rollout.options import checked_options
 from .rollout.schedule import Schedule
@@ -133,3 +133,5 @@ def _describe_new_weights(model: ReducedModel, training: Track, held: Track | No
     )
     if report["verdict"] is not None:
         warn(report["verdict"])
+    elif (doubt := lost_phase(aligned)) is not None and doubt.text not in report["warnings"]:
+        warn(doubt.text)
