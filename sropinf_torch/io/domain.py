@@ -8,7 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..space.grid import Grid
 from ..tensors import to_numpy
-from .lines import Line, agreeing_period, lines_of, sign_of_ends
+from .lines import CIRCLE, Line, agreeing_period, lines_of, sign_of_ends
 from .messages import sized
 from .options import option
 from .rounding import is_even, rounding_error, tidy
@@ -168,7 +168,7 @@ def _periodic(line: Line) -> tuple[np.ndarray, float, slice, str]:
 def _period_in_file(line: Line) -> float | None:
     if (found := agreeing_period(line)) is None:
         return None
-    line.remarks.append(f"the period is the file's {found[0]}")
+    line.remarks.extend([f"the period is the file's {found[0]}"] * (found[0] != CIRCLE))
     return found[1]
 
 

@@ -14,6 +14,7 @@ from .seam import FEWEST_POINTS, has_ends, is_broken, is_pinned
 from .source import Source
 
 _SLACK = 1e-4  # in cells, as `Grid` allows: covers points that were summed up in float32
+CIRCLE = "period of longitudes"
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def stated_periods(line: Line) -> dict[str, float]:
     for variable in source.contents.near(source.fields[0], period_names(line.role)):
         if variable.size in (1, len(source.space)):
             found[variable.leaf] = float(variable.read_real().flat["xy".index(line.role) % variable.size])
-    return found
+    return found | ({CIRCLE: 360.0} if line.is_called(LONGITUDES) else {})
 
 
 def agreeing_period(line: Line) -> tuple[str, float] | None:
@@ -103,16 +104,14 @@ def sign_of_ends(line: Line) -> str | None:
     stated = {name: value for name, value in stated_periods(line).items() if name.startswith("period")}
     if any(map(math.isnan, stated.values())):
         return "the file says so"
-    # A length, unlike a period, says nothing about the ends.
-    if line.setting("endpoint") != "auto" or (x is not None and (agreeing_period(line) or [""])[0] in stated):
+    if alone and line.setting("endpoint") != "auto":
+        return None
+    if x is not None and (found := agreeing_period(line)) and found[0] in stated:  # a mere length says nothing of ends
         return None
     if line.is_called(LATITUDES):
         return "it is a latitude"
-    if x is not None and line.is_called(LONGITUDES):
-        if -1e-3 < 360 - (x[-1] - x[0]) < 1.5 * np.diff(x).max():
-            return None
-        if x[-1] - x[0] > 2 * math.pi + 1e-3:  # so in degrees
-            return "it covers a part of the globe"
+    if x is not None and line.is_called(LONGITUDES) and 7 < x[-1] - x[0] < 360 - 2 * np.diff(x).max():  # not radians
+        return "it covers a part of the globe"
     if len(line.u) < FEWEST_POINTS:
         return "it has too few points to look periodic"
     if x is not None and not is_even(x) and (not alone or is_pinned(line.u)):

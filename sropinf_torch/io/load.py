@@ -67,7 +67,7 @@ def read_snapshots(
         notes += about(source.path, lost)
         for message in about(source.path, repeated_ending(read)):
             warn(message)
-        blank += [str(source.path)] * any(not np.nan_to_num(u).any() for run in read for u in run.u)
+        blank += [str(source.path)] * any(not (abs(u) > 0).any() for run in read for u in run.u)
         runs += read
     assert grid is not None
     parameters = find_parameters(files)

@@ -2,7 +2,6 @@
 
 import math
 import re
-from numbers import Real
 from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
@@ -162,7 +161,8 @@ def option(name: str) -> str:
 
 def _listed(value: Any) -> Any:
     if hasattr(value, "tolist"):
-        value = (value.astype(str) if getattr(getattr(value, "dtype", None), "kind", "") == "M" else value).tolist()
+        dated = getattr(getattr(value, "dtype", None), "kind", "") in ("M", "m")  # tolist would give nanoseconds
+        value = (value.astype(str) if dated else value).tolist()
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
     return value if value is None or isinstance(value, list | tuple) else [value]
@@ -170,9 +170,7 @@ def _listed(value: Any) -> Any:
 
 def _number(value: Any) -> Any:
     """A float, also for text such as 2pi; None for null or nothing; and text for the rest, such as a date."""
-    if isinstance(value, Real) or hasattr(value, "requires_grad"):
-        return float(value)
-    text = str(value).strip()
+    text = str(float(value) if hasattr(value, "requires_grad") else value).strip()
     if multiple := re.fullmatch(r"([+-]?)([\d.]*)\s*\*?\s*pi", text):
         return float(multiple[1] + (multiple[2] or "1")) * math.pi
     try:

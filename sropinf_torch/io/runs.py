@@ -67,9 +67,9 @@ def join_runs(
         [run.u[:, fields] for run in runs],
         [run.t for run in runs],
         dudt=slopes if len(slopes) == len(runs) else None,
-        parameters=parameters and [parameters.at(run.member, run.index) for run in runs],
+        parameters=[parameters.at(run.member, run.index) for run in runs] if parameters else None,
         grid=grid,
         field_names=names,
-        parameter_names=parameters and parameters.names,
+        parameter_names=parameters.names if parameters else None,
         clock=clock,
     )

@@ -73,33 +73,38 @@ def has_ends(u: np.ndarray) -> bool:
 
 
 def _is_cut(u: np.ndarray, slight: float) -> bool:
-    """Whether the seam stands out, in means over ever more points for as long as noise rules them."""
+    """Whether the seam stands out, in means over ever more points for as long as noise rules them there."""
     width = 1
     while len(u) >= FEWEST_POINTS * width:
         across, inside = _across(u, width), _coarse(u, width)
         if _joins(across, inside, slight):
             return False
-        rough, step = _profile(inside, _ORDER), _size(across[_ORDER] - across[_ORDER - 1])
-        if _profile(across, _ORDER).max() > 5 * rough.max() or step > 2 * _profile(inside, 1).max():
-            return True
+        rough = np.median(_profile(inside, _ORDER))
+        noisy = rough > 2 * np.median(_profile(inside, 2))  # white noise gives 3.4, and a smooth field near 0
+        for order, factor in {1: 2.0, 2: 2.0 if noisy else np.inf, _ORDER: 5.0}.items():
+            spanning = _profile(across, order)[_ORDER - order : _ORDER]
+            if spanning.max() / factor > _profile(inside, order).max():
+                return True
         if _always_steps(across, slight):
             return True
-        if np.median(rough) < 2 * np.median(_profile(inside, 2)):  # white noise gives 3.4, a smooth field near 0
+        if _profile(across, 1).max() > 0.7 * rough:  # four times what noise alone gives
             return False
         width *= 2
     return False
 
 
 def _joins(across: np.ndarray, inside: np.ndarray, slight: float) -> bool:
-    """Whether the values and slopes at the two ends nearly agree, as on a pulse's tails."""
+    """Whether the two ends nearly agree: to a small part of a cell, or in value and slope as a pulse's tails do."""
+    steepest = _profile(inside, 1).max()
     before, step, after = np.diff(across[_ORDER - 2 : _ORDER + 2], axis=0)
-    return _size(step - (before + after) / 2) <= slight and _size(after - before) <= 0.25 * _profile(inside, 1).max()
+    tails = _size(step - (before + after) / 2) <= slight and _size(after - before) <= 0.25 * steepest
+    return bool(tails or _profile(across, _ORDER).max() <= 0.5 * steepest)
 
 
 def _always_steps(across: np.ndarray, slight: float) -> bool:
     """Whether in most snapshots the ends differ far more than neighbours near them, however lively the middle is."""
     count = across.shape[1]
-    steps = np.diff(across - across.mean(1, keepdims=True), axis=0).reshape(len(across) - 1, count, -1)
+    steps = np.diff(across, axis=0).reshape(len(across) - 1, count, -1)
     usual = np.median(np.linalg.norm(steps, axis=2), axis=1)
     return count >= 8 and usual[_ORDER - 1] > max(2 * np.delete(usual, _ORDER - 1).max(), slight / count**0.5)
 

@@ -144,7 +144,7 @@ class EnsembleFile:
             return self._placed(run, part).u[0], np.zeros(1), range(1)
         member = run.member - part.offset
         t, picks = part.times.rows[member], part.times.picks[member]
-        while not np.nan_to_num(run.u).any() or is_missing(run.u)[0]:
+        while not (abs(run.u) > 0).any() or is_missing(run.u)[0]:
             t, picks = t[1:], picks[1:]
             if not picks:
                 raise InputError(f"trajectory {run.member} is all zeros or missing; leave it out")

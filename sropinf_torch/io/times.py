@@ -34,7 +34,7 @@ def find_times(source: Source, clock: Clock | None) -> Times:
     step = options.stride or 1
     order = range(count)[:: 1 if step > 0 else -1]
     stored, note = _stored(source, order) if "t" in source.coordinates and not options.dt else _made_up(source)
-    rows, picks, conversion = [], [], []
+    rows, picks = [], []
     for row in stored:
         row, conversion = converted(row, _own_clock(source), clock)
         part = _window(row, options, clock)

@@ -17,7 +17,11 @@ _GROWN_NOISE = 1e-4  # and so is one below this, if it looks like a solver's
 
 def is_missing(u: np.ndarray) -> np.ndarray:
     """For each snapshot of (time, field, *space), whether a whole field is NaN."""
-    return np.isnan(u).reshape(*u.shape[:2], -1).all(2).any(1)
+    missing = np.isnan(
+        u[..., 0] if u.ndim == 3 else u[..., 0, 0]
+    )  # where the first point is there, no need to look further
+    missing[missing] = np.isnan(u[missing]).all(tuple(range(1, u.ndim - 1)))
+    return missing.any(1)
 
 
 def without_missing(runs: Sequence[Run], source: Source) -> tuple[list[Run], list[str]]:
@@ -31,7 +35,7 @@ def without_missing(runs: Sequence[Run], source: Source) -> tuple[list[Run], lis
                 f"every snapshot of trajectory {run.member} is missing: NaN, fill values or outside a valid range; "
                 "leave it out, or correct what marks them"
             )
-    first = next(_place(run, times.argmax()) for run, times in zip(runs, gone, strict=True) if times.any())
+    first = next(_place(run, int(times.argmax())) for run, times in zip(runs, gone, strict=True) if times.any())
     note = f"left out {sum(map(np.sum, gone))} snapshot(s) that are wholly missing, the first in {first}"
     return [run.keeping(~times) if times.any() else run for run, times in zip(runs, gone, strict=True)], [note]
 
@@ -53,7 +57,7 @@ def require_finite(run: Run, source: Source, domain: Domain) -> None:
         remedy = "fill or remove that snapshot"
         if values is run.dudt:
             remedy = f"fill it, or set {option('dudt')} to false"
-        elif len(values) > 1 and np.isnan(values[:, field, *point]).all():
+        elif len(values) > 1 and np.isnan(values[:, field]).all(0)[tuple(point)]:
             remedy = "fill that point, which is missing throughout but is not in the grid's mask"
         place = ", ".join(str(source.points(role)[i]) for role, i in zip(source.space, point, strict=True))
         raise InputError(

@@ -59,7 +59,7 @@ class Clock:
         unit = _SHORT.get(word, word.removesuffix("s") + "s")
         if unit not in _SECONDS | _MONTHS:
             return None
-        if origin is None:
+        if origin is None or not origin.isprintable():
             return cls(unit)
         calendar = (calendar or match[3] or "standard").strip().lower()
         calendar = _CALENDARS.get(calendar, calendar)
@@ -97,7 +97,7 @@ class Clock:
         return np.asarray(self.convert(values, source))
 
     def dates(self, t: np.ndarray) -> np.ndarray | None:
-        """datetime64 values, or cftime's in other calendars; None if this clock tells no dates."""
+        """datetime64 values, or cftime's in other calendars; None if the times cannot be told as dates."""
         start = _date(self.origin, self.calendar)
         if start is None or self.unit in _MONTHS:
             return None
@@ -106,7 +106,9 @@ class Clock:
             dates = np.datetime64(round(1e6 * Clock("seconds", "1970-01-01").convert(0, self)), "us") + steps
             if not (dates < np.datetime64("1583")).any():
                 return dates
-        return np.array([None if step is None else start + step for step in steps.ravel().tolist()]).reshape(t.shape)
+        if np.isnat(steps).any():  # cftime has no missing date
+            return None
+        return np.array([start + step for step in steps.ravel().tolist()]).reshape(t.shape)
 
     def _origin_of(self, source: "Clock") -> float:
         """The time in this clock at which `source` reads 0."""
@@ -166,7 +168,7 @@ def _elapsed(times: np.ndarray, calendar: str) -> tuple[np.ndarray, str | None, 
     if times.dtype.kind not in "mM":
         items = [_moment(item, calendar) for item in times.flat]
         if isinstance(start := items[0], cftime.datetime):
-            steps = np.array([None if item is None else item - start for item in items], "m8[us]")
+            steps = np.array([item - start for item in items], "m8[us]")
             return steps.reshape(times.shape), _written(start), start.calendar
         times = np.array(items, "m8[us]" if isinstance(start, timedelta) else "M8[us]").reshape(times.shape)
     if times.dtype.kind == "m":

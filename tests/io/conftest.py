@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from itertools import count
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -48,6 +49,25 @@ def npz(tmp_path):
     def save(**arrays):
         path = tmp_path / f"run{next(numbers)}.npz"
         np.savez(path, **arrays)
+        return path
+
+    return save
+
+
+@pytest.fixture
+def netcdf(tmp_path):
+    """Saves u(time, x) as it is. Keywords give each variable's attributes."""
+    numbers = count()
+
+    def save(values, points, times, form="NETCDF3_CLASSIC", **attributes):
+        path = tmp_path / f"run{next(numbers)}.nc"
+        with netCDF4.Dataset(path, "w", format=form) as file:
+            for name, vector in (("time", times), ("x", points)):
+                file.createDimension(name, len(vector))
+                file.createVariable(name, "f8", (name,))[:] = vector
+            file.createVariable("u", values.dtype, ("time", "x"))[:] = values
+            for name, stated in attributes.items():
+                (file if name == "file" else file[name]).setncatts(stated)
         return path
 
     return save

@@ -107,6 +107,7 @@ def test_the_axis_across_a_channel_is_bounded(y, profile, npz, wave):
     u = wave.u[..., None] * profile(y)
     data = load_snapshots(npz(u=u, x=wave.x, z=y, t=wave.t))
     assert data.grid.length == (2 * np.pi, None)
+    assert load_snapshots(npz(u=u, x=wave.x, z=y, t=wave.t), endpoint=False).grid.length == data.grid.length
     np.testing.assert_allclose(data.u[0], u)
     np.testing.assert_allclose(data.grid.x[1], y)
 
@@ -117,3 +118,67 @@ def test_length_and_weights_set_a_bounded_axis(npz, wave, refusal):
     data = load_snapshots(path, length=(2 * np.pi, None), weights="w")
     np.testing.assert_allclose(data.grid.weights.sum(0), w / w.sum())
     assert "must be a pair" in refusal(path, length=1)
+
+
+def test_any_or_all_axes_can_be_declared_bounded(npz, wave):
+    line = load_snapshots(npz(**wave.arrays), length="null").grid
+    assert line.length == (None,) and line.x[0].tolist() == wave.x.tolist()
+    path = npz(u=wave.u[..., None] * np.ones(8), x=wave.x, y=np.arange(8), t=wave.t, w=np.arange(1, 9))
+    for length in ("none", (None, None)):
+        grid = load_snapshots(path, length=length, weights="w").grid
+        assert grid.length == (None, None)
+        np.testing.assert_allclose(grid.weights.sum(0), np.arange(1, 9) / 36)
+
+
+def test_a_part_of_a_periodic_axis_is_bounded(npz, wave, refusal):
+    u = wave.u[..., None] * (2 + np.sin(wave.x[::2]))
+    path = npz(u=u, x=wave.x, y=wave.x[::2], t=wave.t)
+    data = load_snapshots(path, y_range="pi,")
+    assert data.grid.length == (2 * np.pi, None) and data.grid.x[1].tolist() == wave.x[16::2].tolist()
+    np.testing.assert_array_equal(data.u[0], u[..., 8:])
+    assert load_snapshots(path, x_range=(0, 7)).grid.length == (2 * np.pi, 2 * np.pi)
+    assert "correct x_range (--x-range)" in refusal(path, x_range="8,9")
+    bare = load_snapshots(npz(u=wave.u, t=wave.t), length=32 * 3, x_range="6,12")
+    assert bare.grid.x[0].tolist() == [6, 9, 12]
+
+
+X, T = np.arange(64) / 64, np.linspace(0, 4, 50)[:, None]
+WITH_ENDS = {
+    "walls": np.sin(np.pi * X * 64 / 63) * np.cos(3 * T),
+    "front": np.tanh((X - 0.3 - 0.1 * T) / 0.05),
+    "growing wave": X**2 * np.sin(9 * X - 5 * T),
+    "lively middle": (0.15 + np.sin(np.pi * X) ** 2) * np.sin(15 * X - 5 * T),
+}
+PERIODIC = {
+    "pulse with tails": 1 / np.cosh((X - 0.3 - 0.1 * T) / 0.05),
+    "rounded period": np.sin(3 * 6.28 * X - T),
+    "shock at the seam": np.tanh(8 * np.sin(2 * np.pi * X)) * np.exp(-T / 4),
+    "square wave": ((X - 0.37 * T) % 1 < 0.3) + 1.0,
+    "uncorrelated": np.random.default_rng(1).normal(size=(50, 64)),
+}
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize("kind", WITH_ENDS | PERIODIC)
+def test_an_axis_is_bounded_where_the_field_does_not_continue(kind, noise, npz, capsys):
+    u = (WITH_ENDS | PERIODIC)[kind] + np.random.default_rng(0).normal(1e3, noise, (50, 64))
+    path = npz(u=u, x=X, t=T)
+    assert load_snapshots(path).grid.length == ((None,) if kind in WITH_ENDS else (1,))
+    assert ("if it is periodic, set length" in capsys.readouterr().out) == (kind in WITH_ENDS)
+    assert load_snapshots(path, length=1).grid.length == (1,)
+
+
+@pytest.mark.parametrize(
+    ("name", "x", "period"),
+    [
+        ("lat", np.linspace(-90, 90, 37), None),
+        ("x", np.arange(7.0), None),
+        ("lon", np.arange(20) * 5.0, None),
+        ("lon", np.arange(6) * 60.0, 360),
+        ("x", np.cos(np.linspace(0, np.pi, 17)), None),
+    ],
+)
+def test_names_and_points_can_tell_that_an_axis_has_ends(name, x, period, npz, wave):
+    u = np.outer(1 + wave.t, np.sin(np.linspace(0, np.pi, len(x))) ** 2)
+    grid = load_snapshots(npz(u=u, t=wave.t, **{name: x})).grid
+    assert (grid.length, grid.shape) == ((period,), x.shape)

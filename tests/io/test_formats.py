@@ -1,6 +1,8 @@
 import io
 import pickle
 import struct
+import subprocess
+import sys
 import zipfile
 import zlib
 
@@ -8,7 +10,8 @@ import h5netcdf
 import h5py
 import numpy as np
 import pytest
-from scipy.io import netcdf_file, savemat
+import xarray as xr
+from scipy.io import loadmat, netcdf_file, savemat
 
 from sropinf_torch.errors import ReliabilityWarning
 from sropinf_torch.io.load import load_snapshots
@@ -26,7 +29,7 @@ def save_hdf5(path, arrays):
         file.update(arrays)
 
 
-def save_mat73(path, arrays):
+def save_mat73(path, arrays, text=b"MATLAB 7.3 MAT-file"):
     """As MATLAB does: axes reversed, dicts as structs, lists as cells, tuples as a struct array's field."""
 
     def put(group, name, value):
@@ -52,7 +55,7 @@ def save_mat73(path, arrays):
         for name, value in arrays.items():
             put(file, name, value)
     with open(path, "r+b") as stream:
-        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+        stream.write(text.ljust(124) + b"\0\2IM")
 
 
 def save_netcdf3(path, arrays, **attributes):
@@ -167,6 +170,48 @@ def test_named_dimensions_settle_a_square_array(tmp_path, wave):
     np.testing.assert_allclose(load_snapshots(tmp_path / "a.nc").u[0], wave.at(t, wave.x))
 
 
+def test_a_mat_file_is_told_by_its_version_not_its_text(tmp_path, wave):
+    save_mat73(tmp_path / "a.mat", {"u": wave.u.T}, b"MATLAB 7.0 MAT-file")
+    wave.check(load_snapshots(tmp_path / "a.mat", axes="x,t", dt=0.1))
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF3_64BIT_DATA"])
+def test_netcdf_attributes_may_have_any_name(form, netcdf, wave):
+    names = {"mode": "forecast", "dimensions": 1, "variables": "u"}
+    wave.check(load_snapshots(netcdf(wave.u, wave.x, wave.t, form, file=names, u=names)))
+
+
+def test_a_large_netcdf_file_is_read_in_parts_and_refused_if_it_lacks_one_value(netcdf, wave, refusal):
+    t = np.arange(5000) * 1e-3
+    path = netcdf(wave.at(t, wave.x), wave.x, t)
+    wave.check(load_snapshots(path, window="0,1.1", stride=100))
+    path.with_suffix(".cdf").write_bytes(path.read_bytes()[:-8])
+    assert "cut short" in refusal(path.with_suffix(".cdf"))
+
+
+def test_auxiliary_coordinates_are_not_axes(tmp_path, wave):
+    labels = {"x": ("z", np.cos(wave.x)), "y": ("z", wave.x**2), "time": ("step", wave.t), "step": np.arange(12)}
+    xr.Dataset({"h": (("z", "step"), wave.u.T)}, {"z": wave.x, **labels}).to_netcdf(tmp_path / "a.nc")
+    wave.check(load_snapshots(tmp_path / "a.nc"))
+
+
+def test_a_lock_is_named_as_such(tmp_path, wave, refusal, monkeypatch):
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    save_hdf5(path := tmp_path / "a.h5", wave.arrays)
+    code = "import h5py, sys; file = h5py.File(sys.argv[1], 'a'); print(flush=True); sys.stdin.read()"
+    with subprocess.Popen([sys.executable, "-c", code, path], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        assert "locked by a program" in refusal(path)
+
+
+def test_a_missing_compression_filter_is_named_as_such(tmp_path, wave, refusal):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.update(x=wave.x, t=wave.t)
+        u = file.create_dataset("u", (12, 32), float, chunks=(12, 32), compression=511, allow_unknown_filter=True)
+        u.id.write_direct_chunk((0, 0), b"packed")
+    assert "u needs the compression filter 511" in refusal(tmp_path / "a.h5")
+
+
 def test_pickles_are_refused(tmp_path, npz, wave, refusal):
     np.save(tmp_path / "a.npy", cells({"u": wave.u}))
     (tmp_path / "a.pkl").write_bytes(pickle.dumps(wave.arrays))
@@ -225,6 +270,9 @@ def test_missing_empty_and_foreign_files_and_folders_are_refused(tmp_path, refus
         ("kdv_many_speeds.mat", (201, 511), 2, 0.005),
         ("nls_standing.mat", (501, 512), 10, np.pi / 1000),
         ("lorenz96.nc", (1000, 40), 1, 1 / 24),
+        ("nls_soliton.nc", (100, 512), 50, 20 / 99),
+        ("chi200.nc", (176, 128), 360, 1),
+        ("mrcosts.nc", (3660, 80), None, 1),
     ],
 )
 def test_other_groups_files_load_with_no_option(name, shape, period, dt, shared_data):
@@ -233,6 +281,16 @@ def test_other_groups_files_load_with_no_option(name, shape, period, dt, shared_
     assert data.u.is_complex() == name.startswith("nls")
     assert data.grid.length == pytest.approx((period,))
     np.testing.assert_allclose(data.t.diff(), dt)
+
+
+def test_other_groups_files_with_a_mask_ends_flat_derivatives_or_reversed_times(shared_data):
+    sea = load_snapshots(shared_data / "ostia.nc")
+    assert (int(sea.grid.mask.sum()), str(sea.clock)) == (2055, "hours since 1970-01-01")
+    assert load_snapshots(shared_data / "wave_atten.nc", window="250,").grid.length == (None,)
+    stored = loadmat(shared_data / "kdv_workshop.mat")["u_t"]
+    np.testing.assert_array_equal(load_snapshots(shared_data / "kdv_workshop.mat").dudt, stored.reshape(8, 10, 400))
+    orbit = load_snapshots(shared_data / "ks_rpo.h5", axes="t,x", dt=53.924 / 32, stride=-1)
+    assert orbit.grid.length == pytest.approx((22.0075,), abs=1e-4)
 
 
 def test_the_soliton_file_loses_its_blank_first_snapshot(shared_data):

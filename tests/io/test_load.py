@@ -3,8 +3,12 @@ import sys
 
 import numpy as np
 import pytest
+import yaml
 
 from sropinf_torch.errors import InputError, ReliabilityWarning
+from sropinf_torch.experiment.cli import Parser, overrides
+from sropinf_torch.experiment.config import Data
+from sropinf_torch.experiment.values import parse_yaml
 from sropinf_torch.io.load import load_snapshots, read_snapshots
 from sropinf_torch.io.options import ReadOptions
 
@@ -103,6 +107,24 @@ def test_supplied_derivatives_follow_the_field(npz, wave):
     np.testing.assert_allclose(named.dudt[0], 3 * wave.u)
 
 
+@pytest.mark.parametrize("order", [(0, 1, 2), (2, 1, 0), (1, 0, 2)])
+def test_a_flattened_derivative_is_used_where_the_data_tells_its_order(order, npz, wave, refusal, capsys):
+    t = wave.t + np.array([[0], [2], [5]])
+    u, dudt = (np.stack([wave.at(row + lag, wave.x) for row in t]) for lag in (0, 1e-6))
+    dudt = (dudt - u) / 1e-6
+    data = load_snapshots(npz(u=u, x=wave.x, t=wave.t, u_t=dudt.transpose(order).reshape(-1, 1)))
+    np.testing.assert_array_equal(data.dudt, dudt)
+    path = npz(u=u, x=wave.x, t=wave.t, u_t=np.random.default_rng(0).permutation(dudt.ravel()))
+    assert load_snapshots(path).dudt is None and "not used: u_t" in capsys.readouterr().out
+    assert "does not tell the order" in refusal(path, dudt="u_t")
+
+
+def test_messages_offer_only_what_could_work(npz, wave, refusal):
+    assert "several" not in refusal(npz(**wave.arrays, v=wave.u.T))
+    assert refusal(npz(u=wave.u, x=wave.x, nu=1.0)).endswith("between snapshots")
+    assert refusal(npz(u=wave.u, x=wave.x, when=wave.t)).endswith("or set t (--t) to when")
+
+
 def test_parameters_come_from_variables_or_numbers(npz, wave):
     paths = [npz(**wave.arrays, nu=nu) for nu in (0.1, 0.2)]
     assert load_snapshots(paths).parameters is None
@@ -129,6 +151,9 @@ def test_only_round_off_is_dropped_from_an_imaginary_part(npz, wave):
     assert not load_snapshots(noisy).u.is_complex()
     assert load_snapshots(noisy, imaginary="keep").u.is_complex()
     assert load_snapshots(npz(u=wave.u + 1e-6j, x=wave.x, t=wave.t)).u.is_complex()
+    for drift in (wave.t[:, None] * wave.u, (-1) ** np.arange(32)):  # grown from a real start, or the Nyquist wave
+        assert not load_snapshots(npz(u=wave.u + 2e-6j * drift, x=wave.x, t=wave.t)).u.is_complex()
+        assert load_snapshots(npz(u=wave.u + 1e-2j * drift, x=wave.x, t=wave.t)).u.is_complex()
     assert load_snapshots(npz(**wave.arrays, v=1e-12j * wave.u), field="u,v").u.is_complex()
 
 
@@ -159,6 +184,19 @@ def test_options_survive_a_config_file():
     options = ReadOptions(field="u,v", length="2pi,null", parameters=[[1, 2]], endpoint="true,auto", dudt=False)
     assert options.length == (2 * np.pi, None)
     assert ReadOptions(**options.model_dump(mode="json")) == options
+
+
+@pytest.mark.parametrize("text", ["null", "none", "null,null"])
+def test_bounded_axes_survive_a_flag_and_a_run_config(text):
+    parser = Parser("train", "")
+    parser.add_keys("", ReadOptions, "data.")
+    flags = overrides(parser.parse_args(["--length", text, "--x-range", "-pi,", "--window", ",2020-01-01"]), "data.")
+    given = Data(files="a.npz", **flags)
+    assert (set(given.length), given.x_range, given.window) == ({None}, (-np.pi, None), (None, "2020-01-01"))
+    assert Data(**parse_yaml(yaml.safe_dump(given.model_dump(mode="json", exclude_none=True)), "")) == given
+    assert ReadOptions(**given.model_dump(exclude={"files", "test"})).length == given.length
+    assert set(Data(**parse_yaml("{files: a.npz, length: null}", "")).length) == {None}
+    assert ReadOptions(length=None).length is Data(files="a.npz").length is None
 
 
 def test_options_import_no_array_library():

@@ -3,6 +3,7 @@ import csv
 import h5netcdf
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -11,16 +12,21 @@ from sropinf_torch.io.load import load_snapshots
 from sropinf_torch.io.options import ReadOptions
 from sropinf_torch.io.states import read_initial_states
 from sropinf_torch.io.write import check_output_path, write_forecast
+from sropinf_torch.space.clock import Clock
 from sropinf_torch.space.grid import Grid
 from sropinf_torch.space.layout import Layout
 
 SUFFIXES = [".npz", ".mat", ".h5", ".nc", ".csv"]
+CLOCKS = [None, Clock("seconds"), Clock("days", "2020-01-01 06:00:00", "360_day")]
 GRIDS = [
     Grid(4, 22.0, x=np.arange(4) * 5.5 - 3),
     Grid(3, 1.0, spline=True),
     Grid(4, 5.0, x=np.array([0, 0.33, 0.67, 1])),
     Grid((4, 4), (1.0, 3.0)),
     Grid((3, 4), (None, 2.0), x=(np.array([0, 0.2, 1]), None), weights=(np.array([1, 4, 2]), None)),
+    Grid(4, None, x=np.array([0, 1.5, 2, 3])),
+    Grid((3, 3), None, weights=([1, 4, 2], [1, 1, 1])),
+    Grid((3, 4), (1.0, None), mask=np.eye(3, 4)),
 ]
 
 
@@ -41,11 +47,12 @@ def forecasts(draw):
     t = random.uniform(0.1, 1, draw(st.sampled_from([(times,), (members, times)]))).cumsum(-1)
     sizes = draw(st.sampled_from([None, (members, 1), (members, 2), (members, times, 1), (members, times, 2)]))
     shift = random.normal(size=(members, times, draw(st.integers(0, len(grid.periods)))))
-    return forecast(u, t, grid, names, shift=shift, parameters=sizes and random.normal(size=sizes))
+    u, clock = np.where(grid.weights > 0, u, np.nan), draw(st.sampled_from(CLOCKS))
+    return forecast(u, t, grid, names, shift=shift, clock=clock, parameters=sizes and random.normal(size=sizes))
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
-@settings(derandomize=True, database=None, deadline=None, max_examples=20)
+@settings(derandomize=True, database=None, deadline=None, max_examples=40)
 @given(written=forecasts())
 def test_a_forecast_reads_back_with_no_option(suffix, written, tmp_path_factory):
     path, grid = tmp_path_factory.getbasetemp() / f"forecast{suffix}", written["grid"]
@@ -54,7 +61,7 @@ def test_a_forecast_reads_back_with_no_option(suffix, written, tmp_path_factory)
     np.testing.assert_array_equal(data.u, written["u"])
     np.testing.assert_array_equal(*np.broadcast_arrays(data.t, written["t"]))
     assert (data.field_names, data.grid.length) == (written["field_names"], grid.length)
-    assert data.grid.spline == grid.spline
+    assert (data.grid.spline, data.clock) == (grid.spline, written["clock"])
     for found, expected in zip((*data.grid.x, data.grid.weights), (*grid.x, grid.weights), strict=True):
         np.testing.assert_allclose(found, expected, atol=1e-14)
     if written["parameters"] is None:
@@ -65,6 +72,16 @@ def test_a_forecast_reads_back_with_no_option(suffix, written, tmp_path_factory)
     np.testing.assert_array_equal(start.u, written["u"][:, 0])
 
 
+def test_dimension_names_beat_the_axes_that_a_transposed_forecast_still_records(tmp_path, wave):
+    u, t = wave.at(np.arange(32) / 9, wave.x)[None], np.arange(32) / 9
+    write_forecast(tmp_path / "out.nc", **forecast(u, t, Grid(32, 2 * np.pi)))
+    with xr.open_dataset(tmp_path / "out.nc") as dataset:
+        dataset.transpose("trajectory", "x", "t", ...).to_netcdf(tmp_path / "turned.nc")
+        dataset.isel(trajectory=0).transpose("x", "t", ...).to_netcdf(tmp_path / "one.nc")
+    for name in ("turned.nc", "one.nc"):
+        np.testing.assert_array_equal(load_snapshots(tmp_path / name).u, u)
+
+
 def test_netcdf_has_named_dimensions_and_the_fate_of_each_member(tmp_path, wave):
     u = np.stack([wave.u, np.where(wave.t[:, None] < 0.5, wave.u, np.nan)])
     written = forecast(u, wave.t, Grid(32, 2 * np.pi), status=[0, 2], failed_at=[np.nan, 0.45])
@@ -72,6 +89,8 @@ def test_netcdf_has_named_dimensions_and_the_fate_of_each_member(tmp_path, wave)
     with h5netcdf.File(tmp_path / "out.nc") as file:
         assert file["u"].dimensions == ("trajectory", "t", "x")
         assert (file["status"][1], file["failed_at"][1], file["period"][0]) == (2, 0.45, 2 * np.pi)
+    with pytest.raises(InputError, match="trajectory 1, snapshot 5"):
+        load_snapshots(tmp_path / "out.nc")
 
 
 def test_a_field_name_is_no_spreadsheet_formula(tmp_path, wave):

@@ -40,7 +40,7 @@ def read_text(path: Path, options: ReadOptions) -> Contents:
 def _without_margin(table: Table) -> Table:
     """Drop the empty columns to the left of a table that starts inside a spreadsheet."""
     filled = np.flatnonzero(~np.isnan(table.values).all(0))
-    skip = min([*filled[:1], *table.words], default=0)
+    skip = int(min([*filled[:1], *table.words], default=0))
     words = {column - skip: cells for column, cells in table.words.items()}
     dated = table.dated - skip if isinstance(table.dated, int) else table.dated
     headers, empty = [header[skip:] for header in table.headers], (skip > 0, table.empty_columns[1])
@@ -108,9 +108,8 @@ def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -
     down, across = [*map(role_named, re.split(r"[\\/|]", UNIT.sub("", corner))), None][:2]
     down, across = "t" if table.dated == 0 else down, "t" if table.dated == "row" else across
     if options.border == "auto":
-        blank = (
-            bool(np.isnan(values[0, 0])) and min(values.shape) > 1 and _is_monotonic(values[0][np.isfinite(values[0])])
-        )
+        labels = values[0][np.isfinite(values[0])]
+        blank = bool(np.isnan(values[0, 0])) and min(*values.shape, len(labels) + 1) > 1 and _is_monotonic(labels)
         has_row = blank or table.dated == "row" or _is_border(values.T[1:] if len(values) > 1 else values.T)
         has_column = bool(down) or blank or _is_border(values[int(has_row) :])
     else:

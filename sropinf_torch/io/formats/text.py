@@ -18,7 +18,7 @@ from .cells import COMMENT, TRAILING_COMMENT, UNIT, Dialect, find_dialect, read_
 
 _BATCH = 4096
 _GAPS = ("", "nan", "-nan", "na", "n/a", "#n/a")
-_DAY_OR_MONTH_FIRST = re.compile(r"\d\d?([./-])\d\d?\1\d{2,4}\b.*")
+_OTHER_DATE = re.compile(r"(\d\d?([./-])\d\d?\2|\d\d?[ -][A-Za-z]{3,}[ -]|[A-Za-z]{3,} \d\d?, )\d{2,4}\b.*")
 _NAME_AND_UNIT = re.compile(r"(\w+)\s*[\[(]([^\])]+)[\])]")
 
 
@@ -40,7 +40,7 @@ class Table:
 
     def refuse(self, rows: np.ndarray, columns: Sequence[int], bad: np.ndarray) -> None:
         """Complain of the first of these cells that is marked as `bad`, or is text or infinite."""
-        bad = bad | np.isinf(self.values[np.ix_(rows, columns)])
+        bad = bad | np.isinf(self.values[np.ix_(rows, np.array(columns, int))])
         for i, column in enumerate(columns):
             if column in self.words:
                 bad[:, i] |= np.isin(rows, list(self.words[column]))
@@ -53,8 +53,8 @@ class Table:
         if word := self.words.get(column, {}).get(row):
             if ISO_DATE.fullmatch(word):
                 return f"{place} is the date {word}, among numbers; write the times all as dates or all as numbers"
-            if _DAY_OR_MONTH_FIRST.fullmatch(word):
-                return f"{place} is {word[:40]!r}, in which day and month could be swapped; write dates as 2020-01-31"
+            if _OTHER_DATE.fullmatch(word):
+                return f"{place} is {word[:40]!r}, a date that does not start with its year; write dates as 2020-01-31"
             if Dialect(";", ",", stated=True).number(word) is not None:
                 remedy = f"set {option('decimal')} to comma if the point marks thousands"
                 return f"{place} is {word!r}, in a file with decimal commas; {remedy}"
@@ -82,7 +82,8 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     values = np.concatenate([*batches, np.array(rows).reshape(-1, width)])
     after = [str(i + 1) for i in range(stop, len(lines)) if _cells(lines[i], dialect)]
     notes = [f"left out the text below the numbers, on line {listing(after)}"] if after else []
-    near = range(max(start - 1, 0), min(stop + 1, len(lines)))
+    titled = any(_cells(line, dialect) for line in lines[:start])  # and then an empty row above is only a spacer
+    near = range(start if titled else max(start - 1, 0), min(stop + 1, len(lines)))
     empty = [i + 1 for i in near if _is_empty_row(lines[i], width, dialect)]
     trailing = all(len(dialect.split(lines[number - 1])) > width for number in numbers[:: len(numbers) // 20 + 1])
     trailing &= not dialect.split(lines[start])[-1].strip()
@@ -120,7 +121,7 @@ def _with_dates(table: Table) -> Table:
     ]
     for place, cells, size in [*lines, ("row", first_row, width)]:
         dates = {i: cell for i, cell in cells.items() if ISO_DATE.fullmatch(cell)}
-        line = table.values[0] if place == "row" else table.values[:, place]
+        line = table.values[0] if place == "row" else table.values[:, int(place)]
         if len(dates) > (size - 1) / 2 and not np.isfinite(line[1:]).any():
             line[list(dates)], clock = counted(list(dates.values()))
             for i in dates:
@@ -170,8 +171,8 @@ def _find_block(lines: list[str], dialect: Dialect) -> tuple[int, int, int]:
     def is_gap(index: int) -> bool:
         """Whether a line is a snapshot with no values, which would otherwise pass for a title."""
         cells = [cell.strip().lower() for cell in dialect.split(lines[index])]
-        starts = len(cells) >= max(width, 3) and cells[0] and dialect.value(cells[0].upper()) is not None
-        return bool(starts) and all(cell in _GAPS for cell in cells[1:])
+        timed = width > 2 and bool(cells) and dialect.value(cells[0].upper()) is not None
+        return len(cells) >= width and bool(cells[0]) and all(cell in _GAPS for cell in cells[timed:])
 
     start = next(filter(begins_block, filled))
     if len(dialect.split(lines[start])) == len(_cells(lines[start], dialect)) == len(dialect.split(lines[filled[-1]])):
