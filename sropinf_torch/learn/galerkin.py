@@ -58,10 +58,12 @@ def checked_pde(pde: PDE, data: Snapshots) -> PDE:
     if not isinstance(pde, PDE):
         raise InputError(f"expected a PDE, got {type(pde).__name__}")
     pde = pde.to(data.u.device)
-    if tuple(data.u.shape[2:]) != pde._shape or not pde.grid._matches(data.grid) or data.u.is_complex():
+    alike = tuple(data.u.shape[2:]) == pde._shape and data.u.is_complex() == pde.is_complex
+    if not (alike and pde.grid._matches(data.grid)):
+        kinds = ["complex" if flag else "real" for flag in (data.u.is_complex(), pde.is_complex)]
         raise InputError(
-            f"the data, {tuple(data.u.shape[2:])} on {data.grid}, does not fit the PDE's real {pde._shape} on "
-            f"{pde.grid}; give the PDE the data's points and length"
+            f"the data, {kinds[0]} {tuple(data.u.shape[2:])} on {data.grid}, does not fit the PDE's {kinds[1]} "
+            f"{pde._shape} on {pde.grid}; give the PDE the data's points and length"
         )
     return pde
 
@@ -128,7 +130,7 @@ def _coefficients(query: Query, basis: Basis, parameters: Tensor, degree: int) -
 
 def check_dependence(model: ReducedModel, query: Query) -> None:
     """Polarisation cannot tell that a PDE is not the polynomial it claims to be, but other states can."""
-    features, a = model._features, model._basis.landmarks
+    features, a = model.features, model._basis.landmarks
     values = features.low + 0.37 * (features.high - features.low) if features.nodes is None else features.nodes[0]
     expected = query(a, values)
     weights = model.weights[:, int(not features.constant) :].flatten(0, 1)

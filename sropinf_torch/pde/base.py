@@ -7,11 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..autodiff import check_constant
 from ..errors import InputError
 from ..space.grid import Grid, Length
 from ..space.snapshots import Snapshots
 from ..tensors import Array, Device, as_tensor, moved, resolve_device, whole
 from .simulate import simulate
+from .spectral import Spectral
 
 
 class PDE:
@@ -26,6 +28,7 @@ class PDE:
         degree: of the polynomial N, at most 3. It sets the dealiasing: the 3/2 rule for 2, twice the points
             for 3.
         parameters: the default value of each coefficient that simulations may vary.
+        is_complex: whether the fields are complex. Their spectra then have negative wavenumbers on every axis.
 
     Attributes:
         k: the wavenumbers of a spectrum. In 2-D, `kx, ky = self.k`.
@@ -45,6 +48,7 @@ class PDE:
         fields: Sequence[str] | None = None,
         degree: int = 2,
         parameters: Mapping[str, float] | None = None,
+        is_complex: bool = False,
         device: Device = "cpu",
     ) -> None:
         if not (hasattr(self, "linear") and hasattr(self, "nonlinear")):
@@ -55,16 +59,13 @@ class PDE:
         if whole(degree, "degree") > 3:
             raise InputError(f"degree must be 1, 2 or 3, got {degree}")
         self.fields, self.degree = None if fields is None else tuple(fields), degree
+        self.is_complex = bool(is_complex)
+        for name, value in (parameters or {}).items():
+            check_constant(value, f"a PDE's own {name}", "detach it, or pass it among the parameters of pde.rhs")
         self.parameters = {name: float(value) for name, value in (parameters or {}).items()}
-        counts = [torch.arange(size, dtype=torch.float64, device=grid.device) for size in grid.shape]
-        counts = [torch.where(2 * n > len(n), n - len(n), n) for n in counts]
-        counts[-1] = counts[-1][: grid.shape[-1] // 2 + 1]
-        harmonics = torch.meshgrid(counts, indexing="ij")
-        k = [n * (2 * math.pi / period) for n, period in zip(harmonics, grid.periods, strict=True)]
-        self.k = k[0] if len(k) == 1 else torch.stack(k)
-        # The Nyquist mode has no derivative on the grid, so it is kept at zero.
-        self._resolved = torch.stack([2 * n != size for n, size in zip(harmonics, grid.shape, strict=True)]).all(0)
-        self._fine = tuple(math.ceil(size * (degree + 1) / 2) for size in grid.shape)
+        self._spectral = Spectral(grid.shape, grid.periods, degree, self.is_complex, grid.device)
+        self.k = self._spectral.k[0] if len(grid.shape) == 1 else self._spectral.k
+        self._resolved = self._spectral.resolved
 
     @property
     def x(self) -> Tensor:
@@ -74,19 +75,11 @@ class PDE:
 
     def to_grid(self, u_hat: Tensor) -> Tensor:
         """A spectrum's values on a grid fine enough that products of them do not alias."""
-        if len(self._fine) == 1:
-            return torch.fft.irfft(u_hat, n=self._fine[0], norm="forward")
-        low, high = u_hat.tensor_split([self.grid.shape[0] // 2 + 1], -2)
-        gap = u_hat.new_zeros(*u_hat.shape[:-2], self._fine[0] - self.grid.shape[0], u_hat.shape[-1])
-        return torch.fft.irfft2(torch.cat([low, gap, high], -2), s=self._fine, norm="forward")
+        return self._spectral.to_grid(u_hat)
 
     def to_spectrum(self, values: Tensor) -> Tensor:
         """The spectrum of values on the fine grid, cut back to the resolved modes."""
-        kept = self.grid.shape[-1] // 2 + 1
-        if len(self._fine) == 1:
-            return torch.fft.rfft(values, norm="forward")[..., :kept]
-        full, rows = torch.fft.rfft2(values, norm="forward")[..., :kept], self.grid.shape[0]
-        return torch.cat([full[..., : rows // 2 + 1, :], full[..., self._fine[0] - (rows - 1) // 2 :, :]], -2)
+        return self._spectral.to_spectrum(values)
 
     def rhs(self, u: Array, parameters: Mapping[str, Array] | None = None) -> Tensor:
         """du/dt at fields (..., [field,] *space). A parameter is a number, or has the leading shape of `u`."""
@@ -123,7 +116,7 @@ class PDE:
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
         pde = moved(self, device)
-        pde.grid = self.grid.to(device)
+        pde.grid, pde._spectral = self.grid.to(device), moved(self._spectral, device)
         return pde
 
     @property
@@ -131,7 +124,8 @@ class PDE:
         return self.grid.shape if self.fields is None else (len(self.fields), *self.grid.shape)
 
     def _checked(self, u: Array) -> Tensor:
-        u = as_tensor(u, "u", None if self.grid.device.type == "cpu" else self.grid.device)
+        device = None if self.grid.device.type == "cpu" else self.grid.device
+        u = as_tensor(u, "u", device, allow_complex=self.is_complex)
         if tuple(u.shape[-len(self._shape) :]) != self._shape:
             raise InputError(
                 f"a state of this PDE has shape {self._shape}, but the last axes of {tuple(u.shape)} differ"
@@ -146,10 +140,10 @@ class PDE:
         return values | {name: value.reshape(-1, *[1] * len(self._shape)) for name, value in per_member.items()}
 
     def _forward(self, u: Tensor) -> Tensor:
-        return torch.fft.rfftn(u, s=self.grid.shape, norm="forward") * self._resolved
+        return self._spectral.forward(u)
 
     def _backward(self, u_hat: Tensor) -> Tensor:
-        return torch.fft.irfftn(u_hat * self._resolved, s=self.grid.shape, norm="forward")
+        return self._spectral.backward(u_hat)
 
     def _flux_of_square(self) -> Tensor | None:
         """The factor F, if `nonlinear` is F times the spectrum of u^2. The CPU has a compiled stepper for that."""
