@@ -14,5 +14,6 @@ holdout: 0.3                 # the last 30% of the time is kept from every fitti
 
 model:
   rank: 12
+  equation: true             # also learn the field's own equation, as train does for files
 
 compare: [opinf]             # the same rank without shifts, with its own penalty search

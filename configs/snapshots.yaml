@@ -19,3 +19,4 @@ simulation:
 model:
   rank: 20
   penalty: auto
+  equation: false            # or the fit would learn the equation, and take derivatives from that

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from .equation.identify import identify
+    from .equation.model import Equation
     from .errors import InputError, ReliabilityWarning
     from .integrate.signal import Signal
     from .integrate.solution import Solution, Status
@@ -29,6 +31,8 @@ if TYPE_CHECKING:
     from .space.snapshots import Snapshots
 
 _HOMES = {
+    "equation.identify": ("identify",),
+    "equation.model": ("Equation",),
     "errors": ("InputError", "ReliabilityWarning"),
     "integrate.signal": ("Signal",),
     "integrate.solution": ("Solution", "Status"),
@@ -51,6 +55,7 @@ _HOMES = {
 __all__ = [
     "PDE",
     "AdvectionDiffusion",
+    "Equation",
     "Grid",
     "InputError",
     "KuramotoSivashinsky",
@@ -65,6 +70,7 @@ __all__ = [
     "cumulative_error",
     "fit",
     "galerkin",
+    "identify",
     "load_model",
     "load_snapshots",
     "perturb",

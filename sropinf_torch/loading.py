@@ -2,16 +2,21 @@
 
 import os
 
+from .equation.model import Equation
 from .modelfile import damaged, read_record
+from .paths import expanded
 from .rom.model import ReducedModel
 from .tensors import Device, resolve_device
 
+AnyModel = ReducedModel | Equation
 
-def load_model(path: str | os.PathLike[str], device: Device = "cpu") -> ReducedModel:
+
+def load_model(path: str | os.PathLike[str], device: Device = "cpu") -> AnyModel:
     """Read a model that `save` wrote. Nothing in the file is run."""
     device = resolve_device(device)
-    record = read_record(path)
+    record = read_record(path := expanded(path))
     try:
-        return ReducedModel._from_record(record).to(device)
+        kind = Equation if record.header.get("kind") == "equation" else ReducedModel
+        return kind._from_record(record).to(device)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise damaged(path, error) from error

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from .atomic import atomic_path
 from .errors import InputError
+from .paths import expanded
 
 FORMAT = "sropinf_torch.model"
 VERSION = 2
@@ -42,7 +44,7 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot save the model: its report must hold plain, finite JSON values ({error})") from error
     metadata = {"format": FORMAT, "version": str(record.version), "model": text, "sha256": _digest(text, stored)}
-    with atomic_path(path) as scratch:
+    with atomic_path(expanded(path)) as scratch:
         scratch.write_bytes(safetensors.torch.save(stored, metadata))
 
 
@@ -105,3 +107,8 @@ def _digest(text: str, tensors: dict[str, Tensor]) -> str:
     for name in sorted(tensors):
         digest.update(name.encode() + tensors[name].numpy().astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def finite(value: float | None) -> float | None:
+    """An error as a report holds it: JSON has no infinity."""
+    return value if value is not None and math.isfinite(value) else None

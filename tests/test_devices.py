@@ -38,7 +38,7 @@ def test_moving_a_model_moves_all_of_it():
     _, model = KINDS["affine"]()
     model.to("meta")
     basis = model._basis
-    parts = (model.weights, basis.modes, basis.landmarks, basis.template.waves, model.grid.weights, model._features.low)
+    parts = (model.weights, basis.modes, basis.landmarks, basis.template.waves, model.grid.weights, model.features.low)
     assert {part.device.type for part in parts} == {"meta"}
 
 

@@ -156,3 +156,21 @@ def kinds():
         "inputs": lambda: fitted(drifts(0, 3), 4),
         "discrete": discrete,
     }
+
+
+def pde_of(linear, nonlinear, points=64, length=TAU, **options):
+    return type("Toy", (sr.PDE,), {"linear": linear, "nonlinear": nonlinear})(points, length, **options)
+
+
+def bare(data, every=1):
+    """Without the derivatives."""
+    parameters = data.parameters
+    parameters = parameters[:, ::every] if parameters is not None and parameters.ndim == 3 else parameters
+    names = {"field_names": data.field_names, "parameter_names": data.parameter_names}
+    return sr.Snapshots(data.u[:, ::every], data.t[::every], parameters=parameters, grid=data.grid, **names)
+
+
+def kdv():
+    """A wave that breaks up into solitons of several speeds."""
+    pde = pde_of(lambda s: 0.05j * s.k**3, lambda s, u: -0.5j * s.k * s.to_spectrum(s.to_grid(u) ** 2))
+    return pde, bare(pde.simulate(pde.x.cos(), times(4, 61), 0.002))

@@ -16,13 +16,17 @@ from .screen import Update
 from .team import Processes
 
 
-def fit_model(settings: Model, data: Snapshots, team: Processes, update: Update, naive: bool = False) -> ReducedModel:
-    arguments = settings.model_dump(exclude={"validation"})
-    options = FitOptions.checked(naive_speed=naive, validate=settings.validation, **arguments)
-    return fit_shared(data, options, team, lambda text: update(None, text))
+def fit_model(
+    settings: Model, data: Snapshots, team: Processes, update: Update, equation: PDE | bool | str, naive: bool = False
+) -> ReducedModel:
+    """Its warnings are in its report alone: those of the run follow the best model."""
+    arguments = settings.model_dump(exclude={"validation", "terms", "equation"})
+    options = FitOptions.checked(naive_speed=naive, validate=settings.validation, equation=equation, **arguments)
+    with collecting_warnings(silent=True):
+        return fit_shared(data, options, team, lambda text: update(None, text))
 
 
-def pinned(settings: Model, model: ReducedModel) -> Model:
+def pinned(settings: Model, model: ReducedModel, has_equation: bool) -> Model:
     """The settings that give this model again, with nothing left to choose."""
     assert model.penalty is not None
     chosen = {
@@ -30,10 +34,13 @@ def pinned(settings: Model, model: ReducedModel) -> Model:
         "penalty": list(model.penalty),
         "template": "first" if settings.template == "first" else model.report["template"],
         "smoothing": model.report["smoothing"],
-        "degree": model._features.degree,
+        "degree": model.features.degree,
         "constant": model.report["constant"],
         "offset": model.report["offset"] or "auto",
+        "teach": (model.report["taught"] or {}).get("lesson", False),
     }
+    chosen["equation"] = has_equation or ("auto" if chosen["teach"] else False)
+    chosen["terms"] = settings.terms if has_equation else None
     return settings.model_copy(update=chosen)
 
 
@@ -58,9 +65,8 @@ def fit_baseline(
     if name == "sr_opinf_no_inputs":
         data = copy.copy(data)
         data.parameters, data.parameter_names = None, ()
-    # These are expected to be poor, and the table shows it. Their own files keep their warnings.
-    with collecting_warnings(silent=True):
-        return fit_model(main.model_copy(update=changes[name]), data, team, update, naive=name == "sr_opinf_naive")
+    settings = main.model_copy(update=changes[name] | {"teach": False})
+    return fit_model(settings, data, team, update, False, naive=name == "sr_opinf_naive")
 
 
 def _reprojected(pde: PDE, data: Snapshots, shared: dict[str, Any]) -> ReducedModel:

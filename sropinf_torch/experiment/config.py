@@ -151,6 +151,10 @@ def _offset(value: Any) -> Any:
     return numbers
 
 
+def _terms(value: Any) -> Any:
+    return None if value is None else [str(term) for term in _listed(value)]
+
+
 class Model(Section):
     rank: Annotated[Any, BeforeValidator(_rank)] = _key("auto", "the number of modes, a share of the energy, or auto")
     penalty: Annotated[Any, BeforeValidator(_penalty)] = _key(
@@ -169,6 +173,25 @@ class Model(Section):
     )
     delta: NonNegative = _key(0.0, "the safeguard: 1 / s becomes s / (s^2 + delta) in the shift's speed")
     validation: bool = _key(True, "false scores the search on the data it fits, as the paper does")
+    equation: Literal["auto"] | bool = _key(
+        "auto", "also learn the field's equation; auto does for files, unless rank and penalty are both given"
+    )
+    terms: Annotated[tuple[str, ...] | None, BeforeValidator(_terms)] = _key(
+        None, "those that the equation may use, as in 'u_xx,u u_x'"
+    )
+    teach: Literal["auto", False, "derivatives", "runs"] = _key(
+        "auto", "what the reduced model takes from the equation: auto, false, derivatives or runs"
+    )
+
+    @property
+    def is_pinned(self) -> bool:
+        return "auto" not in (self.rank, self.penalty) and not isinstance(self.penalty[0], list)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.equation is False and (self.terms or self.teach not in ("auto", False)):
+            raise ValueError("terms and teach need the equation, which is turned off; leave them out")
+        return self
 
 
 class Solver(Section):

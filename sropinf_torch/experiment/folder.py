@@ -46,7 +46,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
-    """Strict JSON: what is not finite becomes null."""
+    """Strict JSON: what is not finite becomes null, and a complex number a pair."""
     text = json.dumps(_strict({"format_version": FORMAT_VERSION, **metrics}), indent=1, allow_nan=False)
     write_text(folder / "metrics.json", text + "\n")
 
@@ -56,4 +56,6 @@ def _strict(value: Any) -> Any:
         return {key: _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
+    if isinstance(value, complex):
+        return [value.real, value.imag]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -6,47 +6,47 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from ..equation.model import Equation
 from ..errors import collecting_warnings
 from ..learn.align import align
+from ..loading import AnyModel
 from ..rom.model import ReducedModel
 from ..space.grid import Grid
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
 from . import charts
+from .advice import EQUATION, MAIN
 from .board import Board
 from .config import Config
 from .figures import field_figure
 from .scores import Score, forecast
 from .screen import Screen, percent
 
-MAIN = "sr_opinf"
+COLUMNS = ("mean error", "median", "largest", "of fluctuation", "failed")
 _REPORTED = (
-    "template",
-    "smoothing",
-    "travelling",
-    "speed",
-    "projection_error",
-    "validation_error",
-    "ranks",
-    "refinement",
+    *("template", "smoothing", "offset", "travelling", "speed", "projection_error", "ranks", "refinement", "taught"),
+    *("validation_error", "fluctuation_error", "short_error", "horizon", "rival", "trusted", "verdict", "cause_code"),
 )
 
 
 @dataclass(frozen=True)
 class Results:
     config: Config
-    models: dict[str, ReducedModel]
+    models: dict[str, AnyModel]
     splits: dict[str, Snapshots]
     scores: dict[str, dict[str, Score]]  # by model, then by split
+
+    @property
+    def main(self) -> ReducedModel:
+        model = self.models[MAIN]
+        assert isinstance(model, ReducedModel)
+        return model
 
     def as_json(self) -> dict[str, Any]:
         names = self.splits["train"].field_names
         return {
             name: {
-                "rank": model.rank,
-                "shifts": model.shifts,
-                "degree": model._features.degree,
-                "penalty": model.penalty,
+                **_sizes(model),
                 **{key: model.report[key] for key in _REPORTED if key in model.report},
                 "splits": {split: score.as_json(names) for split, score in self.scores[name].items()},
             }
@@ -58,28 +58,31 @@ class Results:
         rows = []
         for name, by_split in self.scores.items():
             for split, score in by_split.items():
-                summary = score.summary()
-                errors = [percent(summary[key]) for key in ("mean", "median", "max")]
-                rows.append([name, split, *errors, f"{summary['failed']} of {len(score.errors)}"])
+                rows.append([name, split, *cells(score)])
                 for field, mean in zip(names, score.by_field.mean(0), strict=True) if len(names) > 1 else ():
-                    rows.append(["", f"  {field}", percent(mean), "", "", ""])
-        screen.table(["model", "split", "mean error", "median", "largest", "failed"], rows, labels=2)
-        screen.say(self._verdict())
+                    rows.append(["", f"  {field}", percent(mean)])
+        screen.table(["model", "split", *COLUMNS], rows, labels=2)
+        screen.say(self._description())
+        if (equation := self.models.get(EQUATION)) is not None:
+            lines = "; ".join(str(equation).splitlines())
+            screen.say(f"{EQUATION}: {lines}. Validation error: {percent(equation.report['validation_error'])}.")
 
-    def _verdict(self) -> str:
-        model = self.models[MAIN]
-        report = model.report
+    def _description(self) -> str:
+        model, report, clock = self.main, self.main.report, self.main.layout.clock
         assert model.penalty is not None
-        speed = ", ".join(f"{value:.4g}" for value in report["speed"])
+        speed = ", ".join(f"{value:.4g}" for value in report["speed"]) + (f" per {clock.unit[:-1]}" if clock else "")
         motion = f"The field travels at a mean speed of {speed}."
         if not report["travelling"]:
             motion = "The field stays in place." if model.shifts else "The model has no shift."
-        scored = ""
+        more = ""
         if "validation" in report:
-            scored = f" Search error, on the {report['validation']}: {percent(report['validation_error'])}."
+            more = f" Search error, on the {report['validation']}: {percent(report['validation_error'])}."
+        if taught := report.get("taught"):
+            more += " It was taught by the equation, with derivatives"
+            more += f" and {taught['runs']} runs." if taught["runs"] else "."
         return (
             f"{MAIN}: rank {model.rank}, template {report['template']}, penalties {model.penalty.shape:.3g} and "
-            f"{model.penalty.shift:.3g}. {motion}{scored}"
+            f"{model.penalty.shift:.3g}. {motion}{more}"
         )
 
     def log(self, board: Board) -> None:
@@ -87,7 +90,9 @@ class Results:
         for name, by_split in self.scores.items():
             for split, score in by_split.items():
                 summaries |= board.scores(name, split, score)
-        model = self.models[MAIN]
+        if EQUATION in self.models:
+            board.text(EQUATION, str(self.models[EQUATION]))
+        model = self.main
         assert model.penalty is not None
         # TensorBoard shows five at first. The text of the config has the rest.
         values = {
@@ -104,8 +109,7 @@ class Results:
                 board.figure(name, figure)
 
     def _figures(self) -> Iterator[tuple[str, Figure]]:
-        main = self.models[MAIN]
-        layout = main._basis.layout
+        main, layout = self.main, self.main.layout
         yield "alignment", self._alignment()
 
         # The example is unseen data where there is some.
@@ -114,9 +118,7 @@ class Results:
             self.splits[split][0],
             "holdout" if split == "train" and self.config.holdout else split,
         )
-        forecasts = {
-            name: forecast(model, example, self.config.solver.model_dump()) for name, model in self.models.items()
-        }
+        forecasts = {name: forecast(model, example, self.config.solver) for name, model in self.models.items()}
         panels = {f"data\n{split}, trajectory 0": example.u[0]}
         for name, predicted in forecasts.items():
             panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.u[0]
@@ -140,13 +142,33 @@ class Results:
             yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)
 
     def _alignment(self) -> Figure:
-        data, template = self.splits["train"][0], self.models[MAIN]._basis.template
+        data, template = self.splits["train"][0], self.main._basis.template
         layout, grid, aligned = template.layout, data.grid, align(data, template)
         panels = {
             "data": data.u[0],
-            "aligned" if template.shifts else "not aligned: no shift": layout.unpack(aligned.u),
+            "aligned" if template.shifts else "not aligned: no shift": layout.restore(aligned.u),
         }
         if template.shifts and len(grid.shape) == 1 and 3 <= grid.shape[0] <= 1024 and not grid.spline:
             splines = Grid(grid.shape, grid.length, x=grid.x, spline=True, device=grid.device)
             panels["aligned by cubic splines"] = splines._shift(data.u[0], -aligned.shift)
         return field_figure(panels, data.t, layout)
+
+
+def cells(score: Score) -> list[str]:
+    """Under `COLUMNS`."""
+    summary, fluctuation = score.summary(), score.means.fluctuation
+    errors = [percent(summary[key]) for key in ("mean", "median", "max")]
+    return [*errors, "" if fluctuation is None else percent(fluctuation), f"{summary['failed']} of {len(score.errors)}"]
+
+
+def _sizes(model: AnyModel) -> dict[str, Any]:
+    if isinstance(model, Equation):
+        return {
+            "rank": None,
+            "shifts": 0,
+            "degree": model.degree,
+            "penalty": None,
+            "equation": str(model),
+            "terms": model.terms,
+        }
+    return {"rank": model.rank, "shifts": model.shifts, "degree": model.features.degree, "penalty": model.penalty}

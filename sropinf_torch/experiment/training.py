@@ -4,23 +4,27 @@ from pathlib import Path
 
 import yaml
 
+from ..equation.identify import identify, obstacle
+from ..equation.model import Equation
 from ..errors import InputError, collecting_warnings, warn
 from ..io.load import read_snapshots
 from ..io.options import ReadOptions
 from ..learn.align import as_harmonics
-from ..learn.diagnostics import warn_if_inaccurate
 from ..learn.ridge import check_regression
 from ..learn.setup import make_features
+from ..loading import AnyModel
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots
+from ..tensors import CPU
+from .advice import EQUATION, MAIN, REFINED, best_model, own_warnings
 from .baselines import fit_baseline, fit_model, pinned
 from .board import Board
 from .cache import Cache, digest
-from .config import Config, Data
+from .config import Config, Data, Model
 from .folder import new_run_folder, runs_folder, write_metrics, write_text
-from .results import MAIN, Results
+from .results import Results
 from .scores import Score, score_windows
 from .screen import Screen
 from .simulation import make_pde, outline, simulate_splits
@@ -40,23 +44,24 @@ def train(config: Config) -> Path | None:
             if config.simulation is not None and pde is not None:
                 splits = simulate_splits(pde, config.simulation, Cache(writes=team.rank == 0), screen)
             seen = _before_holdout(splits["train"], config.holdout)
-            models, config = _fit_models(config, seen, pde, team, screen)
+            models, config, notes = _fit_models(config, seen, pde, team, screen)
         except BaseException:
             screen.warnings(messages)
             if folder is not None:
                 folder.rmdir()
             raise
         if folder is not None:
-            _finish(config, models, splits, seen, folder, screen, messages)
+            _finish(config, models, splits, seen, folder, screen, messages, notes)
     return folder
 
 
 def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, Snapshots]:
     options = ReadOptions(**settings.model_dump(exclude={"files", "test"}))
-    splits = {}
+    splits: dict[str, Snapshots] = {}
     for name, files in (("train", settings.files), ("test", settings.test)):
         if files:
-            data, notes = read_snapshots(files, options)
+            known = (splits["train"].clock, splits["train"].grid.to(CPU)) if splits else ()
+            data, notes = read_snapshots(files, options, *known)
             splits[name] = data.to(team.device)
             for note in notes:
                 screen.say(note)
@@ -89,25 +94,44 @@ def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:
 
 def _fit_models(
     config: Config, data: Snapshots, pde: PDE | None, team: Processes, screen: Screen
-) -> tuple[dict[str, ReducedModel], Config]:
-    """The models, and the config with every choice pinned."""
+) -> tuple[dict[str, AnyModel], Config, list[str]]:
+    """The models, the config with every choice pinned, and why there is no equation, if one was sought."""
+    settings, found, notes = config.model, dict[str, AnyModel](), list[str]()
+    teacher: Equation | bool | str = settings.equation
+    if teacher is True or settings.terms or (teacher and config.data and not settings.is_pinned):
+        equation, notes = _identify(settings, data, screen)
+        found |= {} if equation is None else {EQUATION: equation}
+        teacher = equation or False
     with screen.progress(f"Fitting {MAIN}") as update:
-        models = {MAIN: fit_model(config.model, data, team, update)}
-    main = pinned(config.model, models[MAIN])
+        model = fit_model(settings, data, team, update, teacher)
+    main = pinned(config.model, model, bool(found))
+    models: dict[str, AnyModel] = {MAIN: model, **found}
     for name in dict.fromkeys(config.compare):
         with screen.progress(f"Fitting {name}") as update:
             models[name] = fit_baseline(name, config.model, main, data, pde, team, update)
-    return models, config.model_copy(update={"model": main})
+    return models, config.model_copy(update={"model": main}), notes
+
+
+def _identify(settings: Model, data: Snapshots, screen: Screen) -> tuple[Equation | None, list[str]]:
+    """A trusted equation, or a note that says why there is none."""
+    if settings.equation == "auto" and settings.terms is None and (problem := obstacle(data)) is not None:
+        return None, [f"No equation was sought: {problem.partition(';')[0]}."]
+    with screen.progress(f"Identifying the {EQUATION}"), collecting_warnings(silent=True):
+        equation = identify(data, settings.terms)
+    if equation.report["trusted"]:
+        return equation, []
+    return None, [f"No equation of this kind explains the data: {equation.report['cause']}."]
 
 
 def _finish(
     config: Config,
-    models: dict[str, ReducedModel],
+    models: dict[str, AnyModel],
     splits: dict[str, Snapshots],
     seen: Snapshots,
     folder: Path,
     screen: Screen,
     messages: list[str],
+    notes: list[str],
 ) -> None:
     text = yaml.safe_dump(config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None)
     write_text(folder / "config.yaml", text)
@@ -116,39 +140,49 @@ def _finish(
     board = Board(folder)
     try:
         if config.refine is not None:
-            models[f"{MAIN}_refined"] = _refine(config, models[MAIN], seen, board, screen)
-        results = Results(config, models, splits, _score(config, models, splits, screen))
+            models[REFINED] = _refine(config, models[MAIN], seen, board, screen)
+        best = best_model(models)
+        results = Results(config, models, splits, _score(config, models, best, splits, screen))
+        unseen = {k: score for k, score in results.scores[best].items() if k != "train" or score.summary()["failed"]}
+        warnings = list(dict.fromkeys([*messages, *own_warnings(models[best], unseen)]))
         with screen.progress("Drawing figures"):
             results.log(board)
         board.text("config", text)
-        board.text("warnings", "\n".join(messages) or "none")
+        board.text("warnings", "\n".join(warnings) or "none")
     finally:
         board.close()
-    write_metrics(folder, {"models": results.as_json(), "warnings": messages})
+    write_metrics(folder, {"best": best, "models": results.as_json(), "warnings": warnings, "notes": notes})
     results.show(screen)
-    screen.warnings(messages)
+    for note in notes:
+        screen.say(note)
+    if best != MAIN:
+        aside = "" if models[MAIN].report["trusted"] else f" {MAIN} does not forecast this data."
+        screen.say(f"Best by validation: {best}, in {folder / best}.safetensors.{aside}")
+    elif EQUATION in models:
+        screen.say(f"Best by validation: {best}, which is also the faster.")
+    screen.warnings(warnings)
     screen.where(folder)
 
 
-def _refine(config: Config, model: ReducedModel, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
+def _refine(config: Config, model: AnyModel, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
     from ..learn.refine import refine
 
-    assert config.refine is not None
+    assert config.refine is not None and isinstance(model, ReducedModel)
     # Named by what it is made from, so that the same command finds it again after a kill.
     key = [config.model_dump(mode="json", exclude={"out", "solver", "compare"}), model.weights.flatten().tolist()]
     checkpoint = runs_folder(config.out, config.name) / f"refining_{digest(key)}.checkpoint"
     if checkpoint.exists():
         screen.say(f"Resuming from {checkpoint}")
-    with screen.progress("Training on rollouts") as update:
+    with screen.progress("Training on rollouts") as update, collecting_warnings(silent=True):
         options = config.refine.model_dump()
         refined = refine(model, data, logger=board.logger, checkpoint=checkpoint, progress=update, **options)
-    refined.save(board.folder / f"{MAIN}_refined.safetensors")
+    refined.save(board.folder / f"{REFINED}.safetensors")
     checkpoint.unlink(missing_ok=True)
     return refined
 
 
 def _score(
-    config: Config, models: dict[str, ReducedModel], splits: dict[str, Snapshots], screen: Screen
+    config: Config, models: dict[str, AnyModel], best: str, splits: dict[str, Snapshots], screen: Screen
 ) -> dict[str, dict[str, Score]]:
     scores: dict[str, dict[str, Score]] = {name: {} for name in models}
     with screen.progress("Forecasting") as update:
@@ -160,10 +194,7 @@ def _score(
             for name, model in models.items():
                 update(index / len(splits), f"{name} on {split}")
                 with collecting_warnings(silent=True) as found:
-                    scores[name] |= score_windows(model, data, windows, config.solver.model_dump())
-                for message in found if name == MAIN else ():
+                    scores[name] |= score_windows(model, models[MAIN], data, windows, config.solver)
+                for message in found if name == best else ():
                     warn(f"In the split {split}: {message}")
-    for split, score in scores[MAIN].items():
-        if split != "train" or score.summary()["failed"]:
-            warn_if_inaccurate(score.summary()["mean"], f"{MAIN} {split}")
     return scores

@@ -74,8 +74,3 @@ def time_mean(data: Snapshots) -> Tensor:
     """([field,] *space): the mean of all snapshots, where they stand."""
     u = data._rows(data.u)
     return u[0] + (u - u[0]).mean(0)
-
-
-def finite(value: float | None) -> float | None:
-    """An error as a report holds it: JSON has no infinity."""
-    return value if value is not None and math.isfinite(value) else None

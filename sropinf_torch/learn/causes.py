@@ -15,7 +15,7 @@ from .search import Alone
 from .selection import Selection, select
 from .verdict import Cause
 
-_MANY_SHAPES = 12  # for 99% of what varies
+MANY_SHAPES = 12  # for 99% of what varies
 _SEVERAL_SHAPES = 6  # the same, where aligning does not halve their number
 _SETTLED_RANK = 10  # the most that the trial on a record's later part may use
 
@@ -51,7 +51,7 @@ def causes_in_data(
         yield _noisy(noise)
     needed = diagnostics.shapes_needed(first) if poor else 0
     standing = diagnostics.shapes_needed(align(first.data, Template(first.template.layout))) if poor else 0
-    if min(needed, standing) > _MANY_SHAPES:
+    if min(needed, standing) > MANY_SHAPES:
         yield _no_small_model(min(needed, standing))
     if noise > 1e-3:
         yield _noisy(noise)
@@ -84,7 +84,9 @@ def _transient(found: Selection) -> Cause | None:
     if start is None:
         return None
     rest = data._pick(range(len(data)), data._valid & (data._times >= start))
-    options = replace(found.options, rank=None, penalties=None, validate=True, highest_rank=_SETTLED_RANK)
+    options = replace(
+        found.options, rank=None, penalties=None, validate=True, lessons=False, highest_rank=_SETTLED_RANK
+    )
     try:
         later = select(rest, options, Alone(), lambda text: None)
     except InputError:  # what is left may be too little to fit

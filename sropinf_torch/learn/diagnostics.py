@@ -6,9 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import warn
 from ..rom.basis import pod
-from .accuracy import LARGE_ERROR
 from .align import Aligned, thinned
 from .derivatives import differentiate
 from .samples import Samples, runs
@@ -143,10 +141,3 @@ def _misses(rows: Tensor, travels: bool) -> Tensor:
     """What the mean and 0, 1, 2, ... modes miss, relative to what varies."""
     energies = torch.linalg.svdvals(rows - rows.mean(0)).square() / len(rows)
     return energies.flip(0).cumsum(0).flip(0).sqrt() / _variation(rows, travels)
-
-
-def warn_if_inaccurate(error: float, where: str) -> None:
-    """For a score on data that the fit has not seen."""
-    if error > LARGE_ERROR:
-        found = f"The {where} error is large, {error:.1%}" if math.isfinite(error) else f"The {where} forecast failed"
-        warn(f"{found}: do not trust this model's forecasts. Add trajectories like these, or train on a longer span.")

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import warn
+from ..pde.base import PDE
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array
 from .causes import causes_of_fit, lost_phase, underdetermined
 from .options import FitOptions
 from .search import Alone, Team
-from .selection import Selection, select
+from .selection import Selection
+from .teach import taught
 from .verdict import judge
 
 
@@ -29,6 +31,7 @@ def fit(
     naive_speed: bool = False,
     validate: bool = True,
     offset: Array = "auto",
+    equation: PDE | bool | str = "auto",
 ) -> ReducedModel:
     """Learn a reduced model from snapshots. Whatever is "auto" is chosen by validated rollout error.
 
@@ -50,6 +53,8 @@ def fit(
         validate: with False, the search scores forecasts of the very data it fits, as the paper does.
         offset: a number, or one per field, that is taken from the data first and added to forecasts. "auto" finds
             it, so that adding a constant to the data changes nothing else, but takes none if `penalty` is given.
+        equation: the teacher, which gives derivatives and further runs where validation shows that the model lacks
+            them: any PDE, True to `identify` one, or False. "auto" is True unless rank and penalty are both given.
 
     The model's `report` holds the errors, the choices, the verdict and any warnings, which are also issued.
     """
@@ -66,13 +71,14 @@ def fit(
         delta=delta,
         naive_speed=naive_speed,
         validate=validate,
+        equation=equation,
     )
     return fit_shared(data, options, Alone(), lambda text: None)
 
 
 def fit_shared(data: Snapshots, options: FitOptions, team: Team, progress: Callable[[str], None]) -> ReducedModel:
     """`fit`, with the search shared among a team of processes."""
-    return conclude(select(data, options, team, progress))
+    return conclude(taught(data, options, team, progress))
 
 
 def conclude(found: Selection) -> ReducedModel:

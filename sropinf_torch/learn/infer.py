@@ -14,7 +14,7 @@ from .ridge import Ridge
 from .samples import Samples, Velocities
 from .search import tolerance_for
 from .setup import reduce
-from .validation import Split, escape_time, make_splits, rollout_errors
+from .validation import Split, escape_time, rollout_errors
 
 
 @dataclass(frozen=True)
@@ -27,19 +27,15 @@ class Fitted:
     amplitudes: Tensor  # of all leading modes
     smoothing: bool
     ridge: Ridge
+    split: Split  # all of the user's own training data
     messages: list[str]  # warnings, not yet issued
-
-    @cached_property
-    def split(self) -> Split:
-        """All the training data."""
-        return make_splits(self.samples.data, self.model._features, validate=False)[0][0]
 
     @cached_property
     def errors(self) -> list[float]:
         """Of its forecasts of that split."""
         model, rtol = self.model, tolerance_for(self.samples.projection_error)
         weights = model.weights[None]
-        return rollout_errors(self.samples, model._features, weights, model.delta, self.split, rtol)[0].tolist()
+        return rollout_errors(self.samples, model.features, weights, model.delta, self.split, rtol)[0].tolist()
 
     @property
     def error(self) -> float:
@@ -51,7 +47,13 @@ class Fitted:
 
 
 def infer(
-    aligned: Aligned, rank: int | float, penalty: Penalty, features: Features, smoothing: bool, delta: float
+    aligned: Aligned,
+    rank: int | float,
+    penalty: Penalty,
+    features: Features,
+    smoothing: bool,
+    delta: float,
+    split: Split,
 ) -> Fitted:
     """From the aligned snapshots on: the modes, the velocities in them, and the two regressions."""
     with collecting_warnings(silent=True) as messages:
@@ -61,7 +63,7 @@ def infer(
     weights = regression.weights(samples.a.new_tensor([penalty[:2]]))
     model = ReducedModel(samples.basis, features, weights[0], delta)
     model.penalty = penalty
-    return Fitted(model, aligned, samples, amplitudes, smoothing, regression.ridge, messages)
+    return Fitted(model, aligned, samples, amplitudes, smoothing, regression.ridge, split, messages)
 
 
 def with_naive_speed(fitted: Fitted) -> Fitted:

@@ -1,12 +1,13 @@
 """The arguments of `fit`, checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from ..errors import InputError
 from ..limits import MAX_CANDIDATES, MAX_RANK
+from ..pde.base import PDE
 from ..rom.features import Penalty
 from ..tensors import Array, as_tensor, positive
 from .setup import checked_rank
@@ -28,23 +29,33 @@ class FitOptions:
     delta: float
     naive_speed: bool
     validate: bool
+    equation: PDE | None = None  # the teacher, or None to identify one when it is needed
+    lessons: bool | str = False  # True for those that validation asks for, or the one to take without asking
     highest_rank: int = MAX_RANK  # that the search may choose
 
     @classmethod
-    def checked(cls, *, rank: Any, penalty: Array, smoothing: Any, delta: Any, **others: Any) -> "FitOptions":
+    def checked(
+        cls, *, rank: Any, penalty: Array, smoothing: Any, delta: Any, equation: Any, teach: Any = "auto", **others: Any
+    ) -> "FitOptions":
+        if not (isinstance(equation, PDE | bool) or _is_auto(equation)):
+            raise InputError(f"equation must be auto, true, false or a PDE, got {equation!r:.80}")
         if not (isinstance(smoothing, bool) or smoothing == "auto"):
             raise InputError(f"smoothing must be auto, true or false, got {smoothing!r}")
-        return cls(
+        options = cls(
             rank=checked_rank(rank, auto=True),
             penalties=_checked_penalties(penalty),
             smoothing=smoothing,
             delta=positive(delta, "delta", zero=True),
+            equation=equation if isinstance(equation, PDE) else None,
             **others,
         )
+        wanted = options.searches if _is_auto(equation) else equation is not False
+        return replace(options, lessons=wanted if _is_auto(teach) else teach)
 
     @property
     def searches(self) -> bool:
-        return self.rank is None or self.penalties is None or len(self.penalties) > 1
+        """Whether there is anything for validation to choose."""
+        return self.rank is None or self.penalties is None or len(self.penalties) > 1 or self.lessons is True
 
     @property
     def finds_offset(self) -> bool:

@@ -8,9 +8,10 @@ import torch
 from lightning.fabric.loggers import Logger
 
 from ..errors import InputError, collecting_warnings, warn
+from ..modelfile import finite
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
-from .accuracy import finite, time_mean
+from .accuracy import time_mean
 from .causes import causes_in_data, lost_phase
 from .rollout.curves import curves
 from .rollout.options import checked_options
@@ -114,10 +115,10 @@ def _summary(scores: list[Score]) -> dict[str, Any]:
 @torch.no_grad()
 def _describe_new_weights(model: ReducedModel, training: Track, held: Track | None, how: str | None) -> None:
     report = model.report
-    if model._mean is None:
-        model._mean = time_mean(training.data)
+    if model.time_mean is None:
+        model.time_mean = time_mean(training.data)
     tracks = {"validation": held, "training": training}
-    errors = {name: track.errors(model.weights, model._mean) for name, track in tracks.items() if track is not None}
+    errors = {name: track.errors(model.weights, model.time_mean) for name, track in tracks.items() if track is not None}
     model.rtol = tolerance_for(errors["training"].centred)
     # A report without a verdict is from an early release, and does not say which warnings were about its weights.
     earlier = report.get("warnings", []) if "verdict" in report else []

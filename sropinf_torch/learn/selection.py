@@ -10,12 +10,13 @@ from torch import Tensor
 
 from ..errors import InputError, collecting_warnings
 from ..limits import MAX_RANK
+from ..modelfile import finite
 from ..rom.features import Features, Penalty
 from ..rom.template import Template
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots
 from . import diagnostics
-from .accuracy import Errors, Yardstick, finite, time_mean
+from .accuracy import Errors, Yardstick, time_mean
 from .align import Aligned, align, templates
 from .infer import Fitted, infer, with_naive_speed
 from .offset import checked_offsets, find_offsets
@@ -24,7 +25,7 @@ from .ridge import check_regression
 from .samples import project
 from .search import Rung, Search, Team, tolerance_for
 from .setup import checked_data, make_features, modes_for
-from .validation import escape_from, make_splits
+from .validation import Extra, Split, escape_from, make_splits
 
 _RETRIES = 12  # candidates to refit before settling for the least bad
 _SLACK = 3.0  # how much worse than in validation a refitted or a fallback model may be
@@ -43,31 +44,44 @@ class Selection:
     messages: list[str]
 
 
-def select(data: Snapshots, options: FitOptions, team: Team, progress: Callable[[str], None]) -> Selection:
+def select(
+    data: Snapshots,
+    options: FitOptions,
+    team: Team,
+    progress: Callable[[str], None],
+    more: Callable[[Aligned, bool], Extra] | None = None,
+) -> Selection:
+    """`more` makes further runs, from the aligned data and whether whole trajectories validate."""
     with torch.no_grad(), collecting_warnings(silent=True) as messages:
         data = checked_data(data, without_flat=options.has_offset)
         layout, features = _layout_and_features(data, options)
         candidates = templates(data, layout, options.template)
         first, mean = align(data, candidates[0]), time_mean(data)
-        yardstick = Yardstick.of(data, layout, mean)
+        splits, how = make_splits(data, features, options.validate)
+        (whole,), pool = make_splits(data, features, validate=False)[0], first
+        if more is not None:
+            pooled, (whole, *splits) = more(first, how == "other trajectories").pooled(data, [whole, *splits])
+            pool = align(pooled, candidates[0])
+        yardstick = Yardstick.of(pool.data, layout, mean)
         smoothings = [options.smoothing] if isinstance(options.smoothing, bool) else diagnostics.smoothings(first)
         validation, report = None, {}
         if options.searches:
-            splits, how = make_splits(data, features, options.validate)
             share = yardstick.share if options.penalties is None else 1.0
             search = Search(features, splits, options.delta, options.penalties, team, progress, share)
-            search = _searched(search, first, candidates[1:], smoothings, options)
-            rung, pair, fitted = _refit(search, options.rank)
+            search = _searched(search, pool, candidates[1:], smoothings, options)
+            rung, pair, fitted = _refit(search, options.rank, whole)
             validation = yardstick.errors(fitted.samples, splits, rung.members[pair])
             report = {"validation": how, "validation_error": finite(validation.relative), **_trials(search, rung)}
         else:
             assert options.rank is not None and options.penalties is not None
-            fitted = infer(first, options.rank, options.penalties[0], features, smoothings[0], options.delta)
-        fitted.model.rtol, fitted.model._mean = tolerance_for(fitted.error), mean
+            fitted = infer(pool, options.rank, options.penalties[0], features, smoothings[0], options.delta, whole)
+        fitted.model.rtol, fitted.model.time_mean = tolerance_for(fitted.error), mean
         if options.naive_speed:
             fitted, validation = with_naive_speed(fitted), None
         training = yardstick.errors(fitted.samples, [fitted.split], fitted.errors)
         fitted.model.report = _report(fitted, options, training, validation) | report
+        if more is not None:
+            fitted.model.report["speed"] = align(data, fitted.aligned.template).speed
     return Selection(fitted, options, first, training, validation, messages + fitted.messages)
 
 
@@ -127,7 +141,7 @@ def _whole_rank(aligned: Aligned, rank: int | float | None) -> int | None:
     return min(MAX_RANK, modes_for(rank, *project(aligned, MAX_RANK))) if isinstance(rank, float) else rank
 
 
-def _refit(search: Search, rank: int | float | None) -> tuple[Rung, tuple[float, float], Fitted]:
+def _refit(search: Search, rank: int | float | None, whole: Split) -> tuple[Rung, tuple[float, float], Fitted]:
     """Fit the preferred candidate to all the data. More data can unsettle it, and then the next one is tried."""
     rungs = search.ordered()
     # Neighbouring penalties fail together, so the fallbacks are each rung's best and whole decades.
@@ -139,7 +153,7 @@ def _refit(search: Search, rank: int | float | None) -> tuple[Rung, tuple[float,
         if not all(inaccurate for inaccurate, _, _ in tried) and score > _SLACK * rungs[0].error + search.exact:
             break
         penalty = Penalty(*pair, rung.amplitude)
-        fitted = infer(rung.aligned, rank or rung.rank, penalty, search.features, rung.smoothing, search.delta)
+        fitted = infer(rung.aligned, rank or rung.rank, penalty, search.features, rung.smoothing, search.delta, whole)
         accurate = fitted.error <= _SLACK * score + search.exact
         if accurate and _lasts(fitted, search):
             return rung, pair, fitted
@@ -161,8 +175,9 @@ def _report(fitted: Fitted, options: FitOptions, training: Errors, validation: E
     return {
         "template": aligned.template.setting,
         "smoothing": fitted.smoothing,
+        "taught": None,
         "offset": list(layout.offsets or [0.0] * layout.channel_shape[0]) if options.has_offset else None,
-        "constant": fitted.model._features.constant,
+        "constant": fitted.model.features.constant,
         "travelling": aligned.travels,
         "speed": aligned.speed,
         "projection_error": fitted.samples.projection_error,

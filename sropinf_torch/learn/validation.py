@@ -12,7 +12,7 @@ from ..integrate.polynomial import PolynomialSystem
 from ..integrate.solve import integrate
 from ..rom.features import Features
 from ..rom.model import ReducedModel, solver_options
-from ..space.snapshots import Snapshots
+from ..space.snapshots import Snapshots, joined
 from .align import Aligned
 from .ridge import Regression
 from .samples import Samples, Velocities, parameter_rows, project, trajectory_terms
@@ -30,6 +30,30 @@ class Split:
     fit: Tensor  # (trajectory, time): the snapshots to fit on
     members: Tensor  # the trajectories to roll out, each from its first snapshot
     scored: Tensor  # (trajectory, time): the snapshots to score on
+
+
+@dataclass(frozen=True)
+class Extra:
+    """Runs that an equation made. They are fitted, and never scored."""
+
+    data: Snapshots | None
+    parents: Tensor  # (run, trajectory): the user's trajectories that its start was made from
+
+    def pooled(self, own: Snapshots, splits: list[Split]) -> tuple[Snapshots, list[Split]]:
+        """After the user's own. A split fits only on runs whose parents it fits on."""
+        if self.data is None:
+            return own, splits
+        pool = joined(own, self.data)
+        runs = pool._valid[len(own) :]
+
+        def extended(marks: Tensor, more: Tensor) -> Tensor:
+            return torch.cat(
+                [torch.nn.functional.pad(marks, (0, runs.shape[1] - marks.shape[1])), runs & more[:, None]]
+            )
+
+        usable = [~(self.parents & ~split.fit[:, 0]).any(1) for split in splits]
+        pairs = zip(splits, usable, strict=True)
+        return pool, [Split(extended(s.fit, fit), s.members, extended(s.scored, fit & False)) for s, fit in pairs]
 
 
 def _scored_error(samples: Samples, split: Split, squared: Tensor) -> Tensor:
@@ -102,7 +126,7 @@ def escape_from(model: ReducedModel, samples: Samples, start: int, factor: float
     data = samples.data
     members = spread(torch.arange(len(data), device=samples.a.device), 4)
     rows, times = samples.row_index()[members, start], data._times[members]
-    system = model._system(model._features.theta(parameter_rows(data)[rows]))
+    system = model._system(model.features.theta(parameter_rows(data)[rows]))
     bound = factor * float(samples.energy.max().sqrt()) / samples.basis.amplitude
     span = torch.stack([times[:, start], 2 * times[:, -1] - times[:, 0]], 1)
     solution = integrate(system, samples.y[rows], span, solver_options(samples.basis, 1e-4, bound=bound))

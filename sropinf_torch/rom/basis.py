@@ -92,7 +92,7 @@ class Basis:
         with torch.no_grad():
             size = layout.energy(u)[:, None]
             outside = layout.energy(aligned - self.lift(a)) / size
-            distance = outside + torch.cdist(a, self.landmarks).amin(-1).square() / size
+            distance = outside + torch.cdist(a.detach(), self.landmarks).amin(-1).square() / size
             # Of equally good fits to the template, take the one that resembles the training data.
             chosen = torch.arange(len(u), device=u.device), distance.nan_to_num().argmin(1)
         return torch.cat([a, shift], -1)[chosen], outside[chosen].sqrt(), distance[chosen].sqrt()

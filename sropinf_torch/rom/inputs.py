@@ -3,19 +3,21 @@
 import torch
 from torch import Tensor
 
+from ..autodiff import check_unbatched
 from ..errors import InputError, warn
 from ..integrate.signal import Signal
 from ..space.clock import Clock, is_dated
+from ..space.layout import Layout
 from ..tensors import Array, as_tensor
 from .basis import Basis
 from .features import Features
 from .template import Template
 
 
-def checked_fields(basis: Basis, u: Array) -> Tensor:
-    """Initial fields as centred channels (member, channel, *space)."""
-    layout = basis.layout
-    u = as_tensor(u, "the initial state", basis.modes.device, allow_complex=True)
+def checked_states(layout: Layout, u: Array) -> Tensor:
+    """Initial fields as (member, [field,] *space), on the model's device."""
+    u = as_tensor(u, "the initial state", layout.grid.device, allow_complex=True)
+    check_unbatched(u)
     if u.is_complex() and not layout.is_complex:
         raise InputError("the initial state is complex, but the model is real; pass a real state")
     if tuple(u.shape) == layout.shape:
@@ -25,9 +27,15 @@ def checked_fields(basis: Basis, u: Array) -> Tensor:
             f"the initial state has shape {tuple(u.shape)}; expected {layout.shape} or one of those per member. "
             "From trajectories, take u[:, 0]"
         )
+    return u
+
+
+def checked_fields(basis: Basis, u: Array) -> Tensor:
+    """Initial fields as centred channels (member, channel, *space)."""
+    u = checked_states(basis.layout, u)
     if basis.template.shifts:
         _warn_if_without_phase(basis.template, u.detach())
-    return layout.centre(u)
+    return basis.layout.centre(u)
 
 
 def _warn_if_without_phase(template: Template, u: Tensor) -> None:
@@ -73,6 +81,7 @@ def parameter_terms(features: Features, parameters: Array, members: int, t: Tens
     if parameters is None:
         raise InputError(f"this model needs parameters: {expected}")
     values = parameters.values if isinstance(parameters, Signal) else as_tensor(parameters, "parameters", device)
+    check_unbatched(values)
     if values.ndim < 2 and (count == 1 or values.numel() == count):
         values = values.reshape(-1, count)
     fits = values.ndim in ((2,) if t is None else (2, 3)) and values.shape[-1] == count

@@ -22,6 +22,7 @@ from ..integrate.solve import integrate
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, as_state, from_state, present, write_record
 from ..space.grid import Grid
+from ..space.layout import Layout
 from ..tensors import Array, as_tensor, positive
 from .basis import Basis
 from .features import Features, Penalty
@@ -51,14 +52,14 @@ class ReducedModel(nn.Module):
 
     def __init__(self, basis: Basis, features: Features, weights: Tensor, delta: float = 0.0) -> None:
         super().__init__()
-        self._basis, self._features = basis, features
+        self._basis, self.features = basis, features
         self.weights = nn.Parameter(weights.detach().contiguous(), requires_grad=False)
         self.delta = positive(delta, "delta", zero=True)
         self.rtol = 1e-5
         self.penalty: Penalty | None = None
         self.time_step: float | None = None
         self.report: dict[str, Any] = {}
-        self._mean: Tensor | None = None  # ([field,] *space): the time mean of the training data
+        self.time_mean: Tensor | None = None  # ([field,] *space): the time mean of the training data
 
     @property
     def rank(self) -> int:
@@ -69,17 +70,21 @@ class ReducedModel(nn.Module):
         return self._basis.template.shifts
 
     @property
+    def layout(self) -> Layout:
+        return self._basis.layout
+
+    @property
     def grid(self) -> Grid:
-        return self._basis.layout.grid
+        return self.layout.grid
 
     @property
     def modes(self) -> Tensor:
         """(rank, [field,] *space), in the fields' units. They describe the fields less any offset."""
-        return self._basis.layout.unpack(self._basis.modes)
+        return self.layout.unpack(self._basis.modes)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        return self._features.names
+        return self.features.names
 
     def forward(self, t: Array, y: Array, parameters: Array = None) -> Tensor:
         """dy/dt at states (..., rank + shifts), as torchdiffeq calls it. `parameters` is (member, p)."""
@@ -87,7 +92,7 @@ class ReducedModel(nn.Module):
             raise InputError("a discrete-time model has no right-hand side; use integrate or predict")
         y = self._states(y)
         points = y.reshape(len(y) if y.ndim > 1 else 1, -1, y.shape[-1])
-        theta = parameter_terms(self._features, parameters, len(points), None)
+        theta = parameter_terms(self.features, parameters, len(points), None)
         if len(theta) != len(points):  # type: ignore[arg-type]
             raise InputError("parameters has more rows than y has members; give y one state for each")
         return self._system(theta).rhs(points[..., 0], points).reshape(y.shape)
@@ -102,7 +107,7 @@ class ReducedModel(nn.Module):
         """States (..., rank + shifts) to fields (..., [field,] *space)."""
         y = self._states(y)
         self._check_room(y.shape[:-1])
-        return self._basis.layout.restore(self._basis.decode(y))
+        return self.layout.restore(self._basis.decode(y))
 
     def integrate(
         self,
@@ -133,9 +138,9 @@ class ReducedModel(nn.Module):
         y0 = torch.atleast_2d(self._states(y0))
         if y0.ndim != 2 or not len(y0):
             raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
-        t = checked_times(counted_times(self._basis.layout.clock, t), len(y0), y0.device)
-        theta = parameter_terms(self._features, parameters, len(y0), t)
-        warn_if_extrapolating(self._features, parameters)
+        t = checked_times(counted_times(self.layout.clock, t), len(y0), y0.device)
+        theta = parameter_terms(self.features, parameters, len(y0), t)
+        warn_if_extrapolating(self.features, parameters)
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
         options = solver_options(self._basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
         if self.time_step is not None:
@@ -147,7 +152,7 @@ class ReducedModel(nn.Module):
 
     def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
         """Forecast from fields ([member,] [field,] *space) at the time t[0], with `integrate`'s options."""
-        layout = self._basis.layout
+        layout = self.layout
         y0, t = self.encode(u0), counted_times(layout.clock, t)
         self._check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1]))
         solution = self.integrate(y0, t, parameters, **options)
@@ -160,13 +165,13 @@ class ReducedModel(nn.Module):
         "A" (rank, rank) and "B" (rank, rank, rank), then "p", "Q", "C" and "s", each with a first axis that
         counts the shifts ("s" has two). Constant terms are "A0" and "p0", and cubic ones "B3" and "Q3".
         """
-        theta = parameter_terms(self._features, parameters, 1, None)
+        theta = parameter_terms(self.features, parameters, 1, None)
         if not isinstance(theta, Tensor) or len(theta) != 1:
             raise InputError("operators takes one set of parameter values")
         rank, transport = self.rank, self._basis.transport
         weights = torch.tensordot(theta[0], self.weights, 1)
         result = {"C": transport[..., :rank].mT, "s": transport[..., rank:].permute(2, 0, 1)}
-        for degree in range(not self._features.constant, self._features.degree + 1):
+        for degree in range(not self.features.constant, self.features.degree + 1):
             full = _symmetric(weights, rank, degree)
             shape_name, shift_name = (("A0", "p0"), ("A", "p"), ("B", "Q"), ("B3", "Q3"))[degree]
             result |= {shape_name: full[:rank], shift_name: full[rank:]}
@@ -178,9 +183,9 @@ class ReducedModel(nn.Module):
 
     def _record(self) -> Record:
         settings = {name: getattr(self, name) for name in _SETTINGS}
-        mean = None if self._mean is None else self._basis.layout.pack(self._mean)
+        mean = None if self.time_mean is None else self.layout.pack(self.time_mean)
         tensors = present({"weights": self.weights, "mean": mean})
-        return record_of(self._basis, self._features) | Record(settings, tensors)
+        return record_of(self._basis, self.features) | Record(settings, tensors)
 
     @classmethod
     def _from_record(cls, record: Record) -> Self:
@@ -190,7 +195,7 @@ class ReducedModel(nn.Module):
         model.rtol, model.time_step, model.report = header["rtol"], header["time_step"], header["report"]
         model.penalty = None if header["penalty"] is None else Penalty(*header["penalty"])
         if "mean" in record.tensors:
-            model._mean = model._basis.layout.unpack(record.tensors["mean"])
+            model.time_mean = model.layout.unpack(record.tensors["mean"])
         return model
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
@@ -221,28 +226,28 @@ class ReducedModel(nn.Module):
 
     def _become(self, other: "ReducedModel") -> None:
         """Take all but the values of the weights, whose parameter stays the one that optimizers hold."""
-        for name in ("_basis", "_features", "_mean", *_SETTINGS):
+        for name in ("_basis", "features", "time_mean", *_SETTINGS):
             setattr(self, name, getattr(other, name))
         if self.weights.shape != other.weights.shape:
             self.weights.data, self.weights.grad = torch.empty_like(other.weights), None
 
     def extra_repr(self) -> str:
         return (
-            f"rank={self.rank}, shifts={self.shifts}, degree={self._features.degree}, parameters={self.parameter_names}"
+            f"rank={self.rank}, shifts={self.shifts}, degree={self.features.degree}, parameters={self.parameter_names}"
         )
 
     def _check_weights(self) -> None:
         """The compiled solver checks no bounds, so weights that were replaced must have the right shape."""
-        shape = (self._features.terms, monomial_count(self.rank, self._features.degree), self.rank + self.shifts)
+        shape = (self.features.terms, monomial_count(self.rank, self.features.degree), self.rank + self.shifts)
         if self.weights.shape != shape or self.weights.dtype != torch.float64:
             raise InputError(f"weights must be float64 of shape {shape}, not {tuple(self.weights.shape)}")
 
     def _system(self, theta: Tensor | Signal) -> PolynomialSystem:
         self._check_weights()
-        return PolynomialSystem(self.weights[None], self._basis.transport, self._features.degree, self.delta, theta)
+        return PolynomialSystem(self.weights[None], self._basis.transport, self.features.degree, self.delta, theta)
 
     def _with_weights(self, weights: Tensor) -> "ReducedModel":
-        other = ReducedModel(self._basis, self._features, weights, self.delta)
+        other = ReducedModel(self._basis, self.features, weights, self.delta)
         other._become(self)
         other.report = copy.deepcopy(self.report)
         return other
@@ -258,15 +263,15 @@ class ReducedModel(nn.Module):
 
     def _check_room(self, leading: tuple[int, ...]) -> None:
         remedy = "take fewer members or times at once, or use python -m sropinf_torch.evaluate"
-        check_size((*leading, *self._basis.layout.channel_shape), "the forecast", remedy, MAX_RESULT_VALUES)
+        check_size((*leading, *self.layout.channel_shape), "the forecast", remedy, MAX_RESULT_VALUES)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to` and its kin come through here. The basis is no buffer, and must follow the weights."""
         probe = fn(self.weights.new_empty(0))
         if probe.dtype != torch.float64:
             raise InputError(f"a reduced model must stay float64, not {probe.dtype}; cast its results instead")
-        self._basis, self._features = self._basis.to(probe.device), self._features.to(probe.device)
-        self._mean = None if self._mean is None else self._mean.to(probe.device)
+        self._basis, self.features = self._basis.to(probe.device), self.features.to(probe.device)
+        self.time_mean = None if self.time_mean is None else self.time_mean.to(probe.device)
         return super()._apply(fn, recurse)
 
 

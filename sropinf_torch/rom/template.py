@@ -151,13 +151,13 @@ class ProfileTemplate(Template):
         shift = self._follow_peaks(u.detach())
         cell = periods / u.new_tensor(self.layout.grid._periodic_shape)
         grid, tangents = self.layout.grid, self.tangents()
-        for _ in range(50):
+        for iteration in range(50):
             aligned = grid._shift(u, -shift)
             slopes = [self.layout.dot(grid.derivative(aligned, axis), tangents) for axis in range(self.shifts)]
             change = torch.linalg.solve_ex(torch.stack(slopes, -1), -self.layout.dot(aligned, tangents))[0]
             change = torch.maximum(torch.minimum(change.nan_to_num(), cell / 2), -cell / 2)
             shift = shift + change
-            if bool((change.abs() < 1e-11 * periods).all()):
+            if iteration and bool((change.abs() < 1e-11 * periods).all()):  # second derivatives need two
                 break
         return shift
 

@@ -192,6 +192,22 @@ class Snapshots:
         return f"Snapshots(u={tuple(self.u.shape)}, length={self.grid.length}, dudt={self.dudt is not None})"
 
 
+def joined(first: Snapshots, second: Snapshots) -> Snapshots:
+    """The trajectories of both, which are on one grid and have the same kinds of values."""
+
+    def both(one: Tensor, other: Tensor) -> Tensor:
+        return pad_sequence([*one, *other], batch_first=True, padding_value=math.nan)
+
+    whole = copy.copy(first)
+    whole.u, whole.counts = both(first.u, second.u), first.counts + second.counts
+    whole.t = _shared(both(first.t.expand(len(first), -1), second.t.expand(len(second), -1)))
+    for name in ("dudt", "parameters"):
+        setattr(
+            whole, name, None if getattr(first, name) is None else both(getattr(first, name), getattr(second, name))
+        )
+    return whole
+
+
 def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
     """Leave out snapshots that are all zeros, with a warning: they have no phase to align."""
     keep = ((data.u != 0) & ~data.u.isnan()).flatten(2).any(2)

@@ -86,7 +86,7 @@ def test_the_errors_are_those_of_the_forecast_against_the_field_and_against_its_
     u = FIELDS["standing"] + 40 + 3 * points(32).sin()
     model = sr.fit(sr.Snapshots(u, T, TAU), 3, 0.01, template="none", offset=40)
     predicted, mean = model.predict(u[0], T[:, 0]).u[0], u.mean(0)
-    close(model._mean, mean, 1e-14)
+    close(model.time_mean, mean, 1e-14)
     assert model.report["training_error"] == pytest.approx(float(sr.relative_error(predicted, u)), rel=0.02)
     expected = float(sr.relative_error(predicted - mean, u - mean))
     assert model.report["fluctuation_error"] == pytest.approx(expected, rel=0.02)

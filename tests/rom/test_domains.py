@@ -32,7 +32,7 @@ def test_masked_points_stay_masked_and_count_in_no_error(tmp_path):
     sr.fit(sea()).save(tmp_path / "m")
     model = sr.load_model(tmp_path / "m")
     u = model.predict(SEA[0], T).u
-    assert torch.equal(u.isnan(), SEA[None].isnan()) and torch.equal(model._mean.isnan(), LAND)
+    assert torch.equal(u.isnan(), SEA[None].isnan()) and torch.equal(model.time_mean.isnan(), LAND)
     assert model.report["warnings"] == [] and model.report["fluctuation_error"] < 1e-4
     for grid in (None, model.grid):
         assert sr.relative_error(u - 290, SEA[None] - 290, grid=grid) < 1e-4

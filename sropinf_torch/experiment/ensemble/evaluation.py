@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import collecting_warnings
-from ...learn.diagnostics import warn_if_inaccurate
 from ...limits import check_size
-from ...loading import load_model
-from ...rom.model import ReducedModel, solver_options
+from ...loading import AnyModel, load_model
+from ...rom.model import ReducedModel
 from ...tensors import CPU
+from ..advice import own_warnings
 from ..config import Solver
 from ..folder import new_run_folder
 from ..scores import Score
@@ -55,7 +55,7 @@ def evaluate(request: Evaluate) -> Path | None:
 class _Share:
     """Runs this process's chunks, and keeps their moments on the device."""
 
-    def __init__(self, model: ReducedModel, members: Members, solver: Solver) -> None:
+    def __init__(self, model: AnyModel, members: Members, solver: Solver) -> None:
         self._model, self._members, self._solver = model, members, solver
         self.moments: Moments | None = None
 
@@ -74,7 +74,7 @@ class _Share:
 
 
 def _stream(
-    model: ReducedModel, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
+    model: AnyModel, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
 ) -> Report:
     share, parts = _Share(model, members, request.solver), []
     with screen.progress(f"Forecasting {len(members):,} members") as update:
@@ -85,20 +85,21 @@ def _stream(
     shares = team.gather(None if share.moments is None else share.moments.to(CPU))
     by_chunk, scores, found = zip(*parts, strict=True)
     outcomes, score = Outcomes.joined(by_chunk), Score.joined(scores) if members.has_truth else None
-    with collecting_warnings(silent=True) as inaccurate:
-        if score is not None:
-            warn_if_inaccurate(score.summary()["mean"], SPLIT)
-    messages = ensemble_warnings(model, outcomes, [text for texts in (*found, inaccurate) for text in texts])
+    messages = ensemble_warnings(model, outcomes, [text for texts in found for text in texts])
+    if score is not None:
+        messages += [
+            text for text in own_warnings(model, {SPLIT: score}) if text not in model.report.get("warnings", ())
+        ]
     moments = reduce(add, filter(None, shares))
     return Report(model, Path(request.model).stem, members.axis.cpu(), moments, outcomes, score, messages)
 
 
-def _resolved(request: Evaluate, model: ReducedModel, chunk: int, team: Processes) -> dict[str, Any]:
+def _resolved(request: Evaluate, model: AnyModel, chunk: int, team: Processes) -> dict[str, Any]:
     """The settings, with absolute paths and the defaults that depend on the model or the machine."""
     settings = request.model_dump(mode="json", exclude_none=True)
     settings |= {key: os.path.abspath(settings[key]) for key in ("model", "times", "signal") if key in settings}
     rtol = request.solver.rtol or model.rtol
-    atol = float(solver_options(model._basis, rtol, request.solver.atol).atol[0])
+    atol = request.solver.atol or 1e-3 * rtol * (model._basis.amplitude if isinstance(model, ReducedModel) else 1)
     return settings | {
         "files": list(map(os.path.abspath, request.files)),
         "solver": settings["solver"] | {"rtol": rtol, "atol": atol},

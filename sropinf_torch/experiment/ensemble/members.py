@@ -12,8 +12,8 @@ from ...errors import InputError, collecting_warnings, warn
 from ...integrate.signal import Signal
 from ...io.states import EnsembleFile, InitialStates, open_ensemble
 from ...limits import check_size
+from ...loading import AnyModel
 from ...pde.perturb import perturb
-from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
 from ...tensors import CPU
 from .options import Evaluate, Request
@@ -45,16 +45,18 @@ class Members:
         notes: the lines that say what was taken.
     """
 
-    def __init__(self, model: ReducedModel, request: Request) -> None:
+    def __init__(self, model: AnyModel, request: Request) -> None:
         self._model, self._paths = model, request.files
         self._sampling = sampling = request if isinstance(request, Evaluate) else None
-        self._timeline = Timeline(request, model.time_step)
+        self._timeline = Timeline(request, model.time_step, model.layout.clock)
         vary, seed = (sampling.vary, sampling.seed) if sampling else ({}, 0)
-        self._plan = ParameterPlan(model.parameter_names, request, vary, seed)
+        self._plan = ParameterPlan(model.parameter_names, request, vary, seed, model.layout.clock)
         # The plan reads numbers itself: only it knows how many each member needs.
         options = request.data.model_copy(update={"parameters": ()}) if gives_numbers(request) else request.data
         with CPU:
-            self._files = [open_ensemble(path, model._basis.layout.to(CPU), options) for path in self._paths]
+            self._files = [
+                open_ensemble(path, model.layout.to(CPU), options, model.layout.clock) for path in self._paths
+            ]
         if options.dt is not None and all(file.t is None for file in self._files):
             raise InputError("--dt spaces a trajectory in a file, but there is none; for the forecast, use --spacing")
         self._copies = self._count_copies()
@@ -63,7 +65,7 @@ class Members:
         self._plan.spread_rows(counts)
         self.has_truth = sampling is not None and not (self._copies or vary or request.sets_times)
         self.most_times, self.axis = self._survey()
-        self.notes = [note for file in self._files for note in file.notes] + self._plan.notes()
+        self.notes = [note for file in self._files for note in file.notes] + self._timeline.notes + self._plan.notes()
         if sampling and not self.has_truth and any(file.t is not None for file in self._files):
             self.notes.append(
                 "not scored: the members differ from the file's trajectories in times, states or parameters"
@@ -74,9 +76,9 @@ class Members:
 
     def chunks(self, size: int | None = None, processes: int = 1) -> list[range]:
         """Runs of at most `size` members within one file, cut so that the processes get equal shares."""
-        shape = (self.most_times, *self._model._basis.layout.channel_shape)
-        budget = _CHUNK_VALUES.get(self._model.weights.device.type, _CHUNK_VALUES["cpu"])
-        signal = self._plan.longest_signal(self._files) * self._model._features.terms
+        shape = (self.most_times, *self._model.layout.channel_shape)
+        budget = _CHUNK_VALUES.get(self._model.grid.device.type, _CHUNK_VALUES["cpu"])
+        signal = self._plan.longest_signal(self._files) * self._model.features.terms
         size = min(size or max(1, budget // max(math.prod(shape), signal)), len(self))
         check_size((size, *shape), "a chunk of the forecast", "take fewer times" + " or --chunk" * (size > 1))
         runs: list[range] = []
@@ -87,7 +89,7 @@ class Members:
 
     def read(self, members: range) -> Chunk:
         index = bisect_right(self._starts, members.start) - 1
-        file, path, device = self._files[index], self._paths[index], self._model.weights.device
+        file, path, device = self._files[index], self._paths[index], self._model.grid.device
         first, stop = (0, 1) if self._copies else (i - self._starts[index] for i in (members.start, members.stop))
         with CPU:  # files are read on the host, whatever the default device
             found = file.read(first, stop) if self.has_truth else file.initial_states(first, stop)

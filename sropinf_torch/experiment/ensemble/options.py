@@ -11,7 +11,7 @@ from ...io.options import ReadOptions, parse_options
 from ..cli import Parser, overrides
 from ..config import Config, Section, Solver, _key, _listed
 from ..settings import checked
-from ..values import Count, NonNegative, Number, Positive, Whole, to_number
+from ..values import Count, NonNegative, Number, Positive, UserPath, Whole, to_number
 
 DEFAULT_SNAPSHOTS = 101
 _READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "weights", "spline")]
@@ -20,15 +20,15 @@ _READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "w
 class Request(Section):
     """What both commands are told."""
 
-    model: str
-    files: tuple[str, ...]
+    model: UserPath
+    files: tuple[UserPath, ...]
     until: Number | None = _key(None, "the last time; default: that of a trajectory in the file")
     snapshots: Annotated[Count, Field(ge=2)] | None = _key(
         None, f"the number of times, the first included; default {DEFAULT_SNAPSHOTS}"
     )
     spacing: Positive | None = _key(None, "the time between snapshots of the forecast")
-    times: str | None = None
-    signal: str | None = None
+    times: UserPath | None = None
+    signal: UserPath | None = None
     device: str = _key("auto", str(Config.model_fields["device"].description))
     solver: Solver = Solver()
     data: ReadOptions = ReadOptions()
@@ -53,8 +53,8 @@ class Request(Section):
 
 
 class Predict(Request):
-    out: str
-    picture: str | None = None
+    out: UserPath
+    picture: UserPath | None = None
 
 
 class Evaluate(Request):

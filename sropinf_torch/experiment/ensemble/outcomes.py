@@ -10,10 +10,13 @@ from torch import Tensor
 from ...errors import collecting_warnings, warn
 from ...integrate.signal import Signal
 from ...integrate.solution import Status
+from ...loading import AnyModel
 from ...rom.inputs import checked_fields, warn_if_extrapolating, warn_if_unfamiliar
-from ...rom.model import Prediction, ReducedModel
+from ...rom.model import ReducedModel
+from ...rom.prediction import Prediction
 from ...tensors import as_tensor, to_numpy
 from ..config import Solver
+from ..scores import solver_arguments
 from .members import Chunk
 
 
@@ -37,13 +40,18 @@ class Outcomes:
         return int(np.count_nonzero(self.status))
 
 
-def run_chunk(model: ReducedModel, chunk: Chunk, solver: Solver) -> tuple[Prediction, Outcomes]:
+def run_chunk(model: AnyModel, chunk: Chunk, solver: Solver) -> tuple[Prediction, Outcomes]:
     """`model.predict`, keeping what its warnings are made from, so that they can speak of all members."""
-    y0, outside, distance = model._basis.encode(checked_fields(model._basis, chunk.u0))
-    solution = model.integrate(y0, chunk.t, chunk.parameters, **solver.model_dump())
-    y, status, failed_at = solution.y, solution.status, solution.failed_at
-    forecast = Prediction(chunk.t, model.decode(y), y[..., model.rank :], status, failed_at)
-    kept = (status, failed_at, outside, distance, *_ranges(chunk))
+    arguments = solver_arguments(model, solver)
+    if isinstance(model, ReducedModel):
+        y0, outside, distance = model._basis.encode(checked_fields(model._basis, chunk.u0))
+        solution = model.integrate(y0, chunk.t, chunk.parameters, **arguments)
+        y = solution.y
+        forecast = Prediction(chunk.t, model.decode(y), y[..., model.rank :], solution.status, solution.failed_at)
+    else:
+        forecast = model.predict(chunk.u0, chunk.t, chunk.parameters, **arguments)
+        outside = distance = torch.zeros_like(forecast.failed_at)  # no start is foreign to an equation
+    kept = (forecast.status, forecast.failed_at, outside, distance, *_ranges(chunk))
     # Copies, since a view would keep the chunk's larger arrays alive.
     return forecast, Outcomes(*(to_numpy(values).copy() for values in kept))
 
@@ -58,7 +66,7 @@ def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:
     return values, values
 
 
-def ensemble_warnings(model: ReducedModel, outcomes: Outcomes, from_chunks: Sequence[str]) -> list[str]:
+def ensemble_warnings(model: AnyModel, outcomes: Outcomes, from_chunks: Sequence[str]) -> list[str]:
     """One warning of each kind. Of those that chunks gave, the first of a kind stands for the rest."""
     with collecting_warnings(silent=True) as messages:
         for code in np.unique(outcomes.status[outcomes.status > 0]):
@@ -67,10 +75,11 @@ def ensemble_warnings(model: ReducedModel, outcomes: Outcomes, from_chunks: Sequ
                 f"{len(members)} of {len(outcomes.status)} member(s) {Status(code).message}. The first is "
                 f"member {members[0]}, at t = {outcomes.failed_at[members[0]]:g}."
             )
-        far = (as_tensor(values, "distance") for values in (outcomes.outside, outcomes.distance))
-        warn_if_unfamiliar(model._basis, *far)
+        if isinstance(model, ReducedModel):
+            far = (as_tensor(values, "distance") for values in (outcomes.outside, outcomes.distance))
+            warn_if_unfamiliar(model._basis, *far)
         if model.parameter_names:
-            warn_if_extrapolating(model._features, np.concatenate([outcomes.low, outcomes.high]))
+            warn_if_extrapolating(model.features, np.concatenate([outcomes.low, outcomes.high]))
     for message in from_chunks:
         if _remedy(message) not in map(_remedy, messages):
             messages.append(message)

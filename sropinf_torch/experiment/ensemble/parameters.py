@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...integrate.signal import Signal
 from ...io.messages import listing
 from ...io.states import EnsembleFile
+from ...space.clock import Clock
 from ...tensors import as_tensor
 from .columns import Columns, read_signal
 from .options import Request
@@ -28,15 +29,22 @@ class ParameterPlan:
     """
 
     def __init__(
-        self, names: Sequence[str], request: Request, vary: Mapping[str, tuple[float, float]], seed: int
+        self,
+        names: Sequence[str],
+        request: Request,
+        vary: Mapping[str, tuple[float, float]],
+        seed: int,
+        clock: Clock | None,
     ) -> None:
         self._names, self._request, self._vary, self._seed = list(names), request, vary, seed
         if not names and (vary or request.signal or request.data.parameters or request.data.inputs):
             raise InputError(f"{request.model} was trained without parameters or inputs; leave them out")
         self._samples: Tensor | None = None
         self._inputs: Columns = {}
+        self._notes: list[str] = []
         if request.signal is not None:
-            t, self._inputs = read_signal(request.signal, [name for name in names if name not in vary], request.data)
+            open_names = [name for name in names if name not in vary]
+            t, self._inputs = read_signal(request.signal, open_names, request.data, clock, self._notes.append)
             self._samples = as_tensor(t, "t")
         if unknown := [name for name in vary if name not in names]:
             raise InputError(f"the model has no parameter {unknown[0]}; --vary one of {listing(names)}")
@@ -45,7 +53,7 @@ class ParameterPlan:
 
     def notes(self) -> list[str]:
         lines = [f"{name} is uniform from {low:g} to {high:g}" for name, (low, high) in self._vary.items()]
-        return lines + [f"{name} follows {self._request.signal}" for name in self._inputs]
+        return self._notes + lines + [f"{name} follows {self._request.signal}" for name in self._inputs]
 
     def longest_signal(self, files: Sequence[EnsembleFile]) -> int:
         """The most samples that a member's inputs have. The solver keeps a copy for each member."""

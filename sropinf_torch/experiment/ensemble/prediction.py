@@ -12,10 +12,11 @@ from ...errors import InputError, collecting_warnings
 from ...integrate.signal import Signal
 from ...io.write import _CELL_BYTES, _MAX_MAT_BYTES, MAX_TEXT_BYTES, check_output_path, write_forecast
 from ...limits import MAX_RESULT_VALUES, check_size
-from ...loading import load_model
-from ...rom.model import Prediction, ReducedModel
+from ...loading import AnyModel, load_model
+from ...rom.prediction import Prediction
 from ...tensors import CPU
 from ..screen import Screen
+from ..team import own_device
 from .members import Chunk, Members
 from .options import Predict
 from .outcomes import Outcomes, ensemble_warnings, run_chunk
@@ -27,19 +28,20 @@ _MOST_PANELS = 4
 def predict(request: Predict) -> None:
     screen = Screen()
     _check_targets(request)
-    model = load_model(request.model, request.device)
+    model = load_model(request.model, own_device(request.device))
     members = Members(model, request)
     _check_room(model, members, request.out)
     for note in members.notes:
         screen.say(note)
     arrays, outcomes, messages = _forecast_all(model, members, request, screen)
-    names = model._basis.layout.names
+    names = model.layout.names
     ends = {"status": outcomes.status, "failed_at": outcomes.failed_at}
-    write_forecast(request.out, grid=model.grid, field_names=names, **arrays, **ends)
+    write_forecast(request.out, grid=model.grid, field_names=names, clock=model.layout.clock, **arrays, **ends)
+    unit = "" if model.layout.clock is None else f" {model.layout.clock}"
     first, last = arrays["t"][arrays["t"].isfinite()].aminmax()
     screen.say(
         f"Wrote {request.out}: {len(members)} member(s), of which {outcomes.failed} failed, at "
-        f"{arrays['t'].shape[-1]} times from {first:g} to {last:g}."
+        f"{arrays['t'].shape[-1]} times from {first:g} to {last:g}{unit}."
     )
     if request.picture is not None:
         _draw(model, arrays, outcomes, Path(request.picture))
@@ -69,8 +71,8 @@ def _is_writable(target: str) -> bool:
         return False
 
 
-def _check_room(model: ReducedModel, members: Members, out: str) -> None:
-    channels, *space = model._basis.layout.channel_shape
+def _check_room(model: AnyModel, members: Members, out: str) -> None:
+    channels, *space = model.layout.channel_shape
     shape = (len(members), members.most_times, channels, *space)
     remedy = "take fewer members or times, or use python -m sropinf_torch.evaluate"
     check_size(shape, "the forecast", remedy, MAX_RESULT_VALUES)
@@ -83,7 +85,7 @@ def _check_room(model: ReducedModel, members: Members, out: str) -> None:
 
 
 def _forecast_all(
-    model: ReducedModel, members: Members, request: Predict, screen: Screen
+    model: AnyModel, members: Members, request: Predict, screen: Screen
 ) -> tuple[dict[str, Tensor], Outcomes, list[str]]:
     """The arrays of the forecast file, on the host. NaN pads a shorter member, as in `Snapshots`."""
     arrays: dict[str, Tensor] = {}
@@ -119,7 +121,7 @@ def _in_time(chunk: Chunk, forecast: Prediction) -> dict[str, Tensor]:
     return arrays
 
 
-def _draw(model: ReducedModel, arrays: dict[str, Tensor], outcomes: Outcomes, path: Path) -> None:
+def _draw(model: AnyModel, arrays: dict[str, Tensor], outcomes: Outcomes, path: Path) -> None:
     """The first few members that share the times of the first."""
     from ..board import render  # Matplotlib and Lightning are slow to import
     from ..figures import field_figure
@@ -130,4 +132,4 @@ def _draw(model: ReducedModel, arrays: dict[str, Tensor], outcomes: Outcomes, pa
     for member in torch.nonzero((t[:, kept] == t[0, kept]).all(1))[:_MOST_PANELS, 0].tolist():
         end = f"\nfailed at t = {outcomes.failed_at[member]:.4g}" if outcomes.status[member] else ""
         panels[f"member {member}{end}"] = arrays["u"][member, kept]
-    render(field_figure(panels, t[0, kept], model._basis.layout), path)
+    render(field_figure(panels, t[0, kept], model.layout), path)

@@ -11,14 +11,16 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ...atomic import atomic_path
+from ...loading import AnyModel
 from ...rom.model import ReducedModel
 from ...tensors import to_numpy
+from ..advice import EQUATION, MAIN, REFINED
 from ..board import Board
 from ..charts import error_bands
 from ..config import Baseline
 from ..figures import field_figure
 from ..folder import write_metrics, write_text
-from ..results import MAIN
+from ..results import COLUMNS, cells
 from ..scores import Score
 from ..screen import Screen, percent
 from .charts import history_chart, member_chart
@@ -31,7 +33,7 @@ _MOST_STEPS = 1000  # of a curve in TensorBoard, which thins longer ones itself
 
 @dataclass(frozen=True)
 class Report:
-    model: ReducedModel
+    model: AnyModel
     stem: str  # of the model's file
     t: Tensor
     moments: Moments
@@ -42,7 +44,13 @@ class Report:
     @property
     def name(self) -> str:
         """The name that train gave the model, and otherwise that of the main one."""
-        return self.stem if self.stem in (*get_args(Baseline), f"{MAIN}_refined") else MAIN
+        if not isinstance(self.model, ReducedModel):
+            return EQUATION
+        return self.stem if self.stem in (*get_args(Baseline), REFINED) else MAIN
+
+    @property
+    def _rank(self) -> dict[str, int]:
+        return {"rank": self.model.rank} if isinstance(self.model, ReducedModel) else {}
 
     def write(self, folder: Path, settings: dict[str, Any]) -> None:
         text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
@@ -56,23 +64,22 @@ class Report:
             board.text("warnings", "\n".join(self.warnings) or "none")
         finally:
             board.close()
-        entry = {"rank": self.model.rank, "shifts": self.model.shifts, "splits": {SPLIT: self._split()}}
+        entry = {"rank": None, **self._rank, "shifts": self.model.shifts, "splits": {SPLIT: self._split()}}
         write_metrics(folder, {"models": {self.name: entry}, "warnings": self.warnings})
 
     def show(self, screen: Screen) -> None:
-        failed, names = f"{self.outcomes.failed} of {len(self.outcomes.status)}", self.model._basis.layout.names
+        failed, names = f"{self.outcomes.failed} of {len(self.outcomes.status)}", self.model.layout.names
         if self.score is None:
             screen.say(f"{self.name}: {failed} members failed, from t = {self.t[0]:g} to {self.t[-1]:g}.")
         else:
-            summary = self.score.summary()
-            rows = [[self.name, *(percent(summary[key]) for key in ("mean", "median", "max")), failed]]
+            rows = [[self.name, *cells(self.score)]]
             for field, errors in zip(names, self.score.by_field.T, strict=True) if len(names) > 1 else ():
-                rows.append([f"  {field}", *(percent(f(errors)) for f in (np.mean, np.median, np.max)), ""])
-            screen.table(["model", "mean error", "median", "largest", "failed"], rows)
+                rows.append([f"  {field}", *(percent(f(errors)) for f in (np.mean, np.median, np.max))])
+            screen.table(["model", *COLUMNS], rows)
         screen.warnings(self.warnings)
 
     def _arrays(self) -> dict[str, Any]:
-        layout, moments = self.model._basis.layout, self.moments
+        layout, moments = self.model.layout, self.moments
         space = dict(zip("xy", map(to_numpy, layout.grid.x), strict=False))
         return {
             "mean": to_numpy(moments.mean),
@@ -84,6 +91,7 @@ class Report:
             "period": np.array(layout.grid.length, dtype=float),
             "axes": ",".join(["t", *["field"] * layout.has_field_axis, *space]),
             "field_names": layout.names,
+            **({"time_units": layout.clock.label} if layout.clock else {}),
         }
 
     def _count(self) -> np.ndarray:
@@ -102,11 +110,11 @@ class Report:
                 entry.setdefault("parameters", {})[name] = low.tolist()
             else:
                 entry.setdefault("input_ranges", {})[name] = np.stack([low, high], 1).tolist()
-        return entry | ({} if self.score is None else self.score.as_json(self.model._basis.layout.names))
+        return entry | ({} if self.score is None else self.score.as_json(self.model.layout.names))
 
     def _relative_spread(self) -> np.ndarray:
         """(time,): the norm of the spread over that of the members, with several fields scaled as in errors."""
-        layout = self.model._basis.layout.to(self.t.device)
+        layout = self.model.layout.to(self.t.device)
         variance, mean = (layout.energy(layout.pack(u)) for u in (self.moments.spread, self.moments.mean))
         return to_numpy((variance / (variance + mean)).sqrt())
 
@@ -115,7 +123,7 @@ class Report:
         summary = {f"members_failed/{tail}": float(self.outcomes.failed)}
         if self.score is not None:
             summary |= board.scores(self.name, SPLIT, self.score)
-        board.hyperparameters({"rank": self.model.rank, "members": len(self.outcomes.status)}, summary)
+        board.hyperparameters({**self._rank, "members": len(self.outcomes.status)}, summary)
         count = self._count()
         for step in range(0, len(count), 1 + len(count) // _MOST_STEPS):
             writer.add_scalar(f"members_counted/{tail}", count[step], step)
@@ -125,7 +133,7 @@ class Report:
             board.figure(name, figure)
 
     def _figures(self, spread: np.ndarray) -> Iterator[tuple[str, Figure]]:
-        layout, outcomes, t = self.model._basis.layout, self.outcomes, to_numpy(self.t)
+        layout, outcomes, t = self.model.layout, self.outcomes, to_numpy(self.t)
         among = f"of {len(outcomes.status):,} members" + f"\n{outcomes.failed:,} failed" * bool(outcomes.failed)
         for name, u in (("mean", self.moments.mean), ("spread", self.moments.spread)):
             yield name, field_figure({f"{name} {among}": u}, self.t, layout)

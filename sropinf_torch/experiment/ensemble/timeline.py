@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...errors import InputError
 from ...limits import check_size
+from ...space.clock import Clock
 from ...tensors import CPU, as_tensor
 from .columns import read_times
 from .options import DEFAULT_SNAPSHOTS, Request
@@ -13,11 +14,12 @@ _ROUNDING = 1e-9
 
 
 class Timeline:
-    def __init__(self, request: Request, time_step: float | None) -> None:
+    def __init__(self, request: Request, time_step: float | None, clock: Clock | None) -> None:
         self._request, self._time_step = request, time_step
         self._listed: Tensor | None = None
+        self.notes = [f"the model's times are in {clock.label}"] if clock else []
         if request.times is not None:
-            self._listed = as_tensor(read_times(request.times, request.data), "times")[None]
+            self._listed = as_tensor(read_times(request.times, request.data, clock, self.notes.append), "times")[None]
 
     def times(self, own: Tensor | None, path: str) -> Tensor:
         """For members whose file gives them the times `own`. A state without a time is at 0."""

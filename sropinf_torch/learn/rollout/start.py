@@ -15,7 +15,7 @@ def steadiest_start(windows: Windows) -> Tensor:
     Poor derivatives give operators that blow up within one interval, and a window that fails has no gradient.
     """
     track = windows.track
-    model, samples, features = track.model, track.samples, track.model._features
+    model, samples, features = track.model, track.samples, track.model.features
     candidates = [model.weights.detach(), torch.zeros_like(model.weights)]
     if track.data.dudt is not None or min(track.data.counts) >= 3:
         velocities = Velocities.of(track.aligned, samples, bool(model.report.get("smoothing")))

@@ -62,7 +62,7 @@ class Track:
 
     def member_errors(self, weights: Tensor) -> Tensor:
         model = self.model
-        return rollout_errors(self.samples, model._features, weights[None], model.delta, self.split, self.rtol)[0]
+        return rollout_errors(self.samples, model.features, weights[None], model.delta, self.split, self.rtol)[0]
 
     def errors(self, weights: Tensor, mean: Tensor) -> Errors:
         yardstick = Yardstick.of(self.data, self.samples.basis.layout, mean)
@@ -100,7 +100,7 @@ def _spare_trajectories(model: ReducedModel, data: Snapshots, share: float) -> l
     count = int(share * len(data) + 1e-9)
     held = [int((index + 0.5) * len(data) / count) for index in range(count)]
     rest = data[[index for index in range(len(data)) if index not in held]]
-    return held if spans(model._features.theta(parameter_rows(rest))) else []
+    return held if spans(model.features.theta(parameter_rows(rest))) else []
 
 
 def _align_as_encoded(data: Snapshots, basis: Basis) -> Aligned:

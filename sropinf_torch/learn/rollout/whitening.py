@@ -34,7 +34,7 @@ class Whitening:
 
 def whiten_features(track: Track) -> Tensor:
     """(term, monomial, direction): combinations of the features that are orthonormal over the data."""
-    features, a, amplitude = track.model._features, track.samples.a, track.samples.basis.amplitude
+    features, a, amplitude = track.model.features, track.samples.a, track.samples.basis.amplitude
     rows = spread(torch.arange(len(a), device=a.device), 4096 + 4 * features.count(a.shape[1]))
     theta = features.theta(parameter_rows(track.data)[rows])
     matrix = features(a[rows] / amplitude, theta) / len(rows) ** 0.5

@@ -38,7 +38,7 @@ class Windows:
         data, samples = track.data, track.samples
         members, index = _places(track, length)
         rows, t = (table[members[:, None], index] for table in (samples.row_index(), data._times))
-        theta = trajectory_terms(data, track.model._features, torch.arange(len(data), device=t.device))
+        theta = trajectory_terms(data, track.model.features, torch.arange(len(data), device=t.device))
         theta = _cut(theta, members, index) if isinstance(theta, Signal) else theta[members]
         energy = torch.stack([part.mean() for part in samples.energy.split(data.counts)])
         real = (index.diff(prepend=index[:, :1] - 1) > 0).double()
@@ -55,7 +55,7 @@ class Windows:
         """From each window's first snapshot, moved by `offsets` (window, state)."""
         model, samples = self.track.model, self.track.samples
         basis, rtol = samples.basis, max(self.track.rtol, 1e-6)
-        system = PolynomialSystem(weights[None], basis.transport, model._features.degree, model.delta, self.theta)
+        system = PolynomialSystem(weights[None], basis.transport, model.features.degree, model.delta, self.theta)
         # The default atol would spend most steps on the weakest modes, which hardly touch the loss.
         options = solver_options(
             basis,
@@ -99,7 +99,7 @@ def _places(track: Track, length: int) -> tuple[Tensor, Tensor]:
     firsts = (track.scored.int().argmax(1) - 1).clamp(min=0).tolist()
     spans = [(first, count - 1) for first, count in zip(firsts, track.data.counts, strict=True)]
     length = min(length, max(last - first for first, last in spans))
-    budget = max(_INTERVALS, 4 * model._features.count(model.rank))
+    budget = max(_INTERVALS, 4 * model.features.count(model.rank))
     stride = (length + 1) // 2 if 4 * sum(last - first for first, last in spans) <= budget else length
     places = torch.tensor(
         [

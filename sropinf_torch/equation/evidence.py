@@ -1,0 +1,131 @@
+"""The snapshots as identification sees them: spectra about the mean, on the smallest grid that holds their signal."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from ..integrate.signal import Signal
+from ..pde.spectral import Spectral
+from ..space.snapshots import Snapshots
+from ..tensors import to_numpy
+from .band import noise_floor, reach, tail_share
+
+HELD = 0.25  # the share of each trajectory's snapshots, at its end, that only validates
+FEWEST = 5  # snapshots to fit on
+_FAINT = 1e-10  # a mode this weak, against the strongest, is left out
+_MOST_VALUES = 2**22  # of the snapshots that the spectrum is taken from
+_MOST_RUNS = 64
+
+
+@dataclass(frozen=True)
+class Run:
+    t: Tensor
+    u: Tensor  # (time, [field,] *space), as the user gave it
+    dudt: Tensor | None
+    theta: Tensor  # (time, q): 1, then the parameters
+    seen: int  # how many of the first snapshots may be fitted
+
+
+@dataclass(frozen=True)
+class Evidence:
+    runs: list[Run]
+    has_inputs: bool
+    full: Spectral
+    spectral: Spectral  # the working grid
+    mean: np.ndarray  # (field,)
+    scales: Tensor  # (field,): the RMS about the mean
+    noise: Tensor  # (field,): its power in one mode
+    band: Tensor  # (*k): the modes that hold signal
+    motion: Tensor  # (*k): each mode's power about its mean in time, less the noise, with the fields scaled
+    tail_share: float
+
+    @classmethod
+    def of(cls, data: Snapshots) -> "Evidence":
+        grid, runs = data.grid, _runs(data)
+        full = Spectral(grid.shape, grid.periods, 1, data.u.is_complex(), grid.device)
+        stride = math.ceil(sum(run.u[: run.seen].numel() for run in runs) / _MOST_VALUES)
+        some = torch.cat([run.u[: run.seen : stride] for run in runs])
+        some = some.reshape(len(some), -1, *grid.shape)
+        mean = some.transpose(0, 1).flatten(1).mean(1)
+        spectra = full.forward(some - _by_field(mean, full))
+        scales = some.transpose(0, 1).flatten(1).std(1)
+        scales = torch.where(scales > 1e-14 * mean.abs(), scales, mean.abs() + (mean == 0))
+        power = spectra.abs().square().mean(0)
+        series = runs[0].u[: min(runs[0].seen, 32)]
+        noise = noise_floor(full, power, full.forward(series.reshape(len(series), -1, *grid.shape)))
+        floor, units = (_by_field(values, full) for values in (noise, scales**2))
+        # The mean power of a mode that holds only noise scatters less, the more snapshots there are.
+        signal = (power - floor) * (power > floor * (1.5 + 5 / len(some) ** 0.5 + 10 / len(some))) / units
+        clear = signal.sum(0) > _FAINT**2 * signal.max()
+        highest = [int((n.abs() * clear).max()) for n in full.harmonics]
+        room = 1.3 if bool(noise.any()) else 1.0  # noise hides modes that still take part
+        shape = [
+            min(size, 2 * next_fast_len(int(room * n) + 2, True)) for size, n in zip(grid.shape, highest, strict=True)
+        ]
+        spectral = Spectral(shape, grid.periods, 3, data.u.is_complex(), grid.device)
+        band = torch.stack([n.abs() <= top for n, top in zip(spectral.harmonics, highest, strict=True)]).all(0)
+        moving = ((spectra - spectra.mean(0)).abs().square().mean(0) - floor).clamp(min=0) * (signal > 0) / units
+        inputs = data.parameters is not None and data.parameters.ndim == 3
+        tail = float(tail_share(full, signal).max())
+        band &= spectral.resolved
+        return cls(runs, inputs, full, spectral, to_numpy(mean), scales, noise, band, spectral.cut(moving.sum(0)), tail)
+
+    def spectra(self, u: Tensor, centred: bool = True) -> Tensor:
+        """Fields (snapshot, [field,] *space) to spectra (snapshot, field, *k) on the working grid."""
+        u = u.reshape(len(u), -1, *self.full.shape)
+        u = u - _by_field(torch.as_tensor(self.mean, device=u.device), self.full) if centred else u
+        return self.spectral.cut(self.full.forward(u)) * self.band
+
+    @property
+    def weights(self) -> Tensor:
+        """(field, *k): what differences of spectra are multiplied by, so that their norms are relative ones."""
+        twice = 1 + (self.spectral.harmonics[-1] > 0) * (not self.spectral.is_complex)  # half of a real field's
+        return self.band * twice.double().sqrt() / _by_field(self.scales, self.spectral)
+
+    @property
+    def noise_size(self) -> float:
+        """The norm, under `weights`, of the noise in one snapshot."""
+        return float((self.weights.square() * _by_field(self.noise, self.spectral)).sum().sqrt())
+
+    @property
+    def noise_share(self) -> float:
+        """The RMS of the noise over that of the field, for the noisiest one."""
+        return float((self.noise * reach(self.full).numel() * (2 - self.full.is_complex)).sqrt().div(self.scales).max())
+
+    def theta(self, members: list[int]) -> Tensor | Signal:
+        """The parameter terms of these runs, as the integrator takes them."""
+        if not self.has_inputs:
+            return torch.stack([self.runs[i].theta[0] for i in members])
+        longest = max(len(run.t) for run in self.runs)
+        rows = [(run, torch.arange(longest, device=run.t.device).clamp(max=len(run.t) - 1)) for run in self.runs]
+        whole = Signal(torch.stack([run.t[i] for run, i in rows]), torch.stack([run.theta[i] for run, i in rows]))
+        return whole._select(torch.tensor(members, device=whole.t.device))
+
+
+def _by_field(values: Tensor, spectral: Spectral) -> Tensor:
+    return values.reshape(-1, *[1] * len(spectral.shape))
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """At most `most` of the indices below `count`, evenly spread."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def _runs(data: Snapshots) -> list[Run]:
+    """Those long enough to fit on and to validate."""
+    usable = [i for i, count in enumerate(data.counts) if count > FEWEST]
+    runs = []
+    for i in (usable[j] for j in evenly(len(usable), _MOST_RUNS)):
+        count = data.counts[i]
+        t = data.t.expand(len(data), -1)[i, :count]
+        values = t.new_zeros(0) if data.parameters is None else data.parameters[i]
+        theta = torch.cat(
+            [torch.ones_like(t[:, None]), values[:count] if values.ndim == 2 else values.expand(count, -1)], 1
+        )
+        dudt = None if data.dudt is None else data.dudt[i, :count]
+        runs.append(Run(t, data.u[i, :count], dudt, theta, max(FEWEST, count - round(HELD * count))))
+    return runs

@@ -1,0 +1,124 @@
+"""Learning the equation: the weak form proposes terms, shooting settles them, and unseen snapshots judge."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ..errors import InputError, collecting_warnings
+from ..rom.features import Features
+from ..space.axes import SpectralAxis
+from ..space.layout import Layout
+from ..space.snapshots import Snapshots, without_blanks
+from .candidates import Candidate, candidates, frames, rival
+from .dynamics import Form
+from .evidence import FEWEST, Evidence
+from .model import Equation
+from .shooting import Segments, Shot, merit, polished, relative_miss, training_segments
+from .sparse import FLOOR
+from .terms import MAX_TERMS, Term, Vocabulary, closure
+from .verdict import judge, reject
+from .weak import stretches, triangles
+
+MAX_POINTS = 2**16  # in one snapshot, all fields together
+_STILL = 1e-9  # of the field's size
+_TRIES = 4  # candidates to shoot with
+
+
+def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
+    """Learn the equation u_t = ... that the snapshots obey, as a few terms that commute with shifts.
+
+    Args:
+        data: on an even, periodic grid. Its `dudt` is used if it has one.
+        terms: those to choose from, as in ["u_xx", "u u_x", "nu u_xxxx"]. Default: derivatives, and products of
+            up to three of them.
+
+    The last quarter of each trajectory only validates. Check `report["trusted"]`: where no equation of this kind
+    explains the data, that is False, and a warning says so.
+    """
+    if not isinstance(data, Snapshots):
+        raise InputError(f"data must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")
+    if (problem := obstacle(data, terms)) is not None:
+        raise InputError(problem)
+    words = Vocabulary.of(data)
+    library, allowed = (words.library(), None) if terms is None else _listed(words, terms)
+    with torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as messages:
+        equation = _learn(without_blanks(data), library, allowed)
+    equation.report["warnings"] = messages
+    return equation
+
+
+def obstacle(data: Snapshots, terms: Sequence[str] | None = None) -> str | None:
+    """Why no equation can be sought for this data, with the remedy; None if one can."""
+    grid = data.grid
+    if len(grid.periods) < len(grid.shape) or not all(isinstance(axis, SpectralAxis) for _, axis in grid._periodic):
+        return "an equation needs even points that are periodic along every axis, and no spline; use fit"
+    if min(grid.shape) < 8 or data.u[0, 0].numel() > MAX_POINTS:
+        return (
+            f"an equation needs at least 8 points along each axis, and at most {MAX_POINTS:,} values in a snapshot, "
+            f"not {tuple(data.u.shape[2:])}; resample the data, or use fit"
+        )
+    if max(data.counts) <= FEWEST:
+        return f"an equation needs a trajectory of more than {FEWEST} snapshots; add some"
+    if terms is None and not Vocabulary.of(data).library():
+        return (
+            f"{len(data.field_names)} field(s) and {len(data.parameter_names)} parameter(s) allow more than the limit "
+            f"of {MAX_TERMS} terms; list the terms to choose from"
+        )
+    return None
+
+
+def _learn(data: Snapshots, library: list[Term], allowed: np.ndarray | None) -> Equation:
+    evidence = Evidence.of(data)
+    nothing = _equation(data, evidence, None)
+    if not float(evidence.motion.sum()) > _STILL**2:
+        return reject(nothing, "nothing but noise changes in time")
+    parts = stretches(evidence, len(library))
+    options, least = candidates(frames(evidence, triangles(evidence, parts, library), library, allowed), parts)
+    if not options:
+        return reject(nothing, f"no few terms explain its rate of change, and all together leave {least:.0%} of it")
+    segments, lag = training_segments(evidence)
+    shot = _best_shot(segments, options)
+    other = rival(shot.candidate)
+    equation = _equation(data, evidence, shot.candidate)
+    return judge(equation, segments, lag, shot, None if other is None else _equation(data, evidence, other))
+
+
+def _best_shot(segments: Segments, options: list[Candidate]) -> Shot:
+    shots = [polished(segments, options[0])]
+    for candidate in options[1:_TRIES]:
+        best = min(shots, key=lambda shot: merit(segments, shot))
+        if relative_miss(segments, best.miss) < FLOOR and candidate.size >= best.candidate.size:
+            continue
+        shots.append(polished(segments, candidate))
+    return min(shots, key=lambda shot: merit(segments, shot))
+
+
+def _listed(words: Vocabulary, names: Sequence[str]) -> tuple[list[Term], np.ndarray]:
+    """The terms that the regression needs for these, and (q, term): which it may use."""
+    if isinstance(names, str) or not len(names) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"terms must be a list of texts, such as ['u_xx', 'u u_x']; got {names!r}")
+    pairs = [words.parse(name) for name in names]
+    terms = closure([term for _, term in pairs])
+    allowed = np.zeros((1 + len(words.parameters), len(terms)), bool)
+    if allowed.size > MAX_TERMS:
+        raise InputError(
+            f"these terms make {allowed.size} with the parameters, past the limit of {MAX_TERMS}; list fewer"
+        )
+    for parameter, term in pairs:
+        allowed[parameter, terms.index(term)] = True
+    return terms, allowed
+
+
+def _equation(data: Snapshots, evidence: Evidence, candidate: Candidate | None) -> Equation:
+    """Without a candidate, u_t = 0."""
+    layout, mean = Layout.of(data, evidence.scales), evidence.mean
+    theta = torch.cat([run.theta for run in evidence.runs])
+    form, forcing = Form([], np.zeros((theta.shape[1], 0, len(mean)), mean.dtype), mean), None
+    if candidate is not None:
+        form = candidate.frame.form(candidate.unknowns).about(candidate.frame.origin)
+        if candidate.forcing is not None:
+            forcing = evidence.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
+    features = Features(form.degree, True, data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
+    time_mean = torch.stack([run.u.sum(0) for run in evidence.runs]).sum(0) / len(theta)
+    return Equation(layout, features, form, time_mean, forcing, evidence.noise)

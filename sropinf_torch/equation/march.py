@@ -1,0 +1,153 @@
+"""Forecasts of a batch of spectra, each member with its own time, step and status.
+
+The host chooses the steps, from two numbers per member and field that it waits for once a step.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..integrate.options import Options
+from ..integrate.solution import Solution, Status
+from ..integrate.tableau import EPSILON, GROWTH
+from ..tensors import to_numpy
+from .dynamics import Dynamics, times
+from .exponential import step, tableau
+
+_SAFETY = 0.85
+_WORTH = 1.25  # a step grows only by this much or more, since new factors cost several steps
+_RUNNING = -1
+_STATE = np.dtype(
+    [
+        *((name, np.int64) for name in ("index", "output", "status", "steps", "attempts")),
+        *((name, np.float64) for name in ("t", "wanted", "h", "initial_size")),
+    ]
+)
+
+
+class _March:
+    """`m` holds the members still being advanced. Their times count from their own first."""
+
+    def __init__(self, dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options) -> None:
+        self.dynamics, self.options, self.device = dynamics, options, u0.device
+        t = t.expand(len(u0), -1)
+        self.start, self.outputs = to_numpy(t[:, 0]), to_numpy(t - t[:, :1])
+        self.rtol, self.atol, self.bound = map(to_numpy, (options.rtol, options.atol, options.bound))
+        self.m = m = np.zeros(len(u0), _STATE)
+        self.ended = m.copy()
+        self.u, self.rest = u0, dynamics.rest(u0, lambda: t[:, 0])
+        self.factors: Tensor | None = None
+        self.found: list[tuple[np.ndarray, np.ndarray, Tensor]] = []  # members, outputs and their spectra
+        size, rate = self._norms(u0, self.rest)
+        m["index"], m["initial_size"] = np.arange(len(m)), (size / self.bound).max(1)
+        m["status"] = np.where(np.isfinite(size + rate).all(1), _RUNNING, Status.DIVERGED)
+        pace = self._error(rate, size) * self.rtol.max() + 1e-300
+        m["wanted"] = np.minimum(0.3 * self.rtol.max() ** 0.25 / pace, self.outputs[:, -1])
+        self._emit(np.ones(len(m), bool))
+
+    def run(self) -> None:
+        while True:
+            if not (running := self.m["status"] == _RUNNING).all():
+                self.ended[self.m["index"]] = self.m
+                if not running.any():
+                    return
+                keep = self._tensor(np.flatnonzero(running))
+                self.m, self.dynamics = self.m[running], self.dynamics.select(keep)
+                self.u, self.rest = self.u[keep], self.rest[keep]
+                self.factors = None if self.factors is None else self.factors[:, keep]
+            self._attempt()
+
+    def _attempt(self) -> None:
+        m = self.m
+        target = self.outputs[m["index"], m["output"]]
+        left = np.ceil((target - m["t"]) / np.minimum(m["wanted"], self.options.max_step) * (1 - 1e-9))
+        factors = self._factors_for((target - m["t"]) / left)
+        h = m["h"]
+
+        def clock(part: float) -> Tensor:
+            return self._tensor(self.start[m["index"]] + m["t"] + part * h)
+
+        u, rest, last = step(self.dynamics, factors, self.u, self.rest, clock)
+        miss = (times if self.dynamics.operator.is_coupled else torch.mul)(factors[-1], last - rest)
+        size, miss_size = self._norms(u, miss)
+        error = self._error(miss_size, size)
+        accept = error <= 1  # False for NaN
+        if accept.all():
+            self.u, self.rest = u, rest
+        else:
+            mask = self._tensor(accept).reshape(-1, *[1] * (u.ndim - 1))
+            self.u, self.rest = torch.where(mask, u, self.u), torch.where(mask, rest, self.rest)
+        factor = np.fmin(np.fmax(_SAFETY * (error + 1e-12) ** -0.25, 0.2), 4.0)
+        # A step that an output cut short says little about how long the next may be.
+        grown = np.where(h * factor > _WORTH * m["wanted"], h * factor, m["wanted"])
+        m["wanted"] = np.where(accept, grown, h * factor)
+        m["t"] = np.where(accept, np.where(left == 1, target, m["t"] + h), m["t"])
+        m["steps"] += accept
+        m["attempts"] += 1
+        escaped = accept & (size > self.bound).any(1)
+        self._emit(accept & (left == 1) & ~escaped)
+        if not accept.all() or escaped.any() or m["attempts"].max() >= self.options.max_steps:
+            self._judge(accept, escaped)
+
+    def _factors_for(self, h: np.ndarray) -> tuple[Tensor, ...]:
+        m = self.m
+        stale = np.flatnonzero(np.abs(h - m["h"]) > 1e-11 * h)
+        if len(stale):
+            m["h"][stale] = h[stale]
+            linear, rows = self.dynamics.linear, self._tensor(stale)
+            new = tableau(
+                linear if len(linear) == 1 else linear[rows], self._tensor(h[stale]), self.dynamics.operator.is_coupled
+            )
+            self.factors = new if self.factors is None else self.factors.index_copy(1, rows, new)
+        assert self.factors is not None
+        return self.factors.unbind()
+
+    def _judge(self, accept: np.ndarray, escaped: np.ndarray) -> None:
+        m = self.m
+        stalled = ~accept & (m["wanted"] < self.options.min_step + 64 * EPSILON * self.outputs[m["index"], -1])
+        status = np.where(m["attempts"] >= self.options.max_steps, Status.OUT_OF_STEPS, _RUNNING)
+        if stalled.any():
+            (size,) = self._norms(self.u)
+            grown = (size / self.bound).max(1) > GROWTH * m["initial_size"]
+            status = np.where(stalled, np.where(grown, Status.DIVERGED, Status.STALLED), status)
+        m["status"] = np.where(m["status"] == _RUNNING, np.where(escaped, Status.DIVERGED, status), m["status"])
+
+    def _emit(self, arrived: np.ndarray) -> None:
+        """Keep the members that stand at an output, as often as its time is repeated."""
+        m = self.m
+        while len(rows := np.flatnonzero(arrived)):
+            spectra = self.u if len(rows) == len(m) else self.u[self._tensor(rows)]
+            self.found.append((m["index"][rows], m["output"][rows], spectra))
+            m["output"][rows] += 1
+            over = m["output"] == self.outputs.shape[1]
+            m["status"][over & (m["status"] == _RUNNING)] = Status.SUCCESS
+            arrived = arrived & ~over & (self.outputs[m["index"], m["output"] - over] == m["t"])
+
+    def _norms(self, *spectra: Tensor) -> np.ndarray:
+        """(spectrum, member, field)"""
+        norms = [torch.view_as_real(u.detach()).flatten(2).norm(dim=2) for u in spectra]
+        return np.array(torch.stack(norms).tolist())
+
+    def _error(self, miss: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """With the fields taken together, since one may start at zero."""
+        scale = np.sqrt(np.square(size * (self.rtol / self.atol)).sum(1))
+        return np.sqrt(np.square(miss / self.atol).sum(1)) / (1 + scale)
+
+    def _tensor(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
+
+
+def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options) -> Solution:
+    """Spectra (member, field, *k) to (member, time, field, *k). The options have an entry for each field."""
+    with np.errstate(all="ignore"):
+        solver = _March(dynamics, u0, t, options)
+        solver.run()
+    members, outputs, spectra = zip(*solver.found, strict=True)
+    places = tuple(torch.from_numpy(np.concatenate(part)).to(u0.device) for part in (members, outputs))
+    y = u0.new_full((len(u0), t.shape[-1], *u0.shape[1:]), math.nan).index_put_(places, torch.cat(spectra))
+    ended = solver.ended
+    failed_at = np.where(ended["status"] > 0, solver.start + ended["t"], math.nan)
+    columns = (ended["status"].copy(), failed_at, ended["steps"].copy())
+    return Solution(t, y, *(torch.from_numpy(column).to(u0.device) for column in columns))

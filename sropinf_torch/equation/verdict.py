@@ -1,0 +1,122 @@
+"""Whether a learned equation deserves trust, from its forecasts of snapshots that it did not see."""
+
+import math
+
+import torch
+
+from ..errors import collecting_warnings, warn
+from ..modelfile import finite
+from .band import reach
+from .evidence import Evidence, evenly
+from .model import UNDER_RESOLVED, Equation
+from .shooting import Segments, Shot, measured, relative_miss
+
+# The most that short forecasts may miss of the field's change, if long ones hold and if they do not. Only an equation
+# that is all but exact can blame chaos.
+_TRUSTED, _TRUSTED_IN_CHAOS = 0.05, 0.01
+_MEMBERS = 4
+_EFFORT = 30  # a long forecast may take this many times the steps of the short ones
+
+
+def reject(equation: Equation, cause: str) -> Equation:
+    cause += ". It is ill-posed, as if time ran backward" * is_ill_posed(equation)
+    cause += ". The data is under-resolved in space" * (equation.report.get("tail_share", 0.0) > UNDER_RESOLVED)
+    verdict = (
+        f"No equation of this kind explains the data, so do not trust this one: {cause}. Measured data, a part or a "
+        "function of the state, and very coarse snapshots seldom have one."
+    )
+    unknown = dict.fromkeys(("short_error", "validation_error", "fluctuation_error", "horizon", "rival"))
+    equation.report = unknown | equation.report | {"trusted": False, "verdict": verdict, "cause": cause}
+    warn(verdict)
+    return equation
+
+
+def judge(equation: Equation, segments: Segments, lag: int, shot: Shot, rival: Equation | None) -> Equation:
+    """Fill the report, and warn."""
+    evidence, short = segments.evidence, relative_miss(segments, shot.miss)
+    allowance = min(evidence.noise_size / segments.change, 0.15)  # a forecast can amplify the noise in its start
+    if short <= _TRUSTED + allowance:
+        unseen = Segments.of(evidence, lag, unseen=True)
+        # A field that comes to rest leaves no change to measure against.
+        change = max(unseen.change, 0.3 * segments.change)
+        short = max(short, relative_miss(unseen, measured(unseen, shot.candidate, shot.steps)[0].miss, change))
+    report = equation.report
+    report |= {"short_error": finite(short), "noise": evidence.noise_share, "tail_share": evidence.tail_share}
+    missed = f"the best one's short forecasts miss {min(short, 1):.0%} of the field's change"
+    if not short <= _TRUSTED + allowance:
+        return reject(equation, missed)
+    equation.rtol = 10.0 ** math.floor(math.log10(min(max(short * segments.change / 10, 1e-8), 1e-5)))
+    steps = _EFFORT * 2 * shot.steps * max(len(run.t) for run in evidence.runs) // lag + 10_000
+    error, fluctuation, horizon = _long_forecast(equation, evidence, steps)
+    report |= {"validation_error": finite(error), "fluctuation_error": finite(fluctuation), "horizon": horizon}
+    if not math.isfinite(error):
+        return reject(equation, f"the best one's forecast fails after a time of {horizon:.4g}")
+    if horizon is not None and short > _TRUSTED_IN_CHAOS + allowance:
+        return reject(equation, f"{missed}, and long ones are lost after a time of {horizon:.3g}")
+    report |= {"trusted": True, "verdict": None, "rival": None if rival is None else str(rival)}
+    _warn_of_doubts(equation, evidence, shot)
+    return equation
+
+
+def _long_forecast(equation: Equation, evidence: Evidence, steps: int) -> tuple[float, float, float | None]:
+    """From the first snapshot: the errors on the unseen end, and how long it takes to err by 10%, if it does."""
+    errors, fluctuations, horizons = [], [], []
+    runs = [evidence.runs[i] for i in evenly(len(evidence.runs), _MEMBERS)]
+    longest = max(len(run.t) for run in runs)
+    index = [torch.arange(longest, device=run.t.device).clamp(max=len(run.t) - 1) for run in runs]
+    t = torch.stack([run.t[i] for run, i in zip(runs, index, strict=True)])
+    values = torch.stack([run.theta[i, 1:] for run, i in zip(runs, index, strict=True)])
+    parameters = values if evidence.has_inputs else values[:, 0] if values.numel() else None
+    with collecting_warnings(silent=True):
+        forecast = equation.predict(torch.stack([run.u[0] for run in runs]), t, parameters, max_steps=steps)
+    layout = equation.layout
+    for run, u in zip(runs, forecast.u, strict=True):
+        miss = layout.energy(layout.pack(u[: len(run.t)] - run.u)).nan_to_num(math.inf)
+        sizes = (layout.energy(layout.pack(v[run.seen :])).sum() for v in (run.u, run.u - run.u[: run.seen].mean(0)))
+        error, fluctuation = (float((miss[run.seen :].sum() / size).sqrt()) for size in sizes)
+        errors.append(error)
+        fluctuations.append(fluctuation)
+        lost = miss > len(layout.names) * (0.1**2 + 2 * evidence.noise_share**2)
+        horizons += [float(run.t[lost.int().argmax()] - run.t[0])] if bool(lost.any()) else []
+    return sum(errors) / len(runs), sum(fluctuations) / len(runs), min(horizons, default=None)
+
+
+def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
+    if (rival := equation.report["rival"]) is not None:
+        warn(
+            f"The data cannot tell the equation's terms apart: {'; '.join(rival.splitlines())} fits it as well, as "
+            "happens with one soliton or one wave. Forecasts from other starts may be wrong. Add a trajectory from a "
+            "different start, or list the terms."
+        )
+    if (
+        evidence.runs[0].dudt is not None
+        and (gap := shot.candidate.weak_residual()) > 0.01 + 3 * shot.candidate.residual
+    ):
+        warn(
+            f"The supplied time derivatives disagree with the snapshots by {gap:.1%}, and the equation follows the "
+            "snapshots. Check their times, and the units of both."
+        )
+    if is_ill_posed(equation):
+        warn(
+            "The equation is ill-posed: the shorter a wave, the faster it grows, so rough starts and finer grids "
+            "will blow up. Check that time runs forward in the data, or list the terms."
+        )
+    if evidence.tail_share > UNDER_RESOLVED:
+        warn(
+            f"The data is under-resolved: {evidence.tail_share:.1%} of the field lies in the grid's finest waves, so "
+            "the terms may describe the solver that made it more than the physics. Use a finer grid."
+        )
+    if equation.report["horizon"] is not None:
+        warn(
+            f"The equation's short forecasts hold, but long ones are 10% off after a time of "
+            f"{equation.report['horizon']:.3g}, as in chaos. Keep forecasts shorter, or use an ensemble's statistics."
+        )
+
+
+def is_ill_posed(equation: Equation) -> bool:
+    """Whether the linear part's growth rate is above zero at the edge of the grid, and rises steeply towards it."""
+    matrices = equation._operator.linear(equation._coefficients(equation._keywords({})))[0]
+    rates = torch.linalg.eigvals(matrices.flatten(2).movedim(2, 0).cpu())
+    growth, far = rates.real.amax(1), (reach(equation._spectral) * equation._resolved).flatten().cpu()
+    edge, inside = growth[far > 0.5].max(), growth[far <= 0.5].max()
+    return bool(edge > 1.5 * inside.clamp(min=0) + 1e-6 * rates.abs().max())

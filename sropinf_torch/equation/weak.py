@@ -1,0 +1,127 @@
+"""The weak form: the equation averaged over windows in time, so that no snapshot is differentiated.
+
+It is linear in the coefficients. Its rows are the windows times the strongest modes, and one QR reduces them to a
+small triangle from which any set of terms can be fitted.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..tensors import to_numpy
+from .dynamics import Products
+from .evidence import Evidence, evenly
+from .terms import Term
+
+_WIDTHS = (7, 13, 31, 63)  # in snapshots. Narrow windows suit coarse data, and wide ones noise.
+_STRETCH = 128  # snapshots
+_WORK = 4e7  # snapshots x points x terms
+_ROWS = 6e6  # rows x columns
+_STRONG = 1e-3  # weaker modes than this, against the strongest, would bring only their amplified errors
+_MOST_MODES = 256
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive snapshots of one run."""
+
+    t: Tensor
+    u: Tensor  # (time, field, *k)
+    dudt: Tensor | None
+    theta: Tensor
+
+    def windows(self, width: int) -> tuple[Tensor, Tensor]:
+        """(window, time): weights that average a series over each window, and those that so average its rate.
+
+        They sample a bump, and are then changed as little as makes them agree for polynomials, at any times.
+        """
+        t, count = self.t, len(self.t)
+        if width == 1:
+            return torch.eye(count, dtype=t.dtype, device=t.device), t.new_zeros(count, count)
+        width = min(width, count)
+        first = torch.tensor(evenly(count - width + 1, math.ceil(4 * (count - width) / width) + 1), device=t.device)
+        index = first[:, None] + torch.arange(width, device=t.device)
+        times = t[index]
+        half = (times[:, -1:] - times[:, :1]) / 2 * (width + 1) / (width - 1)
+        s = (times - (times[:, -1:] + times[:, :1]) / 2) / half
+        power, degree = min(4 + width // 4, 8), min(width + 1, 10)
+        cells = torch.gradient(s, dim=1)[0]
+        both = torch.cat([(1 - s**2) ** power * cells, 2 * power * s * (1 - s**2) ** (power - 1) * cells / width], 1)
+        n, angle = torch.arange(degree + 1, device=t.device)[:, None], s.acos()[:, None]
+        conditions = torch.cat([n * (n * angle).sin() / angle.sin(), -width * (n * angle).cos()], 2)
+        both = both - (torch.linalg.pinv(conditions, rtol=1e-12) @ (conditions @ both[..., None]))[..., 0]
+        both = both / both[:, :width].sum(1, keepdim=True)
+        # A window across a gap in the record knows too little of what happened there.
+        gap = torch.diff(s).amax(1)
+        kept = gap <= 2.5 * gap.quantile(0.25)
+        parts = both[:, :width], both[:, width:] * width / half
+        average, rate = (t.new_zeros(len(index), count).scatter_(1, index, part)[kept] for part in parts)
+        return average, rate
+
+    def averaged(self, width: int, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The window averages of `values` (time, ...) and of du/dt."""
+        average, rate = (weights.to(values.dtype) for weights in self.windows(width))
+        rates = torch.tensordot(rate, self.u, 1) if self.dudt is None else torch.tensordot(average, self.dudt, 1)
+        return torch.tensordot(average, values, 1), rates
+
+
+@dataclass(frozen=True)
+class Triangle:
+    """The regression after its QR. Columns are (q, term); products and norms are those of the whole rows."""
+
+    columns: np.ndarray
+    targets: np.ndarray  # (row, field), each of norm 1 before any forcing was taken out
+    units: np.ndarray  # (field,): what the targets were divided by
+    width: int
+    is_forced: bool
+
+
+def stretches(evidence: Evidence, terms: int) -> list[Stretch]:
+    """As much of the fitted data as the work allows, from all over it."""
+    budget = max(64, int(_WORK / terms / math.prod(evidence.spectral.shape)))
+    length = min(_STRETCH, max(16, budget // min(8, max(4, len(evidence.runs)))))
+    cuts = [(run, np.linspace(0, run.seen, math.ceil(run.seen / length) + 1).astype(int)) for run in evidence.runs]
+    places = [(run, slice(*ends[i : i + 2])) for run, ends in cuts for i in range(len(ends) - 1)]
+    mean_length = sum(run.seen for run in evidence.runs) / len(places)
+    found = []
+    for run, part in (places[i] for i in evenly(len(places), max(4, int(budget / mean_length)))):
+        dudt = None if run.dudt is None else evidence.spectra(run.dudt[part], centred=False)
+        found.append(Stretch(run.t[part], evidence.spectra(run.u[part]), dudt, run.theta[part]))
+    return found
+
+
+def triangles(evidence: Evidence, parts: list[Stretch], terms: list[Term]) -> list[Triangle]:
+    """For each width of the windows, one without a steady forcing and one with."""
+    motion = evidence.motion.flatten()
+    strong = (motion >= _STRONG**2 * motion.max()).nonzero()[:, 0]
+    modes = torch.cat([strong.new_zeros(1), strong[motion[strong].argsort(descending=True)][:_MOST_MODES]]).unique()
+    columns = [_columns(evidence, part, terms, modes) for part in parts]
+    longest = max(len(part.t) for part in parts)
+    widths = (1, 13) if parts[0].dudt is not None else _WIDTHS[: 4 if bool(evidence.noise.any()) else 2]
+    found = []
+    for width in sorted({min(width, longest) for width in widths}):
+        pairs = [part.averaged(width, values) for part, values in zip(parts, columns, strict=True)]
+        rows = torch.cat([torch.cat([values, rates.flatten(2)[..., modes]], 1) for values, rates in pairs])
+        rows = rows[evenly(len(rows), max(16, int(_ROWS / rows[0].numel())))].mT
+        count, mean = columns[0].shape[1], rows.mean(0)
+        varying = torch.linalg.qr((rows - mean).flatten(0, 1), mode="r")[1]
+        whole = to_numpy(torch.linalg.qr(torch.cat([varying, len(rows) ** 0.5 * mean]), mode="r")[1])
+        units = np.linalg.norm(whole[:, count:], axis=0)
+        # A field that never changes has only rounding error for a rate.
+        span = float(parts[0].t[-1] - parts[0].t[0])
+        units = np.maximum(units, 1e-9 * to_numpy(evidence.scales) * len(rows) ** 0.5 / span)
+        for matrix, is_forced in ((whole, False), (to_numpy(varying), True))[: 1 + (len(rows) >= 4)]:
+            alive = np.linalg.norm(matrix[:, :count], axis=0) > 1e-10 * np.linalg.norm(whole[:, :count], axis=0)
+            found.append(Triangle(matrix[:, :count] * alive, matrix[:, count:] / units, units, width, is_forced))
+    return found
+
+
+def _columns(evidence: Evidence, part: Stretch, terms: list[Term], modes: Tensor) -> Tensor:
+    """(time, q x term, mode)"""
+    spectral, values = evidence.spectral, Products(evidence.spectral, terms)(part.u)
+    one = (modes == 0).to(part.u.dtype).expand(len(part.t), -1)
+    spectra = [spectral.to_spectrum(values(j)).flatten(1)[:, modes] if term else one for j, term in enumerate(terms)]
+    return (part.theta[:, :, None, None] * torch.stack(spectra, 1)[:, None]).flatten(1, 2)

@@ -1,0 +1,42 @@
+"""Which of a run's models to use, and the one verdict on it."""
+
+import math
+from collections.abc import Mapping
+
+from ..learn.search import CLOSE
+from ..learn.verdict import Cause, judge
+from ..loading import AnyModel
+from .scores import Score
+
+MAIN, REFINED, EQUATION = "sr_opinf", "sr_opinf_refined", "equation"
+_EXACT = 1e-4  # of the fluctuation; a reduced model this good is preferred for its speed
+_UNLIKE = Cause(
+    "new_shapes",
+    "It did better on its training data, so these states differ from those. Add trajectories like them, or train on "
+    "a longer span.",
+)
+
+
+def best_model(models: Mapping[str, AnyModel]) -> str:
+    """By what their own validation found. No score of the run plays a part."""
+    small = REFINED if REFINED in models and models[REFINED].report["refinement"]["kept"] else MAIN
+    if EQUATION not in models:
+        return small
+    own, other = models[small].report, models[EQUATION].report
+    if not own["trusted"]:
+        return EQUATION
+    errors = [
+        math.inf if report["fluctuation_error"] is None else report["fluctuation_error"] for report in (own, other)
+    ]
+    return EQUATION if other["rival"] is None and errors[0] > max(CLOSE * errors[1], _EXACT) else small
+
+
+def own_warnings(model: AnyModel, scores: Mapping[str, Score]) -> list[str]:
+    """The model's warnings, with a verdict from these scores if it has none and they are poor."""
+    report = model.report
+    warnings = list(report.get("warnings", ()))
+    if not scores or report.get("verdict") is not None:
+        return warnings
+    cause = _UNLIKE if report.get("cause") is None else Cause(report["cause_code"], report["cause"])
+    verdict = judge({split: score.means for split, score in scores.items()}, None, lambda _: [cause])["verdict"]
+    return warnings if verdict is None else [*(text for text in warnings if text != cause.text), verdict]
