@@ -186,7 +186,7 @@ def _ambiguity(clues: Clues, choices: list[Axes]) -> InputError:
                 orders.append(axes | dict(zip(roles, free, strict=True)))
     if not orders:
         return InputError(f"{clues.field} does not have the axes trajectory, t, field, x, y or some of them")
-    orders.sort(key=lambda axes: [ROLES.index(role) for role in spelled(axes).split(",")])
+    orders.sort(key=lambda axes: _oddness(axes, clues.field))
     examples = list(dict.fromkeys(map(spelled, orders)))
     remedy = f"set {option('axes')} to {' or '.join(examples[:3])}{' or the like' * (len(examples) > 3)}"
     labelled = any(dimension_variable(clues.contents, clues.field, axis) for axis in clues.free({}))
@@ -198,6 +198,13 @@ def _ambiguity(clues: Clues, choices: list[Axes]) -> InputError:
         f"{option('dt')} to the time between snapshots"
         + (f", or {option('x')} and {option('t')} to two of {listing(vectors)}" if len(vectors) > 1 else "")
     )
+
+
+def _oddness(axes: Axes, field: Variable) -> tuple[bool, bool, list[int]]:
+    """Sorts the usual orders first: those with few fields, and with space last."""
+    ranks = [ROLES.index(role) for role in spelled(axes).split(",")]
+    in_space = [rank >= ROLES.index("x") for rank in ranks]
+    return "field" in axes and field.shape[axes["field"]] > _MOST_FIELDS, in_space != sorted(in_space), ranks
 
 
 def _mismatch(clues: Clues) -> InputError:

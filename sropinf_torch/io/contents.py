@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..limits import check_size
 from ..space.clock import Clock, counted
 from .messages import decoding, listing, sized
+from .names import AXIS_NAMES
 from .options import option
 
 Index: TypeAlias = tuple[slice, ...]
@@ -130,8 +131,8 @@ class Contents:
     @property
     def field_names(self) -> list[str]:
         """The names that the file gives the entries of a field axis."""
-        labels = self.texts.get("field", [])
-        return self.texts.get("field_names", labels if len(labels) > 1 else [])
+        labels = (self.texts[dim] for dim in AXIS_NAMES["field"] if len(self.texts.get(dim, ())) > 1)
+        return self.texts.get("field_names") or next(labels, [])
 
     @property
     def auxiliary(self) -> set[str]:

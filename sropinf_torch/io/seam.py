@@ -5,6 +5,7 @@ import numpy as np
 from .rounding import digits_needed, is_even
 
 _ORDER = 4  # of the differences that measure smoothness
+_ENOUGH_VALUES = 2**18
 FEWEST_POINTS = 2 * _ORDER
 _SLIGHT = 0.02  # of the field's size: a step that small at the seam does not keep it from being shifted
 
@@ -63,6 +64,7 @@ def has_ends(u: np.ndarray) -> bool:
     That must hold with and without the last point, which may repeat the first. Noise can hide it, and
     so the time mean is tried too.
     """
+    u = u[:, :: max(min(u.size // _ENOUGH_VALUES, u.shape[1] // 32), 1)]
     u = u - u.mean(0).mean(0)
     slight = _SLIGHT * _profile(u, 0).max()
     mean = np.sqrt(u.shape[1]) * u.mean(1, keepdims=True)  # at the same norm

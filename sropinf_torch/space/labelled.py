@@ -35,8 +35,8 @@ def data_array(
     times = to_numpy(t)
     dates = None if clock is None else clock.dates(times)
     units = {} if clock is None else clock.attributes
-    # xarray keeps the units of dates apart, for when it writes them.
-    own: dict[str, Any] = {"t": (run[-t.ndim :], times, units) if dates is None else (run[-t.ndim :], dates, {}, units)}
+    encoding = {**units, "dtype": "float64"}  # xarray keeps the units of dates apart, for when it writes them
+    own: dict[str, Any] = {"t": (run[-t.ndim :], *((times, units) if dates is None else (dates, {}, encoding)))}
     for name, x, period, weights in zip(space, grid.x, grid.length, bounded_weights(grid), strict=True):
         own[name] = (name, to_numpy(x), {f"period_{name}": period or math.nan})
         if weights is not None:

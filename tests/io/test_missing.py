@@ -1,4 +1,5 @@
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 
@@ -16,6 +17,7 @@ MARKS = {
     "valid maximum of another type": ("f4", 7, {"valid_max": 5.1}),
     "packed valid minimum": ("i2", -30000, PACKED | {"valid_min": np.int16(-20000)}),
     "unpacked valid range": ("i2", -30000, PACKED | {"valid_range": np.float32([-2, 2])}),
+    "negative scale": ("i2", 30000, {"scale_factor": -(2.0**-13), "add_offset": 0.5, "valid_min": -2.0}),
     "mark of another type": ("f4", 1e20, {"missing_value": 1e20}),
     "mark as text": ("f8", -99, {"missing_value": "-99"}),
 }
@@ -26,7 +28,7 @@ MARKS = {
 @pytest.mark.parametrize("kind", MARKS)
 def test_a_missing_value_is_never_data(kind, form, netcdf, wave, refusal):
     dtype, mark, attributes = MARKS[kind]
-    stored = (np.round((wave.u - 0.5) * 2**13) if dtype == "i2" else wave.u).astype(dtype)
+    stored = (np.round((wave.u - 0.5) / attributes["scale_factor"]) if dtype == "i2" else wave.u).astype(dtype)
     wave.check(load_snapshots(netcdf(stored, wave.x, wave.t, form, u=attributes)), 1e-4)
     stored[3, 5] = mark
     assert "snapshot 3 (t = 0.3), at point 5" in refusal(netcdf(stored, wave.x, wave.t, form, u=attributes))
@@ -45,6 +47,17 @@ def test_snapshots_that_were_never_written_are_left_out_with_a_note(tmp_path, wa
     assert ensemble.initial_states(0, 1).t[0] == 0.1
     with pytest.warns(ReliabilityWarning, match="left out 4"):
         assert ensemble.read(0, 1).counts == (8,)
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_records_past_a_variables_last_one_are_missing(form, tmp_path, wave):
+    counts = np.round(1000 * wave.u[:9])
+    with netCDF4.Dataset(tmp_path / "run.nc", "w", format=form) as file:
+        for name, size in (("t", None), ("x", 32)):
+            file.createDimension(name, size)
+            file.createVariable(name, "f8", (name,))[:] = wave.arrays[name]
+        file.createVariable("u", "i4", ("t", "x"))[:9] = counts
+    np.testing.assert_array_equal(load_snapshots(tmp_path / "run.nc", stride=2).u[0], counts[::2])
 
 
 def test_points_missing_throughout_are_a_mask_that_later_files_must_keep_to(npz, wave, refusal):

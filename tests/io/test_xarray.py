@@ -58,6 +58,7 @@ def test_a_dataset_takes_the_options_of_files(wave):
     data = sr.Snapshots.from_xarray(dataset, field="v", window=("2020-01-03", None))
     np.testing.assert_array_equal(data.u[0], 2 * wave.u[2:])
     assert (str(data.clock), data.t[0]) == ("days since 2020-01-01", 2)
+    assert sr.Snapshots.from_xarray(dataset.to_dataarray()).field_names == ("h", "v")
 
 
 @pytest.mark.parametrize(("mark", "attributes"), [(-32767, {}), (-30000, {"valid_min": np.int16(-20000)})])

@@ -57,6 +57,8 @@ def _rules(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
         limit = found[key]
         if dtype.kind != "f" and limit.dtype.kind == "f":  # given for the unpacked values, as reanalyses do
             limit = np.round((limit - rules.get("add_offset", 0)) / rules.get("scale_factor", 1))
+            if rules.get("scale_factor", 1) < 0:
+                key, limit = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key), limit[::-1]
         if dtype.kind != "f" and not unsigned:
             limit = np.clip(limit, np.iinfo(dtype).min, np.iinfo(dtype).max)
         rules[key] = limit.astype(dtype)

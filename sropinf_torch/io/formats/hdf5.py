@@ -1,7 +1,7 @@
 """HDF5, and so NetCDF 4. Nothing outside the file is ever read."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -111,9 +111,23 @@ def _add_dataset(contents: Contents, path: Path, name: str, dataset: h5py.Datase
         if dataset.dtype.kind in "iuf" and abs(float(dataset.fillvalue)) >= _LEAST_MARK:
             attributes = {"_FillValue": dataset.fillvalue} | attributes
         read = partial(fetch, path, dataset.name, attributes)
-        contents.add(Variable(name, dataset.shape, read, _dims(dataset), marked_role(attributes)))
+        if (shape := _full_shape(dataset)) != dataset.shape:
+            read = partial(_padded, read, shape)
+        contents.add(Variable(name, shape, read, _dims(dataset), marked_role(attributes)))
     elif name not in contents.skipped and _is_short_text(dataset):
         contents.add_value(name, dataset[()])
+
+
+def _full_shape(dataset: h5py.Dataset) -> tuple[int, ...]:
+    """Along an unlimited dimension, NetCDF stores a variable only as far as it was written."""
+    parts = zip(dataset.shape, dataset.maxshape, dataset.dims, strict=True)
+    return tuple(max(size, dim[0].size) if most is None and len(dim) else size for size, most, dim in parts)
+
+
+def _padded(read: Callable[[Index], np.ndarray], shape: tuple[int, ...], index: Index) -> np.ndarray:
+    values = read(index) * 1.0
+    missing = (len(range(size)[part]) - found for size, part, found in zip(shape, index, values.shape, strict=True))
+    return np.pad(values, [(0, count) for count in missing], constant_values=np.nan)
 
 
 def _is_short_text(dataset: h5py.Dataset) -> bool:
