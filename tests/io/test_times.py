@@ -79,6 +79,16 @@ def test_dates_that_could_be_misread_are_refused(dates, words, tmp_path, wave, r
     assert words in refusal(path)
 
 
+def test_dates_and_units_beside_the_times_are_not_theirs(tmp_path, wave):
+    rows = [[wave.t[i], wave.x[j], u, DATES[i]] for (i, j), u in np.ndenumerate(wave.u)]
+    (path := tmp_path / "run.csv").write_text("Run time (min)\n" + lines([["t", "x", "u", "saved"], *rows]))
+    wave.check(data := load_snapshots(path, field="u"))
+    assert data.clock is None
+    stamp = "2024-03-01" + "," * 32 + "\n"
+    path.write_text(stamp + dated_matrix(wave, wave.t).replace("date", "t") + stamp)
+    wave.check(load_snapshots(path))
+
+
 def test_tables_of_times_and_inputs_are_converted_too(tmp_path):
     (path := tmp_path / "signal.csv").write_text("gain,day\n1,2020-01-02\n3,2020-01-04\n")
     notes = []

@@ -89,7 +89,8 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     trailing &= not dialect.split(lines[start])[-1].strip()
     headers = _headers(lines[:start], width, dialect)
     table = Table(values, np.array(numbers), words, headers, dialect, notes, empty, (False, trailing))
-    return _with_dates(replace(table, clock=_stated_clock(lines[max(start - 50, 0) : start + 1], options)))
+    labelled = [line for line in lines[max(start - 50, 0) : start + 1] if _headers([line], width, dialect)]
+    return _with_dates(replace(table, clock=_stated_clock(labelled, options)), options)
 
 
 def _is_empty_row(line: str, width: int, dialect: Dialect) -> bool:
@@ -97,32 +98,25 @@ def _is_empty_row(line: str, width: int, dialect: Dialect) -> bool:
     return len(cells) >= max(width, 2) and not "".join(cells).strip()
 
 
-def _stated_clock(lines: list[str], options: ReadOptions) -> Clock | None:
-    """From a column named as in `time (s)`. A title such as `Run time (min): 5` is none."""
-    for line in reversed(lines):
-        for match in _NAME_AND_UNIT.finditer(line):
-            before, after = line[: match.start()], line[match.end() :].lstrip()
-            titled = after.startswith((":", "=")) or re.search(r"(?i)(run|total|wall|cpu|end|start|final) $", before)
-            if (
-                not titled
-                and (match[1] == options.t or role_named(match[1]) == "t")
-                and (clock := Clock.parse(match[2]))
-            ):
-                return clock
-    return None
+def _is_time(name: str, options: ReadOptions) -> bool:
+    return name == options.t if options.t else role_named(name) == "t"
 
 
-def _with_dates(table: Table) -> Table:
-    """Count the dates that fill a column, or else the first row. Its first cell may be a corner."""
-    height, width = table.values.shape
+def _stated_clock(headers: list[str], options: ReadOptions) -> Clock | None:
+    """From a column named as in `time (s)`."""
+    found = (match for line in reversed(headers) for match in _NAME_AND_UNIT.finditer(line))
+    return next((Clock.parse(match[2]) for match in found if _is_time(match[1], options)), None)
+
+
+def _with_dates(table: Table, options: ReadOptions) -> Table:
+    """Count the dates that fill the column of times, or else the first row. Its first cell may be a corner."""
     first_row = {column: cells[0] for column, cells in table.words.items() if 0 in cells}
-    lines: list[tuple[int | str, dict[int, str], int]] = [
-        (c, cells, height) for c, cells in sorted(table.words.items())
-    ]
-    for place, cells, size in [*lines, ("row", first_row, width)]:
+    named = [i for header in table.headers for i, name in enumerate(header) if _is_time(name, options)]
+    lines: dict[int | str, dict[int, str]] = {i: table.words.get(i, {}) for i in named or sorted(table.words)}
+    for place, cells in (lines | {"row": first_row}).items():
         dates = {i: cell for i, cell in cells.items() if ISO_DATE.fullmatch(cell)}
         line = table.values[0] if place == "row" else table.values[:, int(place)]
-        if len(dates) > (size - 1) / 2 and not np.isfinite(line[1:]).any():
+        if len(dates) > (len(line) - 1) / 2 and not np.isfinite(line[1:]).any():
             line[list(dates)], clock = counted(list(dates.values()))
             for i in dates:
                 del table.words[i if place == "row" else int(place)][0 if place == "row" else i]
@@ -158,26 +152,35 @@ def _find_block(lines: list[str], dialect: Dialect) -> tuple[int, int, int]:
         )
     width = max(widths, key=lambda size: (widths[size], size))
 
+    dated = bool(ISO_DATE.match(lines[filled[len(filled) // 2]].strip("\"' ")))
+
+    def holds_data(cells: list[str]) -> bool:
+        alone = len(cells) == 1 and width > 1 and ISO_DATE.fullmatch(cells[0])  # a title or a footer
+        return not alone and _is_data(cells, dialect)
+
     def begins_block(index: int) -> bool:
         cells = _cells(lines[index], dialect)
         # A few numbers above a much wider table are its sizes or settings.
-        return _is_data(cells, dialect) and (len(cells) > 3 or len(cells) >= width - 1)
+        return holds_data(cells) and (len(cells) > 3 or len(cells) >= width - 1)
 
     def ends_block(index: int) -> bool:
         cells = _cells(lines[index], dialect)
-        is_data = len(cells) >= min(width, 2) and _is_data(cells, dialect)  # a date alone is a footer
-        return bool(cells) and (dialect.number(cells[0]) is not None or is_data or is_gap(index))
+        return bool(cells) and (dialect.number(cells[0]) is not None or holds_data(cells) or is_gap(index))
+
+    def starts_with_value(index: int) -> bool:
+        first = next(iter(_cells(lines[index], dialect)), "")
+        return bool(first) and (dialect.value if dated else dialect.number)(first) is not None
 
     def is_gap(index: int) -> bool:
         """Whether a line is a snapshot with no values, which would otherwise pass for a title."""
         cells = [cell.strip().lower() for cell in dialect.split(lines[index])]
-        timed = width > 2 and bool(cells) and dialect.value(cells[0].upper()) is not None
-        return len(cells) >= width and bool(cells[0]) and all(cell in _GAPS for cell in cells[timed:])
+        values = cells[1:] if width > 2 else cells
+        return len(cells) >= width and starts_with_value(index) and all(cell in _GAPS for cell in values)
 
     start = next(filter(begins_block, filled))
     if len(dialect.split(lines[start])) == len(_cells(lines[start], dialect)) == len(dialect.split(lines[filled[-1]])):
         width = max(width, len(dialect.split(lines[start])))  # the last columns have coordinates but no values
-    while start and is_gap(start - 1):
+    while start and starts_with_value(start) and is_gap(start - 1):
         start -= 1
     if start and len(header := _cells(lines[start - 1], dialect)) == len(dialect.split(lines[start])):
         width = max(width, len(header))  # the last columns have names but no values
