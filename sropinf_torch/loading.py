@@ -17,6 +17,6 @@ def load_model(path: str | os.PathLike[str], device: Device = "cpu") -> AnyModel
     record = read_record(path := expanded(path))
     try:
         kind = Equation if record.header.get("kind") == "equation" else ReducedModel
-        return kind._from_record(record).to(device)
+        return kind.from_record(record).to(device)
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise damaged(path, error) from error

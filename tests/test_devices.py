@@ -37,7 +37,7 @@ def test_no_tensor_strays_in_the_search_in_galerkin_or_in_solve(beating):
 def test_moving_a_model_moves_all_of_it():
     _, model = KINDS["affine"]()
     model.to("meta")
-    basis = model._basis
+    basis = model.basis
     parts = (model.weights, basis.modes, basis.landmarks, basis.template.waves, model.grid.weights, model.features.low)
     assert {part.device.type for part in parts} == {"meta"}
 

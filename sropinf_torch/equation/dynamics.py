@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, select_members
 from ..pde.spectral import Spectral
 from .terms import Factor, Term, closure, expansion
 
@@ -188,6 +188,6 @@ class Dynamics:
         def pick(values: Tensor) -> Tensor:
             return values if len(values) == 1 else values[members]
 
-        theta = self.theta._select(members) if isinstance(self.theta, Signal) else pick(self.theta)
+        theta = select_members(self.theta, members) if isinstance(self.theta, Signal) else pick(self.theta)
         forcing = None if self.forcing is None else pick(self.forcing)
         return replace(self, weights=pick(self.weights), theta=theta, forcing=forcing)

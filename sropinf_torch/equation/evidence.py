@@ -8,7 +8,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, select_members
 from ..pde.spectral import Spectral
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
@@ -103,7 +103,7 @@ class Evidence:
         longest = max(len(run.t) for run in self.runs)
         rows = [(run, torch.arange(longest, device=run.t.device).clamp(max=len(run.t) - 1)) for run in self.runs]
         whole = Signal(torch.stack([run.t[i] for run, i in rows]), torch.stack([run.theta[i] for run, i in rows]))
-        return whole._select(torch.tensor(members, device=whole.t.device))
+        return select_members(whole, torch.tensor(members, device=whole.t.device))
 
 
 def _by_field(values: Tensor, spectral: Spectral) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from ..errors import InputError, collecting_warnings
 from ..rom.features import Features
 from ..space.axes import SpectralAxis
+from ..space.grid import periodic_axes
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots, without_blanks
 from .candidates import Candidate, candidates, frames, rival
@@ -51,7 +52,9 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
 def obstacle(data: Snapshots, terms: Sequence[str] | None = None) -> str | None:
     """Why no equation can be sought for this data, with the remedy; None if one can."""
     grid = data.grid
-    if len(grid.periods) < len(grid.shape) or not all(isinstance(axis, SpectralAxis) for _, axis in grid._periodic):
+    if len(grid.periods) < len(grid.shape) or not all(
+        isinstance(axis, SpectralAxis) for _, axis in periodic_axes(grid)
+    ):
         return "an equation needs even points that are periodic along every axis, and no spline; use fit"
     if min(grid.shape) < 8 or data.u[0, 0].numel() > MAX_POINTS:
         return (

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import warn
 from ..integrate.options import Options, checked_times
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, longest_safe_step, map_values
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, present, write_record
 from ..pde.base import PDE
@@ -20,7 +20,7 @@ from ..rom.inputs import checked_states, counted_times, parameter_terms, warn_if
 from ..rom.prediction import Prediction
 from ..space.layout import Layout
 from ..tensors import Array, Device, positive, to_numpy
-from .band import denoised, tail_share
+from .band import denoised, reach, tail_share
 from .dynamics import Dynamics, Form, Operator, times
 from .march import march
 from .terms import Factor, Vocabulary
@@ -99,6 +99,15 @@ class Equation(PDE):
     def __repr__(self) -> str:
         return f"Equation({'; '.join(str(self).splitlines())})"
 
+    @property
+    def is_ill_posed(self) -> bool:
+        """Whether the linear part's growth rate is above zero at the edge of the grid, and rises steeply towards it."""
+        matrices = self._operator.linear(self._coefficients(self._keywords({})))[0]
+        rates = torch.linalg.eigvals(matrices.flatten(2).movedim(2, 0).cpu())
+        growth, far = rates.real.amax(1), (reach(self._spectral) * self._spectral.resolved).flatten().cpu()
+        edge, inside = growth[far > 0.5].max(), growth[far <= 0.5].max()
+        return bool(edge > 1.5 * inside.clamp(min=0) + 1e-6 * rates.abs().max())
+
     def linear(self, /, **parameters: Tensor) -> Tensor:
         diagonal = self._operator.linear(self._coefficients(parameters)).diagonal(0, 1, 2).movedim(-1, 1)
         return diagonal if self.fields else diagonal[:, 0]
@@ -143,7 +152,7 @@ class Equation(PDE):
         check_size((members, t.shape[-1], *layout.channel_shape), "the forecast", remedy, MAX_RESULT_VALUES)
         options = self._options(self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
         if isinstance(theta, Signal):
-            options = replace(options, max_step=min(options.max_step, theta._longest_safe_step()))
+            options = replace(options, max_step=min(options.max_step, longest_safe_step(theta)))
         start = spectral.forward(self.denoised(u0).reshape(len(u0), -1, *self.grid.shape))
         start = (start - self._operator.origin).expand(members, *start.shape[1:])
         solution = march(Dynamics(self._operator, self._weights, theta, self._steady), start, t, options)
@@ -168,7 +177,7 @@ class Equation(PDE):
             return torch.cat([theta[..., :1], values], -1)
 
         if isinstance(scaled, Signal):
-            return scaled._map(unscaled, t.device)
+            return map_values(scaled, unscaled, t.device)
         return unscaled(scaled) if features.names else scaled[:1]
 
     def _options(
@@ -201,7 +210,7 @@ class Equation(PDE):
         write_record(self.layout.record() | own, path)
 
     @classmethod
-    def _from_record(cls, record: Record) -> Self:
+    def from_record(cls, record: Record) -> Self:
         header, layout = record.header, Layout.from_record(record)
         stored = {
             name: torch.view_as_complex(x) if layout.is_complex else x

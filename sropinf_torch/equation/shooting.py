@@ -11,7 +11,7 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, select_members
 from ..pde.spectral import Spectral
 from ..tensors import to_numpy
 from .band import denoised
@@ -75,7 +75,7 @@ class Segments:
         operator = Operator(Spectral(grid.shape, grid.periods, form.degree, grid.is_complex, device), form)
         pairs = torch.arange(len(unknowns) * count, device=device)
         variant, segment = pairs // count, pairs % count
-        theta = self.theta._select(segment) if isinstance(self.theta, Signal) else self.theta[segment]
+        theta = select_members(self.theta, segment) if isinstance(self.theta, Signal) else self.theta[segment]
         weights = torch.as_tensor(form.coefficients, device=device)[variant]
         dynamics = Dynamics(operator, weights, theta, None if forcing is None else forcing[variant])
         shift = operator.spread(torch.as_tensor(evidence.mean - form.origin, device=device)) * operator.one

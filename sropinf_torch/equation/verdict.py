@@ -6,7 +6,6 @@ import torch
 
 from ..errors import collecting_warnings, warn
 from ..modelfile import finite
-from .band import reach
 from .evidence import Evidence, evenly
 from .model import UNDER_RESOLVED, Equation
 from .shooting import Segments, Shot, measured, relative_miss
@@ -19,7 +18,7 @@ _EFFORT = 30  # a long forecast may take this many times the steps of the short 
 
 
 def reject(equation: Equation, cause: str) -> Equation:
-    cause += ". It is ill-posed, as if time ran backward" * is_ill_posed(equation)
+    cause += ". It is ill-posed, as if time ran backward" * equation.is_ill_posed
     cause += ". The data is under-resolved in space" * (equation.report.get("tail_share", 0.0) > UNDER_RESOLVED)
     verdict = (
         f"No equation of this kind explains the data, so do not trust this one: {cause}. Measured data, a part or a "
@@ -96,7 +95,7 @@ def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
             f"The supplied time derivatives disagree with the snapshots by {gap:.1%}, and the equation follows the "
             "snapshots. Check their times, and the units of both."
         )
-    if is_ill_posed(equation):
+    if equation.is_ill_posed:
         warn(
             "The equation is ill-posed: the shorter a wave, the faster it grows, so rough starts and finer grids "
             "will blow up. Check that time runs forward in the data, or list the terms."
@@ -111,12 +110,3 @@ def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
             f"The equation's short forecasts hold, but long ones are 10% off after a time of "
             f"{equation.report['horizon']:.3g}, as in chaos. Keep forecasts shorter, or use an ensemble's statistics."
         )
-
-
-def is_ill_posed(equation: Equation) -> bool:
-    """Whether the linear part's growth rate is above zero at the edge of the grid, and rises steeply towards it."""
-    matrices = equation._operator.linear(equation._coefficients(equation._keywords({})))[0]
-    rates = torch.linalg.eigvals(matrices.flatten(2).movedim(2, 0).cpu())
-    growth, far = rates.real.amax(1), (reach(equation._spectral) * equation._resolved).flatten().cpu()
-    edge, inside = growth[far > 0.5].max(), growth[far <= 0.5].max()
-    return bool(edge > 1.5 * inside.clamp(min=0) + 1e-6 * rates.abs().max())

@@ -17,7 +17,7 @@ from .scores import Score
 Scores = Mapping[str, Mapping[str, Score]]  # by model, then by split
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#B8A800", "#000000")
+COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#777777", "#B8A800", "#000000")
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -30,7 +30,7 @@ def shift_chart(t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarra
         for index, (name, shift) in enumerate(shifts.items()):
             if shift is not None:
                 label = name + ("" if np.isfinite(shift).all() else " (failed)")
-                ax.plot(t, shift[:, axis], _DASHES[index % 4], color=_COLOURS[index], linewidth=1.2, label=label)
+                ax.plot(t, shift[:, axis], _DASHES[index % 4], color=COLOURS[index], linewidth=1.2, label=label)
         margin = 0.3 * np.ptp(truth[:, axis]) + 1e-9 * (np.abs(truth[:, axis]).max() or 1)
         ax.set(xlabel="t", ylabel="shift c" if truth.shape[1] == 1 else f"shift along {'xy'[axis]}")
         ax.set_ylim(truth[:, axis].min() - margin, truth[:, axis].max() + margin)
@@ -48,12 +48,12 @@ def error_bands(scores: Scores, times: Mapping[str, np.ndarray]) -> Figure:
             curves = np.where(np.isfinite(score.cumulative), 100 * score.cumulative, np.nan)[:, : len(t)]
             failed = score.summary()["failed"]
             label = name + (f" ({failed} of {len(curves)} failed)" if failed else "")
-            ax.plot(t, curves.mean(0), _DASHES[index % 4], color=_COLOURS[index], label=label)
-            ax.fill_between(t, np.fmin.reduce(curves), np.fmax.reduce(curves), color=_COLOURS[index], alpha=0.2, lw=0)
+            ax.plot(t, curves.mean(0), _DASHES[index % 4], color=COLOURS[index], label=label)
+            ax.fill_between(t, np.fmin.reduce(curves), np.fmax.reduce(curves), color=COLOURS[index], alpha=0.2, lw=0)
         ax.set(title=split, xlabel="t", ylabel="cumulative relative error (%)")
         ax.legend(fontsize=8)
         ax.label_outer()
-    _log_errors(
+    log_errors(
         axes[0, 0],
         np.concatenate([s[split].cumulative[:, 1:].ravel() for s in scores.values() for split in times]),
     )
@@ -70,7 +70,7 @@ def error_boxes(scores: Scores) -> Figure:
         for place, score in enumerate(by_split.values()):
             x, finished = place - 0.4 + width * (index + 0.5), 100 * score.errors[np.isfinite(score.errors)]
             if len(finished) > 4:
-                style = {"boxprops": {"facecolor": _COLOURS[index]}, "medianprops": {"color": "black"}}
+                style = {"boxprops": {"facecolor": COLOURS[index]}, "medianprops": {"color": "black"}}
                 ax.boxplot(
                     finished,
                     positions=[x],
@@ -80,23 +80,23 @@ def error_boxes(scores: Scores) -> Figure:
                     **style,
                 )
             else:
-                ax.plot([x] * len(finished), finished, "o", color=_COLOURS[index])
+                ax.plot([x] * len(finished), finished, "o", color=COLOURS[index])
             if failed := len(score.errors) - len(finished):
                 where = {"transform": ax.get_xaxis_transform(), "ha": "center", "va": "top", "rotation": 90}
-                ax.text(x, 0.98, f"{failed} failed", color=_COLOURS[index], **where)
+                ax.text(x, 0.98, f"{failed} failed", color=COLOURS[index], **where)
     ax.set(
         xticks=range(len(splits)),
         xticklabels=splits,
         xlim=(-0.5, len(splits) - 0.5),
         ylabel="relative error (%)",
     )
-    _log_errors(ax, np.concatenate([score.errors for by_split in scores.values() for score in by_split.values()]))
-    handles = [Patch(color=colour, label=name) for name, colour in zip(scores, _COLOURS, strict=False)]
+    log_errors(ax, np.concatenate([score.errors for by_split in scores.values() for score in by_split.values()]))
+    handles = [Patch(color=colour, label=name) for name, colour in zip(scores, COLOURS, strict=False)]
     figure.legend(handles=handles, loc="outside upper center", ncols=3, fontsize=8, frameon=False)
     return figure
 
 
-def _log_errors(ax: Any, errors: np.ndarray) -> None:
+def log_errors(ax: Any, errors: np.ndarray) -> None:
     shown = 100 * errors[np.isfinite(errors) & (errors > 0)]
     low, high = (shown.min(), shown.max()) if len(shown) else (1.0, 100.0)
     ax.set_ylim(max(low, 1e-7 * high) / 2, 2 * high)
@@ -117,12 +117,12 @@ def pod_chart(model: ReducedModel) -> Figure:
     """The spectrum, and the first modes of the first field."""
     amplitudes, grid = np.array(model.report["mode_amplitudes"]), [to_numpy(x) for x in model.grid.x]
     amplitudes = amplitudes[: max(30, 2 * model.rank)]
-    modes = to_numpy(model._basis.modes[: 5 if len(grid) == 1 else 3, 0])
+    modes = to_numpy(model.basis.modes[: 5 if len(grid) == 1 else 3, 0])
     figure, axes = new_figure(1, 2 if len(grid) == 1 else 1 + len(modes), 4.2 if len(grid) == 1 else 3.0, 3.0)
     spectrum, *others = axes[0]
     numbers = np.arange(1, len(amplitudes) + 1)
     for part, colour, label in (
-        (np.s_[: model.rank], _COLOURS[0], "kept"),
+        (np.s_[: model.rank], COLOURS[0], "kept"),
         (np.s_[model.rank :], "0.7", "left out"),
     ):
         spectrum.semilogy(
@@ -132,7 +132,7 @@ def pod_chart(model: ReducedModel) -> Figure:
     spectrum.legend(fontsize=8)
     for index, mode in enumerate(modes):
         if len(grid) == 1:
-            others[0].plot(grid[0], mode, color=_COLOURS[index], label=str(index + 1))
+            others[0].plot(grid[0], mode, color=COLOURS[index], label=str(index + 1))
         else:
             others[index].pcolormesh(*grid, mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max())
             others[index].set(title=f"mode {index + 1}", xlabel="x", ylabel="y")
@@ -165,12 +165,12 @@ def search_chart(report: Mapping[str, Any], chosen: Sequence[float], rank: int) 
     for rung in report["ranks"]:
         label = f"template {rung['template']}" + ", smoothed" * rung["smoothing"]
         lines.setdefault(label, []).append((rung["rank"], rung["error"]))
-    for colour, (label, points) in zip(_COLOURS, lines.items(), strict=False):
+    for colour, (label, points) in zip(COLOURS, lines.items(), strict=False):
         ranks, errors = np.array(points, dtype=float).T
         right.plot(ranks, 100 * errors, ".-", color=colour, label=label)
     right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     right.axvline(rank, color="red", linewidth=0.8)
     right.set(title=f"scored on: {report['validation']}", xlabel="rank", ylabel="best error (%)")
-    _log_errors(right, np.array([rung["error"] for rung in report["ranks"]], dtype=float))
+    log_errors(right, np.array([rung["error"] for rung in report["ranks"]], dtype=float))
     right.legend(fontsize=8)
     return figure

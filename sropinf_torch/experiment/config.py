@@ -23,11 +23,11 @@ Baseline = Literal[
 NEEDS_PDE = ("sr_galerkin", "galerkin", "sr_opinf_reprojected")
 
 
-def _key(default: Any, description: str) -> Any:
+def described(default: Any, description: str) -> Any:
     return Field(default=default, description=description)
 
 
-def _listed(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else () if value is None else [value]
 
 
@@ -36,16 +36,16 @@ class Section(BaseModel):
 
 
 class VortexPair(Section):
-    width: Positive = _key(0.4, "sigma of each vortex, exp(-r^2 / (2 sigma^2))")
-    peak: Positive = _key(10.0, "their largest vorticity")
-    gap: Positive = _key(1.0, "the distance between their centres")
-    heading: Number = _key(30.0, "the direction of travel, in degrees from the x axis")
+    width: Positive = described(0.4, "sigma of each vortex, exp(-r^2 / (2 sigma^2))")
+    peak: Positive = described(10.0, "their largest vorticity")
+    gap: Positive = described(1.0, "the distance between their centres")
+    heading: Number = described(30.0, "the direction of travel, in degrees from the x axis")
 
 
 class Initial(Section):
-    cos: dict[Whole, Number] = _key({}, "amplitudes of cos(2 pi k x / L), by k")
-    sin: dict[Whole, Number] = _key({}, "amplitudes of sin(2 pi k x / L), by k")
-    vortex_pair: VortexPair | None = _key(None, "in 2-D, two opposite Gaussian vortices in the middle of the box")
+    cos: dict[Whole, Number] = described({}, "amplitudes of cos(2 pi k x / L), by k")
+    sin: dict[Whole, Number] = described({}, "amplitudes of sin(2 pi k x / L), by k")
+    vortex_pair: VortexPair | None = described(None, "in 2-D, two opposite Gaussian vortices in the middle of the box")
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
@@ -55,34 +55,34 @@ class Initial(Section):
 
 
 class Modulation(Section):
-    depth: Annotated[Positive, Field(lt=1)] = _key(..., "the largest change, as a fraction of the value")
-    periods: tuple[Positive, Positive] = _key(..., "the range that the periods of three random sines come from")
+    depth: Annotated[Positive, Field(lt=1)] = described(..., "the largest change, as a fraction of the value")
+    periods: tuple[Positive, Positive] = described(..., "the range that the periods of three random sines come from")
 
 
 class Ensemble(Section):
-    members: Count = _key(1, "trajectories, for each value of vary")
-    intensity: NonNegative = _key(0.0, "the perturbation's size, as a fraction of the state's")
-    seed: Whole = _key(0, "member i draws from numpy.random.default_rng(seed + i)")
-    harmonics: tuple[Count, ...] = _key((2, 3, 4), "of the perturbation")
-    vary: dict[str, Annotated[tuple[Number, ...], BeforeValidator(_listed), Field(min_length=1)]] = _key(
+    members: Count = described(1, "trajectories, for each value of vary")
+    intensity: NonNegative = described(0.0, "the perturbation's size, as a fraction of the state's")
+    seed: Whole = described(0, "member i draws from numpy.random.default_rng(seed + i)")
+    harmonics: tuple[Count, ...] = described((2, 3, 4), "of the perturbation")
+    vary: dict[str, Annotated[tuple[Number, ...], BeforeValidator(as_list), Field(min_length=1)]] = described(
         {}, "values of the PDE's parameters, by name; all combinations are run"
     )
-    modulate: dict[str, Modulation] = _key({}, "parameters that vary in time, with a random signal per member")
+    modulate: dict[str, Modulation] = described({}, "parameters that vary in time, with a random signal per member")
 
 
 class Simulation(Section):
-    pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = _key(..., "the equation")
-    nu: NonNegative = _key(..., "its viscosity")
-    v: Number | tuple[Number, Number] | None = _key(None, "the velocity of advection_diffusion; a pair in 2-D")
-    points: Count | tuple[Count, Count] = _key(..., "of the grid")
-    length: Positive | tuple[Positive, Positive] = _key(6.283185307179586, "the period")
-    dt: Positive = _key(1e-3, "the full-order model's step")
-    initial: Initial = _key(..., "the state that the burn-in starts from")
-    burn_in: NonNegative = _key(0.0, "the time simulated before the trajectories start")
-    duration: Positive = _key(..., "of each trajectory")
-    spacing: Positive = _key(..., "the time between snapshots")
-    derivatives: bool = _key(True, "give the fit the exact right-hand side; false leaves it snapshots alone")
-    splits: dict[SplitName, Ensemble] = _key(
+    pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = described(..., "the equation")
+    nu: NonNegative = described(..., "its viscosity")
+    v: Number | tuple[Number, Number] | None = described(None, "the velocity of advection_diffusion; a pair in 2-D")
+    points: Count | tuple[Count, Count] = described(..., "of the grid")
+    length: Positive | tuple[Positive, Positive] = described(6.283185307179586, "the period")
+    dt: Positive = described(1e-3, "the full-order model's step")
+    initial: Initial = described(..., "the state that the burn-in starts from")
+    burn_in: NonNegative = described(0.0, "the time simulated before the trajectories start")
+    duration: Positive = described(..., "of each trajectory")
+    spacing: Positive = described(..., "the time between snapshots")
+    derivatives: bool = described(True, "give the fit the exact right-hand side; false leaves it snapshots alone")
+    splits: dict[SplitName, Ensemble] = described(
         {"train": Ensemble()}, "ensembles by name; train is fitted, all are scored"
     )
 
@@ -103,10 +103,10 @@ class Simulation(Section):
 
 
 class Data(ReadOptions):
-    files: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] = _key(
+    files: Annotated[tuple[str, ...], BeforeValidator(as_list), Field(min_length=1)] = described(
         ..., "snapshot files to fit, relative to the config's folder"
     )
-    test: Annotated[tuple[str, ...], BeforeValidator(_listed)] = _key((), "files that are only scored")
+    test: Annotated[tuple[str, ...], BeforeValidator(as_list)] = described((), "files that are only scored")
 
 
 def _rank(value: Any) -> Any:
@@ -124,7 +124,7 @@ def _penalty(value: Any) -> Any:
         return value
     several = isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], list | tuple)
     given = value if several else [value if isinstance(value, list | tuple) else [value, value]]
-    rows = [[to_number(entry) for entry in _listed(row)] for row in given]
+    rows = [[to_number(entry) for entry in as_list(row)] for row in given]
     numbers = all(isinstance(entry, int | float) and 0 <= entry < float("inf") for row in rows for entry in row)
     if not numbers or {len(row) for row in rows} not in ({2}, {3}) or not all(all(row[2:]) for row in rows):
         raise ValueError("use auto, [shape, shift] with numbers of at least 0, or a list of such pairs to search")
@@ -145,41 +145,47 @@ def _template(value: Any) -> Any:
 def _offset(value: Any) -> Any:
     if value == "auto":
         return value
-    numbers = [to_number(entry) for entry in _listed(value)]
+    numbers = [to_number(entry) for entry in as_list(value)]
     if not numbers or not all(type(entry) in (int, float) and abs(entry) < float("inf") for entry in numbers):
         raise ValueError("use auto, a number, or one number per field")
     return numbers
 
 
 def _terms(value: Any) -> Any:
-    return None if value is None else [str(term) for term in _listed(value)]
+    return None if value is None else [str(term) for term in as_list(value)]
 
 
 class Model(Section):
-    rank: Annotated[Any, BeforeValidator(_rank)] = _key("auto", "the number of modes, a share of the energy, or auto")
-    penalty: Annotated[Any, BeforeValidator(_penalty)] = _key(
+    rank: Annotated[Any, BeforeValidator(_rank)] = described(
+        "auto", "the number of modes, a share of the energy, or auto"
+    )
+    penalty: Annotated[Any, BeforeValidator(_penalty)] = described(
         "auto", "[shape, shift], [shape, shift, amplitude], a list of those to search, or auto"
     )
-    template: Annotated[Any, BeforeValidator(_template)] = _key(
+    template: Annotated[Any, BeforeValidator(_template)] = described(
         "auto", "a Fourier harmonic, first (the first snapshot), none (no shift), or auto"
     )
-    degree: Annotated[Count, Field(le=3)] | None = _key(None, "of the polynomial; default 2, or 3 for complex fields")
-    constant: bool = _key(False, "add a constant term")
-    dependence: Literal["affine", "interpolate"] = _key("affine", "of the operators on the parameters")
-    smoothing: Literal["auto"] | bool = _key("auto", "smooth in time before differentiating")
-    scales: tuple[Positive, ...] | None = _key(None, "what each field is divided by; default its RMS about its offset")
-    offset: Annotated[Any, BeforeValidator(_offset)] = _key(
+    degree: Annotated[Count, Field(le=3)] | None = described(
+        None, "of the polynomial; default 2, or 3 for complex fields"
+    )
+    constant: bool = described(False, "add a constant term")
+    dependence: Literal["affine", "interpolate"] = described("affine", "of the operators on the parameters")
+    smoothing: Literal["auto"] | bool = described("auto", "smooth in time before differentiating")
+    scales: tuple[Positive, ...] | None = described(
+        None, "what each field is divided by; default its RMS about its offset"
+    )
+    offset: Annotated[Any, BeforeValidator(_offset)] = described(
         "auto", "what is taken from each field first; auto finds it, but takes none if penalty is given"
     )
-    delta: NonNegative = _key(0.0, "the safeguard: 1 / s becomes s / (s^2 + delta) in the shift's speed")
-    validation: bool = _key(True, "false scores the search on the data it fits, as the paper does")
-    equation: Literal["auto"] | bool = _key(
+    delta: NonNegative = described(0.0, "the safeguard: 1 / s becomes s / (s^2 + delta) in the shift's speed")
+    validation: bool = described(True, "false scores the search on the data it fits, as the paper does")
+    equation: Literal["auto"] | bool = described(
         "auto", "also learn the field's equation; auto does for files, unless rank and penalty are both given"
     )
-    terms: Annotated[tuple[str, ...] | None, BeforeValidator(_terms)] = _key(
+    terms: Annotated[tuple[str, ...] | None, BeforeValidator(_terms)] = described(
         None, "those that the equation may use, as in 'u_xx,u u_x'"
     )
-    teach: Literal["auto", False, "derivatives", "runs"] = _key(
+    teach: Literal["auto", False, "derivatives", "runs"] = described(
         "auto", "what the reduced model takes from the equation: auto, false, derivatives or runs"
     )
 
@@ -195,13 +201,13 @@ class Model(Section):
 
 
 class Solver(Section):
-    method: Literal[METHODS] = _key("radau", "radau, or one of torchdiffeq's methods")  # type: ignore[valid-type]
-    backend: Literal["auto", "numba", "torch"] = _key("auto", "of radau; auto is numba on the CPU")
-    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = _key(None, "default: follows the model's accuracy")
-    atol: Positive | None = _key(None, "default: rtol / 1000 times the data's RMS")
-    min_step: NonNegative = _key(0.0, "a member that needs a smaller step has failed")
-    max_step: Positive | None = _key(None, "the largest step, and the step of a fixed-step method")
-    max_steps: Count = _key(100_000, "the most steps that a member may attempt")
+    method: Literal[METHODS] = described("radau", "radau, or one of torchdiffeq's methods")  # type: ignore[valid-type]
+    backend: Literal["auto", "numba", "torch"] = described("auto", "of radau; auto is numba on the CPU")
+    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = described(None, "default: follows the model's accuracy")
+    atol: Positive | None = described(None, "default: rtol / 1000 times the data's RMS")
+    min_step: NonNegative = described(0.0, "a member that needs a smaller step has failed")
+    max_step: Positive | None = described(None, "the largest step, and the step of a fixed-step method")
+    max_steps: Count = described(100_000, "the most steps that a member may attempt")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -215,20 +221,20 @@ class Solver(Section):
 
 
 class Config(Section):
-    name: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = _key(
+    name: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = described(
         "run", "the runs' folder under out; default: the name of the config or data file"
     )
-    out: Annotated[str, Field(coerce_numbers_to_str=True)] = _key("logs", "the folder that receives runs")
-    device: str = _key("auto", "cpu, cuda, cuda:N, or auto for CUDA when present")
-    simulation: Simulation | None = _key(None, "make the data with a built-in PDE")
-    data: Data | None = _key(None, "or read it from files")
-    holdout: Annotated[Number, Field(ge=0, lt=1)] = _key(
+    out: Annotated[str, Field(coerce_numbers_to_str=True)] = described("logs", "the folder that receives runs")
+    device: str = described("auto", "cpu, cuda, cuda:N, or auto for CUDA when present")
+    simulation: Simulation | None = described(None, "make the data with a built-in PDE")
+    data: Data | None = described(None, "or read it from files")
+    holdout: Annotated[Number, Field(ge=0, lt=1)] = described(
         0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
     )
-    model: Model = _key(Model(), "the main model, sr_opinf")
-    compare: Annotated[tuple[Baseline, ...], BeforeValidator(_listed)] = _key((), "other models, at the same rank")
-    refine: RefineOptions | None = _key(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
-    solver: Solver = _key(Solver(), "how the models are integrated for scoring")
+    model: Model = described(Model(), "the main model, sr_opinf")
+    compare: Annotated[tuple[Baseline, ...], BeforeValidator(as_list)] = described((), "other models, at the same rank")
+    refine: RefineOptions | None = described(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
+    solver: Solver = described(Solver(), "how the models are integrated for scoring")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -11,7 +11,7 @@ from ..errors import collecting_warnings
 from ..learn.align import align
 from ..loading import AnyModel
 from ..rom.model import ReducedModel
-from ..space.grid import Grid
+from ..space.grid import Grid, shifted
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
 from . import charts
@@ -124,7 +124,7 @@ class Results:
             panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.u[0]
         yield "reconstructions", field_figure(panels, example.t, layout)
         if main.shifts:
-            truth = align(example, main._basis.template).shift
+            truth = align(example, main.basis.template).shift
             truth = truth - truth[0] + forecasts[MAIN].shift[0, 0]  # the same branch
             shifts = {name: to_numpy(f.shift[0]) if f.shift.shape[-1] else None for name, f in forecasts.items()}
             yield "shift", charts.shift_chart(to_numpy(example.t), to_numpy(truth), shifts)
@@ -133,8 +133,8 @@ class Results:
         for name in list(self.scores[MAIN])[:2]:
             data = self.splits.get(name, self.splits["train"])
             longest = data.counts.index(max(data.counts))
-            shown = data._until(1 - self.config.holdout if name == "train" else 1)
-            times[name] = to_numpy(data._times[longest][shown[longest]])
+            shown = data.timetable.until(1 - self.config.holdout if name == "train" else 1)
+            times[name] = to_numpy(data.timetable.times[longest][shown[longest]])
         yield "error_bands", charts.error_bands(self.scores, times)
         yield "error_boxes", charts.error_boxes(self.scores)
         yield "pod", charts.pod_chart(main)
@@ -142,7 +142,7 @@ class Results:
             yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)
 
     def _alignment(self) -> Figure:
-        data, template = self.splits["train"][0], self.main._basis.template
+        data, template = self.splits["train"][0], self.main.basis.template
         layout, grid, aligned = template.layout, data.grid, align(data, template)
         panels = {
             "data": data.u[0],
@@ -150,7 +150,7 @@ class Results:
         }
         if template.shifts and len(grid.shape) == 1 and 3 <= grid.shape[0] <= 1024 and not grid.spline:
             splines = Grid(grid.shape, grid.length, x=grid.x, spline=True, device=grid.device)
-            panels["aligned by cubic splines"] = splines._shift(data.u[0], -aligned.shift)
+            panels["aligned by cubic splines"] = shifted(splines, data.u[0], -aligned.shift)
         return field_figure(panels, data.t, layout)
 
 

@@ -14,6 +14,7 @@ from ..limits import check_size
 from ..pde.base import PDE
 from ..pde.equations import AdvectionDiffusion, KuramotoSivashinsky, NavierStokes2D
 from ..pde.perturb import perturb
+from ..space.grid import wave_phase
 from ..space.snapshots import Snapshots
 from ..tensors import as_tensor
 from .cache import Cache
@@ -105,7 +106,7 @@ def _initial_state(pde: PDE, initial: Initial) -> Tensor:
     u = torch.zeros_like(grid.weights)
     for wave, amplitudes in ((torch.cos, initial.cos), (torch.sin, initial.sin)):
         for k, amplitude in amplitudes.items():
-            u = u + amplitude * wave(grid._phase((k, 0)[: len(grid.shape)]))
+            u = u + amplitude * wave(wave_phase(grid, (k, 0)[: len(grid.shape)]))
     return u if initial.vortex_pair is None else u + _vortex_pair(pde, initial.vortex_pair)
 
 

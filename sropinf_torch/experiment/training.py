@@ -15,8 +15,9 @@ from ..learn.setup import make_features
 from ..loading import AnyModel
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
+from ..space.grid import same_grid
 from ..space.layout import Layout
-from ..space.snapshots import Snapshots
+from ..space.snapshots import Snapshots, picked
 from ..tensors import CPU
 from .advice import EQUATION, MAIN, REFINED, best_model, own_warnings
 from .baselines import fit_baseline, fit_model, pinned
@@ -67,7 +68,7 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
                 screen.say(note)
     train, test = splits["train"], splits.get("test", splits["train"])
     alike = test.u.shape[2:] == train.u.shape[2:] and test.parameter_names == train.parameter_names
-    if not (alike and test.grid._matches(train.grid)):
+    if not (alike and same_grid(test.grid, train.grid)):
         raise InputError("data.test differs from data.files in its grid, fields or parameters; give files like them")
     if settings.test and settings.parameters and not isinstance(settings.parameters[0], str):
         raise InputError("data.parameters lists the values of data.files alone; for data.test, name variables instead")
@@ -86,10 +87,10 @@ def _rehearse(config: Config, outline: Snapshots) -> None:
 def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:
     if not holdout:
         return data
-    early = data._until(1 - holdout)
-    if int(early.sum(1).min()) < 2 or not bool((data._valid & ~early).any(1).all()):
+    early = data.timetable.until(1 - holdout)
+    if int(early.sum(1).min()) < 2 or not bool((data.timetable.valid & ~early).any(1).all()):
         raise InputError(f"holdout {holdout:g} leaves too few snapshots to fit or to score; choose another fraction")
-    return data._pick(range(len(data)), early)
+    return picked(data, range(len(data)), early)
 
 
 def _fit_models(
@@ -187,10 +188,10 @@ def _score(
     scores: dict[str, dict[str, Score]] = {name: {} for name in models}
     with screen.progress("Forecasting") as update:
         for index, (split, data) in enumerate(splits.items()):
-            windows = {split: data._valid}
+            windows = {split: data.timetable.valid}
             if split == "train" and config.holdout:
-                early = data._until(1 - config.holdout)
-                windows = {"train": early, "holdout": data._valid & ~early}
+                early = data.timetable.until(1 - config.holdout)
+                windows = {"train": early, "holdout": data.timetable.valid & ~early}
             for name, model in models.items():
                 update(index / len(splits), f"{name} on {split}")
                 with collecting_warnings(silent=True) as found:

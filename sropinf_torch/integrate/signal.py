@@ -71,21 +71,6 @@ class Signal:
         c = _rows(self.cubics, cell).unbind(2)
         return c[0] + s * (c[1] + s * (c[2] + s * c[3]))
 
-    def _select(self, members: Tensor) -> "Signal":
-        return select_members(self, members)
-
-    def _map(self, function: Callable[[Tensor], Tensor], device: Device) -> "Signal":
-        return map_values(self, function, device)
-
-    def _covers(self, t: Tensor) -> bool:
-        return covers(self, t)
-
-    def _longest_safe_step(self) -> float:
-        return longest_safe_step(self)
-
-    _last = property(lambda self: self.last, lambda self, value: setattr(self, "last", value))
-    _cubics = property(lambda self: self.cubics, lambda self, value: setattr(self, "cubics", value))
-
 
 def select_members(signal: Signal, members: Tensor) -> Signal:
     part = copy.copy(signal)

@@ -69,8 +69,8 @@ class EnsembleFile:
             self.clock = clock or first_clock(sources)
             lines, *_ = [self._add(source) for source in sources]
         lines += unchecked(self.clock) if clock is None else []
-        self._parameters = find_parameters([sources])
-        lines += [self._parameters.note()] if self._parameters else []
+        self.parameters = find_parameters([sources])
+        lines += [self.parameters.note()] if self.parameters else []
         self.notes = about(path, describe(sources) + lines)
         times = [t for part in self._parts if part.times for t in part.times.rows]
         self.t = _stack_times(times) if times else None
@@ -90,7 +90,7 @@ class EnsembleFile:
                 runs += [self._placed(run, part) for run in read]
                 messages += lost
             layout = self._layout
-            data = join_runs(runs, layout.grid, layout.names, layout.has_field_axis, self._parameters, self.clock)
+            data = join_runs(runs, layout.grid, layout.names, layout.has_field_axis, self.parameters, self.clock)
         for message in about(self._path, messages + repeated_ending(runs)):
             warn(message)
         label = f"{self._path}, counting from trajectory {start}" if start else str(self._path)
@@ -106,8 +106,8 @@ class EnsembleFile:
                     states.append(state)
                     times.append(t)
                     late |= picks[0] != run.index[0]
-                    if self._parameters is not None:
-                        parameters.append(self._parameters.at(run.member, np.array(picks)))
+                    if self.parameters is not None:
+                        parameters.append(self.parameters.at(run.member, np.array(picks)))
         u = as_tensor(np.stack(states), "u", allow_complex=True)
         if (mask := self._layout.grid.mask) is not None:
             u = u.masked_fill(mask, torch.nan)

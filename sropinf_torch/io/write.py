@@ -20,8 +20,8 @@ from .formats.cells import MAX_TEXT_BYTES
 from .formats.long import FIELD_PREFIX, PARAMETER_PREFIX
 from .messages import FilePath, naming, printable
 
-_MAX_MAT_BYTES = 2**31 - 2**10  # MATLAB's limit for one variable, short of its header
-_CELL_BYTES = 25  # a float64 in full, with its delimiter
+MAX_MAT_BYTES = 2**31 - 2**10  # MATLAB's limit for one variable, short of its header
+CELL_BYTES = 25  # a float64 in full, with its delimiter
 
 
 @dataclass(frozen=True)
@@ -136,7 +136,7 @@ def _write_npz(path: Path, forecast: _Forecast) -> None:
 
 
 def _write_mat(path: Path, forecast: _Forecast) -> None:
-    if forecast.arrays["u"].nbytes > _MAX_MAT_BYTES:
+    if forecast.arrays["u"].nbytes > MAX_MAT_BYTES:
         raise InputError("a .mat file holds at most 2 GiB in one variable; write .h5, which MATLAB reads too")
     texts = {**forecast.texts, "field_names": np.array(forecast.field_names, object)}
     with open(path, "wb") as stream:
@@ -178,7 +178,7 @@ def _write_netcdf(path: Path, forecast: _Forecast) -> None:
 def _write_csv(path: Path, forecast: _Forecast) -> None:
     columns = _csv_columns(forecast)
     shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
-    if math.prod(shape) * len(columns) * _CELL_BYTES > MAX_TEXT_BYTES:
+    if math.prod(shape) * len(columns) * CELL_BYTES > MAX_TEXT_BYTES:
         raise InputError(f"{math.prod(shape):,} rows are too many for text; write .npz, .mat, .h5 or .nc")
     spread = [np.broadcast_to(values, shape) for values in columns.values()]
     with open(path, "w", newline="", encoding="utf-8") as stream:

@@ -44,7 +44,7 @@ class Yardstick:
         def sizes(u: Tensor) -> Tensor:
             return torch.stack([layout.energy(v) for v in (layout.pack(u), layout.centre(u), layout.pack(u - mean))], 1)
 
-        whole, centred, fluctuation = by_blocks(sizes, data._rows(data.u)).unbind(1)
+        whole, centred, fluctuation = by_blocks(sizes, data.timetable.rows(data.u)).unbind(1)
         steady = float(fluctuation.mean().sqrt()) <= rounding(data, layout) + 1e-12 * float(centred.mean().sqrt())
         return cls(whole, centred, None if steady else fluctuation)
 
@@ -72,5 +72,5 @@ class Yardstick:
 
 def time_mean(data: Snapshots) -> Tensor:
     """([field,] *space): the mean of all snapshots, where they stand."""
-    u = data._rows(data.u)
+    u = data.timetable.rows(data.u)
     return u[0] + (u - u[0]).mean(0)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..rom.template import HarmonicTemplate, ProfileTemplate, Template, leading_wave
+from ..space.grid import periodic_dims, periodic_shape, shifted
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots
 from ..tensors import as_tensor, by_blocks
@@ -35,7 +37,9 @@ class Aligned:
     @property
     def speed(self) -> list[float]:
         """The slope of a line through each shift."""
-        times = torch.cat([t - t.mean() for t in self.data._times[self.data._valid].split(self.data.counts)])
+        times = torch.cat(
+            [t - t.mean() for t in self.data.timetable.times[self.data.timetable.valid].split(self.data.counts)]
+        )
         return (times @ self.shift / times.square().sum()).nan_to_num().tolist()
 
     @property
@@ -47,22 +51,26 @@ class Aligned:
 
 def align(data: Snapshots, template: Template) -> Aligned:
     """u_fit = S_{-c} u, and by equivariance its velocity (equations 13, 15 and 30)."""
-    layout, valid = template.layout, data._valid
+    layout, valid = template.layout, data.timetable.valid
     grid, u = layout.grid, layout.centre(data.u)
     u = u if bool(valid.all()) else u.nan_to_num()
     shift, leap = _across_gaps(template.track(u), data, template.wavevectors())
     if len(branches := template.branches()) > 1:
         # Start every trajectory on the branch that resembles the first one's start.
-        starts = grid._shift(u[:, :1], -(shift[:, :1] + branches))
+        starts = shifted(grid, u[:, :1], -(shift[:, :1] + branches))
         shift = shift + branches[layout.dot(starts, starts[0, :1])[..., 0].argmax(1), None]
-    shift = data._rows(shift)
-    dudt = None if data.dudt is None else by_blocks(grid._shift, layout.pack(data._rows(data.dudt)), -shift)
-    return Aligned(data, template, by_blocks(grid._shift, data._rows(u), -shift), shift, dudt, leap)
+    shift = data.timetable.rows(shift)
+    dudt = (
+        None
+        if data.dudt is None
+        else by_blocks(partial(shifted, grid), layout.pack(data.timetable.rows(data.dudt)), -shift)
+    )
+    return Aligned(data, template, by_blocks(partial(shifted, grid), data.timetable.rows(u), -shift), shift, dudt, leap)
 
 
 def _across_gaps(shift: Tensor, data: Snapshots, wavevectors: Tensor) -> tuple[Tensor, float]:
     """Restore the whole turns that a gap in time hides, from the speed on each side. Also returns `Aligned.leap`."""
-    dt = torch.diff(data._times)
+    dt = torch.diff(data.timetable.times)
     if not shift.shape[-1] or not dt.shape[1]:
         return shift, 0.0
     steps = torch.diff(shift, dim=1) @ wavevectors.T
@@ -94,7 +102,7 @@ def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
     if not layout.grid.periods:
         cause = "no periodic axis" if layout.grid.mask is None else "masked points, which a shift would move"
         raise InputError(f"a template cannot align data that has {cause}; set template to auto or none")
-    u = layout.centre(data._rows(data.u))
+    u = layout.centre(data.timetable.rows(data.u))
     if word == "auto":
         return [*(HarmonicTemplate.of(layout, h, thinned(u)) for h in _likely_harmonics(layout, u)), Template(layout)]
     template: Template
@@ -114,7 +122,7 @@ def templates(data: Snapshots, layout: Layout, setting: Any) -> list[Template]:
 
 
 def as_harmonics(setting: Any, layout: Layout) -> tuple[tuple[int, ...], ...] | None:
-    sizes = layout.grid._periodic_shape
+    sizes = periodic_shape(layout.grid)
     if isinstance(setting, Integral) and not isinstance(setting, bool):
         matrix = int(setting) * np.eye(len(sizes), dtype=int)
     elif isinstance(setting, list | tuple) and np.shape(setting) == (2, 2) == (len(sizes),) * 2:
@@ -141,7 +149,7 @@ def _as_profile(setting: Any, layout: Layout) -> Tensor:
 
 def _strengths(layout: Layout, waves: Tensor, u: Tensor) -> Tensor:
     """(row, wave): each wave's amplitude in each snapshot, against all that varies along the periodic axes."""
-    weights, periodic = layout.grid.weights, layout.grid._periodic_dims
+    weights, periodic = layout.grid.weights, periodic_dims(layout.grid)
 
     def strengths(u: Tensor) -> Tensor:
         varying = u - (u * weights).sum(periodic, keepdim=True) / weights.sum(periodic, keepdim=True)
@@ -153,7 +161,7 @@ def _strengths(layout: Layout, waves: Tensor, u: Tensor) -> Tensor:
 
 def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], ...]]:
     """The lowest harmonics that stay well above zero, where the slice is singular, then the safest others."""
-    sizes = layout.grid._periodic_shape
+    sizes = periodic_shape(layout.grid)
     top, zero = _HIGHEST[len(sizes) - 1], (0,) * len(sizes)
     waves = [
         h
@@ -161,7 +169,7 @@ def _likely_harmonics(layout: Layout, u: Tensor) -> list[tuple[tuple[int, ...], 
         if h > zero and all(2 * abs(k) < size for k, size in zip(h, sizes, strict=True))
     ]
     if len(sizes) == 1:  # a long domain can hold many wavelengths of one pattern
-        along = layout.grid._periodic_dims[0]
+        along = periodic_dims(layout.grid)[0]
         power = torch.fft.rfft(thinned(u), dim=along).movedim(along, 0).flatten(1).abs().square().sum(1)
         power = power[1 : (sizes[0] + 1) // 2]
         waves += [(int(power.argmax()) + 1,)] if len(power) and int(power.argmax()) >= top else []

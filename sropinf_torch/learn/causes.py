@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ..errors import InputError
 from ..rom.template import Template
+from ..space.snapshots import picked
 from . import diagnostics
 from .accuracy import Errors
 from .align import Aligned, align, thinned
@@ -83,7 +84,7 @@ def _transient(found: Selection) -> Cause | None:
     data, start = found.first.data, diagnostics.settling_time(found.fitted.aligned)
     if start is None:
         return None
-    rest = data._pick(range(len(data)), data._valid & (data._times >= start))
+    rest = picked(data, range(len(data)), data.timetable.valid & (data.timetable.times >= start))
     options = replace(
         found.options, rank=None, penalties=None, validate=True, lessons=False, highest_rank=_SETTLED_RANK
     )
@@ -178,10 +179,11 @@ def _singular(samples: Samples) -> Cause | None:
     margin, row = diagnostics.slice_margins(samples).nan_to_num().min(0)
     if float(margin) >= 0.05:
         return None
-    run, time = samples.data._valid.nonzero()[row].tolist()
+    run, time = samples.data.timetable.valid.nonzero()[row].tolist()
     return Cause(
         "singular",
-        f"Trajectory {run} passes near the slice's singularity at t = {float(samples.data._times[run, time]):g}: "
+        f"Trajectory {run} passes near the slice's singularity "
+        f"at t = {float(samples.data.timetable.times[run, time]):g}: "
         f"the template's wave falls to {float(margin):.1%} of its usual size, and the speed spikes. "
         "Choose another template, or set delta above 0.",
     )

@@ -18,7 +18,7 @@ _SETTLED_SNAPSHOTS = 20
 def broken_seam(aligned: Aligned) -> int | None:
     """An axis that is not periodic. A periodic field is no rougher across the seam than at its roughest inside."""
     grid = aligned.template.layout.grid
-    u = aligned.template.layout.centre(thinned(aligned.data._rows(aligned.data.u)))
+    u = aligned.template.layout.centre(thinned(aligned.data.timetable.rows(aligned.data.u)))
     for axis, length in enumerate(grid.length):
         if length is None or grid.shape[axis] < 8:
             continue
@@ -40,7 +40,7 @@ def noise_levels(aligned: Aligned) -> tuple[float, float]:
         return 0.0, 0.0
     weights = aligned.template.layout.grid.weights
     misses = []
-    for t, part in zip(aligned.data._times, u.split(aligned.data.counts), strict=True):
+    for t, part in zip(aligned.data.timetable.times, u.split(aligned.data.counts), strict=True):
         # Divided differences, which vanish on polynomials at uneven times too.
         times = t[: len(part)].unfold(0, order + 1, 1)
         gaps = (times[:, :, None] - times[:, None]) / (times[:, -1] - times[:, 0])[:, None, None]
@@ -70,7 +70,7 @@ def derivative_doubt(samples: Samples) -> float:
     """How far the velocities move when the spline's degree drops, relative to their size."""
     speeds = samples.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()  # turns a shift into a change of the field
     change = size = 0.0
-    for t, y in runs(samples.data, torch.cat([samples.a, samples.shift * speeds], 1), samples.data._valid):
+    for t, y in runs(samples.data, torch.cat([samples.a, samples.shift * speeds], 1), samples.data.timetable.valid):
         fine = differentiate(t, y)
         change += np.square(fine - differentiate(t, y, max(1, min(5, len(t) - 3)))).sum()
         size += np.square(fine).sum() + 1e-12 * np.square(y).sum() / (t[-1] - t[0]) ** 2
@@ -87,7 +87,7 @@ def slice_margins(samples: Samples) -> Tensor:
 
 def novelty(aligned: Aligned) -> float:
     """How much of the last 30% of each run is missed by 40 modes of the time before."""
-    layout, early = aligned.template.layout, aligned.data._until(0.7)[aligned.data._valid]
+    layout, early = aligned.template.layout, aligned.data.timetable.until(0.7)[aligned.data.timetable.valid]
     if bool(early.all()):
         return 0.0
     modes, later = pod(layout, thinned(aligned.u[early]), 40)[0], thinned(aligned.u[~early])
@@ -103,8 +103,8 @@ def shapes_needed(aligned: Aligned) -> int:
 def settling_time(aligned: Aligned) -> float | None:
     """A time from which the field repeats itself in a few shapes, if the whole record needs many more."""
     data, rows, travels = aligned.data, _coordinates(aligned), aligned.travels
-    t = thinned(data._times[data._valid])
-    first, last = float(data._times[:, 0].min()), float(data._times[:, -1].min())
+    t = thinned(data.timetable.times[data.timetable.valid])
+    first, last = float(data.timetable.times[:, 0].min()), float(data.timetable.times[:, -1].min())
     if len(rows) < _SETTLED_SNAPSHOTS or last <= first:
         return None
 

@@ -15,6 +15,7 @@ from ..pde.base import PDE
 from ..rom.basis import Basis
 from ..rom.features import Features
 from ..rom.model import ReducedModel
+from ..space.grid import same_grid
 from ..space.snapshots import Snapshots
 from ..tensors import Array
 from .ridge import check_regression
@@ -58,12 +59,13 @@ def checked_pde(pde: PDE, data: Snapshots) -> PDE:
     if not isinstance(pde, PDE):
         raise InputError(f"expected a PDE, got {type(pde).__name__}")
     pde = pde.to(data.u.device)
-    alike = tuple(data.u.shape[2:]) == pde._shape and data.u.is_complex() == pde.is_complex
-    if not (alike and pde.grid._matches(data.grid)):
+    shape = pde.grid.shape if pde.fields is None else (len(pde.fields), *pde.grid.shape)
+    alike = tuple(data.u.shape[2:]) == shape and data.u.is_complex() == pde.is_complex
+    if not (alike and same_grid(pde.grid, data.grid)):
         kinds = ["complex" if flag else "real" for flag in (data.u.is_complex(), pde.is_complex)]
         raise InputError(
             f"the data, {kinds[0]} {tuple(data.u.shape[2:])} on {data.grid}, does not fit the PDE's {kinds[1]} "
-            f"{pde._shape} on {pde.grid}; give the PDE the data's points and length"
+            f"{shape} on {pde.grid}; give the PDE the data's points and length"
         )
     return pde
 
@@ -75,7 +77,9 @@ def has_constant(pde: PDE, data: Snapshots) -> bool:
         else dict(zip(data.parameter_names, data.parameters.flatten(0, -2).nan_to_num().T, strict=True))
     )
     count = max((len(v) for v in values.values()), default=1)
-    return bool(pde.rhs(data.u.new_zeros(min(count, 64), *pde._shape), {n: v[:64] for n, v in values.items()}).any())
+    return bool(
+        pde.rhs(data.u.new_zeros(min(count, 64), *data.u.shape[2:]), {n: v[:64] for n, v in values.items()}).any()
+    )
 
 
 def pde_query(pde: PDE, basis: Basis, names: tuple[str, ...]) -> Query:
@@ -130,7 +134,7 @@ def _coefficients(query: Query, basis: Basis, parameters: Tensor, degree: int) -
 
 def check_dependence(model: ReducedModel, query: Query) -> None:
     """Polarisation cannot tell that a PDE is not the polynomial it claims to be, but other states can."""
-    features, a = model.features, model._basis.landmarks
+    features, a = model.features, model.basis.landmarks
     values = features.low + 0.37 * (features.high - features.low) if features.nodes is None else features.nodes[0]
     expected = query(a, values)
     weights = model.weights[:, int(not features.constant) :].flatten(0, 1)

@@ -70,4 +70,4 @@ def with_naive_speed(fitted: Fitted) -> Fitted:
     """Equation 25: g is the template's share of the shape's velocity, once that is projected onto the modes."""
     basis = fitted.samples.basis
     shape, shares = fitted.model.weights[..., : basis.rank], basis.layout.dot(basis.modes, basis.template.tangents())
-    return replace(fitted, model=fitted.model._with_weights(torch.cat([shape, shape @ shares], -1)))
+    return replace(fitted, model=fitted.model.with_weights(torch.cat([shape, shape @ shares], -1)))

@@ -37,7 +37,7 @@ def find_offsets(data: Snapshots, scales: Array, template: object) -> tuple[Tens
     Such a level is a state of rest, and so is any uniform field where the spatial mean is conserved.
     """
     plain = Layout.of(data, [1.0] * len(data.field_names))
-    u, weights = plain.pack(data._rows(data.u)), data.grid.weights
+    u, weights = plain.pack(data.timetable.rows(data.u)), data.grid.weights
     # Measured from one of its own values, a constant field has its mean exactly.
     first = u[0].flatten(1)[:, weights.argmax()]
     levels = ((u - first.reshape(-1, *[1] * weights.ndim)) * weights).flatten(2).sum(-1)

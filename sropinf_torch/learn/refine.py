@@ -85,7 +85,7 @@ def _conclude(training: Track, held: Track | None, state: State, before: list[Sc
     assert state.best_scores is not None
     model, after = training.model, [Score(*score) for score in state.best_scores]
     kept = after[-1] < before[-1]
-    result = model._with_weights((state.best if kept else model.weights).detach().clone())
+    result = model.with_weights((state.best if kept else model.weights).detach().clone())
     result.report["refinement"] = {
         "kept": kept,
         "validation": how,

@@ -113,7 +113,7 @@ def _states(kind: str, samples: Samples, features: Features, query: Query, discr
         path = [a[rows[:, 0]]]
         for column in rows.T[:-1]:
             path.append(query(path[-1], parameters[column]))
-        return torch.stack(path, 1)[samples.data._valid], parameters
+        return torch.stack(path, 1)[samples.data.timetable.valid], parameters
     return a, parameters
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ..errors import InputError
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, select_members
 from ..rom.basis import Basis, pod
 from ..rom.features import Features
 from ..space.layout import Layout
@@ -71,7 +71,7 @@ class Samples:
 
     def row_index(self) -> Tensor:
         """(trajectory, time): each snapshot's row. Padding repeats the trajectory's last."""
-        return self.data._valid.flatten().cumsum(0).reshape(len(self.data), -1) - 1
+        return self.data.timetable.valid.flatten().cumsum(0).reshape(len(self.data), -1) - 1
 
     def squared_error(self, y: Tensor, rows: Tensor) -> Tensor:
         """|u(y) - u|^2 at the given rows, without leaving the reduced space.
@@ -96,7 +96,7 @@ def project(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> 
 
 def rounding(data: Snapshots, layout: Layout) -> float:
     """A bound on the RMS of the channels' rounding errors. Values that single precision holds were stored in it."""
-    u = thinned(data._rows(data.u))
+    u = thinned(data.timetable.rows(data.u))
     values = torch.view_as_real(u) if u.is_complex() else u
     single = bool(((values.float() == values) | values.isnan()).all())
     return float(layout.energy(layout.pack(u)).mean().sqrt()) * (2.0**-24 if single else 2.0**-51)
@@ -115,8 +115,8 @@ class Velocities:
     def of(cls, aligned: Aligned, samples: Samples, smoothing: bool, keep: Tensor | None = None) -> "Velocities":
         """From the snapshots that `keep` (trajectory, time) marks. No others affect the estimates."""
         data = aligned.data
-        keep = data._valid if keep is None else keep
-        rows = keep[data._valid]
+        keep = data.timetable.valid if keep is None else keep
+        rows = keep[data.timetable.valid]
         parameters = parameter_rows(data)[rows]
         if aligned.dudt is not None:
             rates = samples.basis.layout.dot(aligned.dudt, samples.basis.tests())
@@ -146,7 +146,9 @@ class Velocities:
 def runs(data: Snapshots, columns: Tensor, keep: Tensor) -> list[tuple[np.ndarray, np.ndarray]]:
     """The times and rows that `keep` (trajectory, time) marks, for each trajectory that has some, on the host."""
     counts = [count for count in keep.sum(1).tolist() if count]
-    parts = zip(data._times[keep].split(counts), columns[keep[data._valid]].split(counts), strict=True)
+    parts = zip(
+        data.timetable.times[keep].split(counts), columns[keep[data.timetable.valid]].split(counts), strict=True
+    )
     return [(to_numpy(t), to_numpy(part)) for t, part in parts]
 
 
@@ -155,7 +157,7 @@ def parameter_rows(data: Snapshots) -> Tensor:
     if data.parameters is None:
         return data.t.new_zeros(sum(data.counts), 0)
     values = data.parameters if data.parameters.ndim == 3 else data.parameters[:, None]
-    return values.expand(-1, data.u.shape[1], -1)[data._valid]
+    return values.expand(-1, data.u.shape[1], -1)[data.timetable.valid]
 
 
 def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Tensor | Signal:
@@ -164,4 +166,4 @@ def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Te
     padded = pad_sequence(list(theta), batch_first=True)
     if data.parameters is None or data.parameters.ndim == 2:
         return padded[members, 0]
-    return Signal(data._times, padded)._select(members)
+    return select_members(Signal(data.timetable.times, padded), members)

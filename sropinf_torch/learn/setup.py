@@ -10,7 +10,7 @@ from ..errors import InputError, warn
 from ..limits import MAX_RANK
 from ..rom.features import Features
 from ..space.layout import Layout
-from ..space.snapshots import Snapshots, without_blanks
+from ..space.snapshots import Snapshots, picked, without_blanks
 from ..tensors import Array, whole
 from .align import Aligned, align, templates
 from .samples import Samples, parameter_rows, project, rounding
@@ -27,15 +27,16 @@ def checked_data(data: Any, without_flat: bool = False) -> Snapshots:
 
 def _without_flat(data: Snapshots) -> Snapshots:
     values = data.u.flatten(-len(data.grid.shape))
-    keep = data._valid & (values != values[..., :1]).flatten(2).any(2)
-    flat = (data._valid & ~keep).nonzero().tolist()
+    keep = data.timetable.valid & (values != values[..., :1]).flatten(2).any(2)
+    flat = (data.timetable.valid & ~keep).nonzero().tolist()
     if not flat or not bool(keep.any(1).all()):
         return data
     warn(
         f"left out {len(flat)} snapshot(s) that are flat or all zeros and so have no phase, the first in trajectory "
-        f"{flat[0][0]} at t = {float(data._times[tuple(flat[0])]):g}. Remove them from the data to silence this."
+        f"{flat[0][0]} at t = {float(data.timetable.times[tuple(flat[0])]):g}. "
+        f"Remove them from the data to silence this."
     )
-    return data._pick(range(len(data)), keep)
+    return picked(data, range(len(data)), keep)
 
 
 def checked_rank(rank: Any, auto: bool = False) -> int | float | None:

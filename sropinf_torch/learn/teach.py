@@ -14,6 +14,7 @@ from ..equation.model import Equation
 from ..errors import InputError, collecting_warnings
 from ..modelfile import finite
 from ..pde.base import PDE
+from ..space.grid import shifted
 from ..space.snapshots import Snapshots
 from ..tensors import by_blocks
 from . import diagnostics
@@ -102,7 +103,7 @@ def _with_rates(pde: PDE, data: Snapshots) -> Snapshots:
         return pde.rhs(smooth, dict(zip(data.parameter_names, values.T, strict=True)))
 
     dudt = torch.full_like(data.u, math.nan)
-    dudt[data._valid] = by_blocks(rates, data._rows(data.u), parameter_rows(data))
+    dudt[data.timetable.valid] = by_blocks(rates, data.timetable.rows(data.u), parameter_rows(data))
     result = copy.copy(data)
     result.dudt = dudt
     return result
@@ -130,8 +131,8 @@ def _runs(pde: PDE, first: Aligned, across: bool) -> Extra:
     layout, u = first.template.layout, first.u
     scaled = u.new_tensor(weights).reshape(-1, *[1] * (u.ndim - 1))
     starts = u[firsts[own]] + scaled * (u[pairs[:, 0]] - u[pairs[:, 1]])
-    starts = layout.restore(layout.grid._shift(starts, first.shift[firsts[own]]))
-    t = data._times[own]
+    starts = layout.restore(shifted(layout.grid, starts, first.shift[firsts[own]]))
+    t = data.timetable.times[own]
     if not has_inputs:
         shares = torch.linspace(0, 1 if across else 2, count, dtype=t.dtype, device=t.device)
         t = t[:, :1] + shares * (t[:, -1:] - t[:, :1])

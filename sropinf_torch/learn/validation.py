@@ -44,7 +44,7 @@ class Extra:
         if self.data is None:
             return own, splits
         pool = joined(own, self.data)
-        runs = pool._valid[len(own) :]
+        runs = pool.timetable.valid[len(own) :]
 
         def extended(marks: Tensor, more: Tensor) -> Tensor:
             return torch.cat(
@@ -69,7 +69,7 @@ def spread(members: Tensor, most: int = _MEMBERS) -> Tensor:
 
 def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[list[Split], str]:
     """Across trajectories when there are several, and on the end of the window when there is one."""
-    valid = data._valid
+    valid = data.timetable.valid
     everyone = torch.arange(len(data), device=valid.device)
     if not validate:
         return [Split(valid, spread(everyone), valid)], "training data"
@@ -82,7 +82,7 @@ def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[li
             return splits, "other trajectories"
     members = spread(everyone, _MEMBERS // len(CUTS))
     # However uneven the times, each part keeps enough snapshots to differentiate or to score.
-    early = [data._until(cut) | (valid.cumsum(1) <= 3) for cut in CUTS]
+    early = [data.timetable.until(cut) | (valid.cumsum(1) <= 3) for cut in CUTS]
     return [Split(fit & valid, members, valid & ~fit) for fit in early], "end of the window"
 
 
@@ -106,7 +106,7 @@ def rollout_errors(
     )
     largest = float(samples.energy.max().sqrt()) / basis.amplitude
     options = solver_options(basis, rtol, max_steps=max_steps, bound=_BOUND * largest)
-    y = integrate(system, samples.y[rows[member, 0]], data._times[split.members[member]], options).y
+    y = integrate(system, samples.y[rows[member, 0]], data.timetable.times[split.members[member]], options).y
     squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
     return _scored_error(samples, split, squared).nan_to_num(nan=math.inf, posinf=math.inf)
 
@@ -125,8 +125,8 @@ def escape_from(model: ReducedModel, samples: Samples, start: int, factor: float
     """When a forecast from the snapshot `start` fails, or passes `factor` times the data's largest size."""
     data = samples.data
     members = spread(torch.arange(len(data), device=samples.a.device), 4)
-    rows, times = samples.row_index()[members, start], data._times[members]
-    system = model._system(model.features.theta(parameter_rows(data)[rows]))
+    rows, times = samples.row_index()[members, start], data.timetable.times[members]
+    system = model.system(model.features.theta(parameter_rows(data)[rows]))
     bound = factor * float(samples.energy.max().sqrt()) / samples.basis.amplitude
     span = torch.stack([times[:, start], 2 * times[:, -1] - times[:, 0]], 1)
     solution = integrate(system, samples.y[rows], span, solver_options(samples.basis, 1e-4, bound=bound))
@@ -146,7 +146,7 @@ class Fold:
             smoothing,
             delta,
         )
-        self.rows = split.fit[aligned.data._valid]
+        self.rows = split.fit[aligned.data.timetable.valid]
         self.samples, amplitudes = project(aligned, most, self.rows)
         self.held = held_rank(aligned, amplitudes)
         self._cache: tuple[tuple[int, float], Samples, Regression] | None = None
@@ -165,7 +165,9 @@ class Fold:
         turning = (velocities.rates[:, : self.samples.basis.rank].norm(dim=1) / velocities.a.norm(dim=1)).mean()
         per_snapshot = 15 if data.parameters is not None and data.parameters.ndim == 3 else 3  # inputs may be rough
         return (
-            300 + per_snapshot * data.u.shape[1] + 100 * float(turning * (data._times[:, -1] - data._times[:, 0]).max())
+            300
+            + per_snapshot * data.u.shape[1]
+            + 100 * float(turning * (data.timetable.times[:, -1] - data.timetable.times[:, 0]).max())
         )
 
     def floors(self, rank: int) -> Tensor:

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..space.grid import Grid, Length
 from ..space.snapshots import Snapshots
 from ..tensors import Array, Device, as_tensor, moved, resolve_device, whole
-from .simulate import simulate
+from .simulate import Parts, simulate
 from .spectral import Spectral
 
 
@@ -65,7 +65,6 @@ class PDE:
         self.parameters = {name: float(value) for name, value in (parameters or {}).items()}
         self._spectral = Spectral(grid.shape, grid.periods, degree, self.is_complex, grid.device)
         self.k = self._spectral.k[0] if len(grid.shape) == 1 else self._spectral.k
-        self._resolved = self._spectral.resolved
 
     @property
     def x(self) -> Tensor:
@@ -84,11 +83,12 @@ class PDE:
     def rhs(self, u: Array, parameters: Mapping[str, Array] | None = None) -> Tensor:
         """du/dt at fields (..., [field,] *space). A parameter is a number, or has the leading shape of `u`."""
         u = self._checked(u)
-        pde, leading = self.to(u.device), u.shape[: u.ndim - len(self._shape)]
+        parts, leading = self._parts(u.device), u.shape[: u.ndim - len(self._shape)]
         given = {name: as_tensor(value, name, u.device) for name, value in (parameters or {}).items()}
-        values = pde._keywords({name: value.expand(leading).reshape(-1) for name, value in given.items()})
-        u_hat = pde._forward(u.reshape(-1, *self._shape))
-        return pde._backward(pde.linear(**values) * u_hat + pde.nonlinear(u_hat, **values)).reshape(u.shape)
+        values = parts.keywords({name: value.expand(leading).reshape(-1) for name, value in given.items()})
+        u_hat = parts.spectral.forward(u.reshape(-1, *self._shape))
+        rate = parts.linear(**values) * u_hat + parts.nonlinear(u_hat, **values)
+        return parts.spectral.backward(rate).reshape(u.shape)
 
     def simulate(
         self,
@@ -111,11 +111,11 @@ class PDE:
         u0 = self._checked(u0)
         if u0.ndim > len(self._shape) + 1:
             raise InputError(f"u0 has shape {tuple(u0.shape)}; expected {self._shape} or one of those per member")
-        return simulate(self.to(u0.device), u0.reshape(-1, *self._shape), t, dt, parameters or {}, progress)
+        return simulate(self._parts(u0.device), u0.reshape(-1, *self._shape), t, dt, parameters or {}, progress)
 
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
-        pde = moved(self, device)
+        pde: Self = moved(self, device)
         pde.grid, pde._spectral = self.grid.to(device), moved(self._spectral, device)
         return pde
 
@@ -139,12 +139,10 @@ class PDE:
         values = {name: self.k.new_full((), value) for name, value in self.parameters.items()}
         return values | {name: value.reshape(-1, *[1] * len(self._shape)) for name, value in per_member.items()}
 
-    def _forward(self, u: Tensor) -> Tensor:
-        return self._spectral.forward(u)
-
-    def _backward(self, u_hat: Tensor) -> Tensor:
-        return self._spectral.backward(u_hat)
+    def _parts(self, device: Device) -> Parts:
+        pde: PDE = self.to(device)
+        functions = pde._keywords, pde.linear, pde.nonlinear, pde.rhs
+        return Parts(pde.grid, pde.fields, pde._spectral, *functions, pde._flux_of_square())
 
     def _flux_of_square(self) -> Tensor | None:
-        """The factor F, if `nonlinear` is F times the spectrum of u^2. The CPU has a compiled stepper for that."""
         return None

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..limits import check_size
-from ..space.grid import Grid
+from ..space.grid import Grid, periodic_shape, wave_phase
 from ..tensors import Array, as_tensor, positive, whole
 
 
@@ -33,7 +33,7 @@ def perturb(
     if u.ndim > dims + 1 or tuple(u.shape[-dims:]) != grid.shape:
         raise InputError(f"u must be one state ([field,] *{grid.shape}), but has shape {tuple(u.shape)}")
     check_size((whole(members, "members"), *u.shape), "the ensemble", "draw fewer members at once")
-    phases = torch.stack([grid._phase(vector) for vector in _wavevectors(grid, harmonics)])
+    phases = torch.stack([wave_phase(grid, vector) for vector in _wavevectors(grid, harmonics)])
     waves = torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)
     shape = (1 + u.is_complex(), *u.shape[:-dims], len(waves))
     draws = [np.random.default_rng(whole(seed, "seed", 0) + i).standard_normal(shape) for i in range(members)]
@@ -44,7 +44,7 @@ def perturb(
 
 
 def _wavevectors(grid: Grid, harmonics: Sequence[int]) -> list[tuple[int, ...]]:
-    sizes = grid._periodic_shape
+    sizes = periodic_shape(grid)
     if not harmonics or 2 * max(whole(k, "a harmonic") for k in harmonics) >= min(sizes):
         raise InputError(f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}")
     zero = (0,) * len(sizes)

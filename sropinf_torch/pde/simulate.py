@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,20 +13,33 @@ from torch import Tensor
 from ..autodiff import check_constant, in_transform
 from ..errors import InputError
 from ..integrate.compiled import numba_works
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, covers, map_values
 from ..limits import check_size
+from ..space.grid import Grid
 from ..space.snapshots import Snapshots
 from ..tensors import Array, as_tensor, positive
 from . import stepper
-
-if TYPE_CHECKING:
-    from .base import PDE
+from .spectral import Spectral
 
 _BURST = 1000  # steps between checks for a blow-up
 
 
+@dataclass(frozen=True)
+class Parts:
+    """What the stepper needs of a PDE. `linear` and `nonlinear` take the parameters that `keywords` makes."""
+
+    grid: Grid
+    fields: tuple[str, ...] | None
+    spectral: Spectral
+    keywords: Callable[[Mapping[str, Tensor]], dict[str, Tensor]]
+    linear: Callable[..., Any]
+    nonlinear: Callable[..., Any]
+    rhs: Callable[..., Tensor]
+    flux: Tensor | None  # the factor F, if `nonlinear` is F times the spectrum of u^2, which has a compiled stepper
+
+
 def simulate(
-    pde: "PDE",
+    pde: Parts,
     u0: Tensor,
     t: Array,
     dt: float,
@@ -52,7 +66,7 @@ def simulate(
     return Snapshots(u, t, None, dudt, values, grid=pde.grid, field_names=pde.fields, parameter_names=list(given))
 
 
-def _check_no_derivatives(pde: "PDE", u0: Tensor, t: Tensor, given: Mapping[str, Tensor | Signal]) -> None:
+def _check_no_derivatives(pde: Parts, u0: Tensor, t: Tensor, given: Mapping[str, Tensor | Signal]) -> None:
     remedy = "detach it or use torch.no_grad(), or for derivatives give pde.rhs to solve"
     for name, value in {"u0": u0, "t": t, **given}.items():
         check_constant(value.values if isinstance(value, Signal) else value, f"{name} through simulate", remedy)
@@ -62,9 +76,9 @@ def _check_no_derivatives(pde: "PDE", u0: Tensor, t: Tensor, given: Mapping[str,
 
 def _per_member(name: str, value: Array, t: Tensor) -> Tensor | Signal:
     if isinstance(value, Signal):
-        if value.values.shape[-1] != 1 or not value._covers(t):
+        if value.values.shape[-1] != 1 or not covers(value, t):
             raise InputError(f"the signal of {name} must hold one input and cover the times t")
-        return value._map(lambda values: values, t.device)
+        return map_values(value, lambda values: values, t.device)
     value = as_tensor(value, name, t.device)
     if value.ndim > 2 or not bool(value.isfinite().all()):
         raise InputError(f"the parameter {name} must be finite, and (member,) or (member, time)")
@@ -76,14 +90,14 @@ def _sample(value: Tensor | Signal, t: Tensor) -> Tensor:
 
 
 def _march(
-    pde: "PDE",
+    pde: Parts,
     u0: Tensor,
     times: list[float],
     dt: float,
     given: Mapping[str, Tensor | Signal],
     progress: Callable[[float], None] | None,
 ) -> Tensor:
-    u_hat = pde._forward(u0)
+    u_hat = pde.spectral.forward(u0)
     _check_finite(u_hat, "is not finite at the start; correct u0")
     varying = any(isinstance(value, Signal) for value in given.values())
     spectra, size = [u_hat], math.inf
@@ -100,7 +114,7 @@ def _march(
             if progress is not None:
                 progress((now - times[0]) / (times[-1] - times[0]))
         spectra.append(u_hat)
-    return torch.stack([pde._backward(spectrum) for spectrum in spectra], 1)
+    return torch.stack([pde.spectral.backward(spectrum) for spectrum in spectra], 1)
 
 
 def _check_finite(u_hat: Tensor, problem: str) -> None:
@@ -109,17 +123,17 @@ def _check_finite(u_hat: Tensor, problem: str) -> None:
         raise InputError(f"member {int(sound.int().argmin())} of the simulation {problem}")
 
 
-def _stage(pde: "PDE", index: int, dt: float, linear: Mapping, nonlinear: Mapping) -> stepper.Stage:
-    symbol = as_tensor(pde.linear(**pde._keywords(linear)), "linear()", pde.k.device, allow_complex=True)
-    of_u, of_q, function = stepper.stage(index, dt, symbol, partial(pde.nonlinear, **pde._keywords(nonlinear)))
+def _stage(pde: Parts, index: int, dt: float, linear: Mapping, nonlinear: Mapping) -> stepper.Stage:
+    symbol = as_tensor(pde.linear(**pde.keywords(linear)), "linear()", pde.grid.device, allow_complex=True)
+    of_u, of_q, function = stepper.stage(index, dt, symbol, partial(pde.nonlinear, **pde.keywords(nonlinear)))
     # Complex factors spare a conversion in every product.
-    return of_u.to(torch.complex128), (of_q * pde._resolved).to(torch.complex128), function
+    return of_u.to(torch.complex128), (of_q * pde.spectral.resolved).to(torch.complex128), function
 
 
-def _stepper(pde: "PDE", like: Tensor, dt: float, given: Mapping) -> Callable[[Tensor, float, int], Tensor]:
+def _stepper(pde: Parts, like: Tensor, dt: float, given: Mapping) -> Callable[[Tensor, float, int], Tensor]:
     """advance(u_hat, start, steps), for constant parameters."""
     stages = [_stage(pde, index, dt, given, given) for index in range(3)]
-    flux, points = pde._flux_of_square(), pde.grid.shape[0]
+    flux, points = pde.flux, pde.grid.shape[0]
     compilable = like.device.type == "cpu" and points >= 8 and points.bit_count() == 1
     if flux is not None and compilable and not in_transform() and numba_works():
         from .compiled import Stepper  # Numba is slow to import
@@ -134,7 +148,7 @@ def _stepper(pde: "PDE", like: Tensor, dt: float, given: Mapping) -> Callable[[T
     return advance
 
 
-def _advance_with_inputs(pde: "PDE", dt: float, given: Mapping, u_hat: Tensor, start: float, steps: int) -> Tensor:
+def _advance_with_inputs(pde: Parts, dt: float, given: Mapping, u_hat: Tensor, start: float, steps: int) -> Tensor:
     """The explicit part sees the inputs at the start of each stage, and the implicit part at its middle."""
     counts = torch.arange(steps, dtype=torch.float64, device=u_hat.device)
     starts = start + dt * (counts[:, None] + counts.new_tensor(stepper.STARTS))

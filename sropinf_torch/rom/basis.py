@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..space.grid import shifted
 from ..space.layout import Layout
 from ..tensors import Device
 from .template import Template
@@ -87,7 +88,7 @@ class Basis:
         """
         layout = self.layout
         shift = self.template.track(u[:, None]) + self.template.branches()
-        aligned = layout.grid._shift(u[:, None], -shift)
+        aligned = shifted(layout.grid, u[:, None], -shift)
         a = layout.dot(aligned, self.modes)
         with torch.no_grad():
             size = layout.energy(u)[:, None]
@@ -107,7 +108,7 @@ class Basis:
         """States (..., rank + shifts) to channels. A failed state gives NaN, and no NaN in any gradient."""
         sound = y.isfinite().all(-1, keepdim=True)
         y = torch.where(sound, y, 0.0)
-        u = self.layout.grid._shift(self.lift(y[..., : self.rank]), y[..., self.rank :])
+        u = shifted(self.layout.grid, self.lift(y[..., : self.rank]), y[..., self.rank :])
         return (
             u
             if bool(sound.all())

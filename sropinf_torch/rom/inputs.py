@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ..autodiff import check_unbatched
 from ..errors import InputError, warn
-from ..integrate.signal import Signal
+from ..integrate.signal import Signal, covers, map_values, select_members
 from ..space.clock import Clock, is_dated
 from ..space.layout import Layout
 from ..tensors import Array, as_tensor
@@ -93,10 +93,10 @@ def parameter_terms(features: Features, parameters: Array, members: int, t: Tens
             raise InputError("parameters holds NaN or infinity; give each member finite values")
         return features.theta(values)[rows]
     if isinstance(parameters, Signal):
-        signal = parameters._map(features.theta, device)._select(rows)
+        signal = select_members(map_values(parameters, features.theta, device), rows)
     else:
         signal = Signal(t, features.theta(values)[rows])
-    if not signal._covers(t):
+    if not covers(signal, t):
         raise InputError("the input signal does not cover the times t; sample it from the first time to the last")
     return signal
 

@@ -52,7 +52,7 @@ class ReducedModel(nn.Module):
 
     def __init__(self, basis: Basis, features: Features, weights: Tensor, delta: float = 0.0) -> None:
         super().__init__()
-        self._basis, self.features = basis, features
+        self.basis, self.features = basis, features
         self.weights = nn.Parameter(weights.detach().contiguous(), requires_grad=False)
         self.delta = positive(delta, "delta", zero=True)
         self.rtol = 1e-5
@@ -63,15 +63,15 @@ class ReducedModel(nn.Module):
 
     @property
     def rank(self) -> int:
-        return self._basis.rank
+        return self.basis.rank
 
     @property
     def shifts(self) -> int:
-        return self._basis.template.shifts
+        return self.basis.template.shifts
 
     @property
     def layout(self) -> Layout:
-        return self._basis.layout
+        return self.basis.layout
 
     @property
     def grid(self) -> Grid:
@@ -80,7 +80,7 @@ class ReducedModel(nn.Module):
     @property
     def modes(self) -> Tensor:
         """(rank, [field,] *space), in the fields' units. They describe the fields less any offset."""
-        return self.layout.unpack(self._basis.modes)
+        return self.layout.unpack(self.basis.modes)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -95,19 +95,19 @@ class ReducedModel(nn.Module):
         theta = parameter_terms(self.features, parameters, len(points), None)
         if len(theta) != len(points):  # type: ignore[arg-type]
             raise InputError("parameters has more rows than y has members; give y one state for each")
-        return self._system(theta).rhs(points[..., 0], points).reshape(y.shape)
+        return self.system(theta).rhs(points[..., 0], points).reshape(y.shape)
 
     def encode(self, u: Array) -> Tensor:
         """Align and project fields ([member,] [field,] *space), giving states (member, rank + shifts)."""
-        y, outside, distance = self._basis.encode(checked_fields(self._basis, u))
-        warn_if_unfamiliar(self._basis, outside, distance)
+        y, outside, distance = self.basis.encode(checked_fields(self.basis, u))
+        warn_if_unfamiliar(self.basis, outside, distance)
         return y
 
     def decode(self, y: Array) -> Tensor:
         """States (..., rank + shifts) to fields (..., [field,] *space)."""
         y = self._states(y)
         self._check_room(y.shape[:-1])
-        return self.layout.restore(self._basis.decode(y))
+        return self.layout.restore(self.basis.decode(y))
 
     def integrate(
         self,
@@ -142,12 +142,12 @@ class ReducedModel(nn.Module):
         theta = parameter_terms(self.features, parameters, len(y0), t)
         warn_if_extrapolating(self.features, parameters)
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
-        options = solver_options(self._basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
+        options = solver_options(self.basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
         if self.time_step is not None:
-            return iterate(self._system(theta), y0, t, self.time_step, options)
-        solution = integrate(self._system(theta), y0, t, options, method, backend)
+            return iterate(self.system(theta), y0, t, self.time_step, options)
+        solution = integrate(self.system(theta), y0, t, options, method, backend)
         # A start without a phase lies on the slice's singularity. The solver sees only a speed that is not finite.
-        singular = (solution.status == Status.DIVERGED) & self._basis.is_singular(y0[:, : self.rank].detach())
+        singular = (solution.status == Status.DIVERGED) & self.basis.is_singular(y0[:, : self.rank].detach())
         return replace(solution, status=solution.status.masked_fill(singular, Status.STALLED))
 
     def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
@@ -168,7 +168,7 @@ class ReducedModel(nn.Module):
         theta = parameter_terms(self.features, parameters, 1, None)
         if not isinstance(theta, Tensor) or len(theta) != 1:
             raise InputError("operators takes one set of parameter values")
-        rank, transport = self.rank, self._basis.transport
+        rank, transport = self.rank, self.basis.transport
         weights = torch.tensordot(theta[0], self.weights, 1)
         result = {"C": transport[..., :rank].mT, "s": transport[..., rank:].permute(2, 0, 1)}
         for degree in range(not self.features.constant, self.features.degree + 1):
@@ -185,10 +185,10 @@ class ReducedModel(nn.Module):
         settings = {name: getattr(self, name) for name in _SETTINGS}
         mean = None if self.time_mean is None else self.layout.pack(self.time_mean)
         tensors = present({"weights": self.weights, "mean": mean})
-        return record_of(self._basis, self.features) | Record(settings, tensors)
+        return record_of(self.basis, self.features) | Record(settings, tensors)
 
     @classmethod
-    def _from_record(cls, record: Record) -> Self:
+    def from_record(cls, record: Record) -> Self:
         header = record.header
         model = cls(*parts_of(record), record.tensors["weights"], header["delta"])
         model._check_weights()
@@ -210,7 +210,7 @@ class ReducedModel(nn.Module):
         if any(key.startswith(stored) for key in state_dict):
             try:
                 record = from_state(state_dict, stored) | Record({}, {"weights": state_dict[prefix + "weights"].cpu()})
-                donor = self._from_record(record)
+                donor = self.from_record(record)
             except (KeyError, TypeError, ValueError, RuntimeError) as error:
                 raise InputError(
                     f"this state_dict is incomplete or altered ({error}); load it as it was saved, in float64"
@@ -226,7 +226,7 @@ class ReducedModel(nn.Module):
 
     def _become(self, other: "ReducedModel") -> None:
         """Take all but the values of the weights, whose parameter stays the one that optimizers hold."""
-        for name in ("_basis", "features", "time_mean", *_SETTINGS):
+        for name in ("basis", "features", "time_mean", *_SETTINGS):
             setattr(self, name, getattr(other, name))
         if self.weights.shape != other.weights.shape:
             self.weights.data, self.weights.grad = torch.empty_like(other.weights), None
@@ -242,12 +242,12 @@ class ReducedModel(nn.Module):
         if self.weights.shape != shape or self.weights.dtype != torch.float64:
             raise InputError(f"weights must be float64 of shape {shape}, not {tuple(self.weights.shape)}")
 
-    def _system(self, theta: Tensor | Signal) -> PolynomialSystem:
+    def system(self, theta: Tensor | Signal) -> PolynomialSystem:
         self._check_weights()
-        return PolynomialSystem(self.weights[None], self._basis.transport, self.features.degree, self.delta, theta)
+        return PolynomialSystem(self.weights[None], self.basis.transport, self.features.degree, self.delta, theta)
 
-    def _with_weights(self, weights: Tensor) -> "ReducedModel":
-        other = ReducedModel(self._basis, self.features, weights, self.delta)
+    def with_weights(self, weights: Tensor) -> "ReducedModel":
+        other = ReducedModel(self.basis, self.features, weights, self.delta)
         other._become(self)
         other.report = copy.deepcopy(self.report)
         return other
@@ -270,7 +270,7 @@ class ReducedModel(nn.Module):
         probe = fn(self.weights.new_empty(0))
         if probe.dtype != torch.float64:
             raise InputError(f"a reduced model must stay float64, not {probe.dtype}; cast its results instead")
-        self._basis, self.features = self._basis.to(probe.device), self.features.to(probe.device)
+        self.basis, self.features = self.basis.to(probe.device), self.features.to(probe.device)
         self.time_mean = None if self.time_mean is None else self.time_mean.to(probe.device)
         return super()._apply(fn, recurse)
 

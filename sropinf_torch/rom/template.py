@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..space.axes import SpectralAxis
+from ..space.grid import periodic_axes, periodic_dims, periodic_shape, shifted, wave_phase
 from ..space.layout import Layout
 from ..tensors import Device
 
@@ -116,8 +117,8 @@ def leading_wave(layout: Layout, harmonic: tuple[int, ...], u: Tensor) -> Tensor
     the snapshots `u`. A flat profile would miss fields that cancel, such as one that is odd across a channel.
     """
     grid = layout.grid
-    wave = torch.polar(torch.ones_like(grid.weights), grid._phase(harmonic)).expand(layout.channel_shape)
-    periodic = grid._periodic_dims
+    wave = torch.polar(torch.ones_like(grid.weights), wave_phase(grid, harmonic)).expand(layout.channel_shape)
+    periodic = periodic_dims(grid)
     if layout.channel_shape[0] > 1 or None in grid.length:
         weights = grid.weights.sum(periodic, keepdim=True)
         parts = [(u * (part * grid.weights)).sum(periodic, keepdim=True) for part in (wave.real, -wave.imag)]
@@ -149,10 +150,10 @@ class ProfileTemplate(Template):
     def track(self, u: Tensor) -> Tensor:
         periods = self.wavelengths()
         shift = self._follow_peaks(u.detach())
-        cell = periods / u.new_tensor(self.layout.grid._periodic_shape)
+        cell = periods / u.new_tensor(periodic_shape(self.layout.grid))
         grid, tangents = self.layout.grid, self.tangents()
         for iteration in range(50):
-            aligned = grid._shift(u, -shift)
+            aligned = shifted(grid, u, -shift)
             slopes = [self.layout.dot(grid.derivative(aligned, axis), tangents) for axis in range(self.shifts)]
             change = torch.linalg.solve_ex(torch.stack(slopes, -1), -self.layout.dot(aligned, tangents))[0]
             change = torch.maximum(torch.minimum(change.nan_to_num(), cell / 2), -cell / 2)
@@ -164,17 +165,17 @@ class ProfileTemplate(Template):
     def _correlate(self, u: Tensor, trials: Tensor) -> Tensor:
         """(trajectory, time, trial): inner products with the template, shifted by each whole number of cells."""
         grid = self.layout.grid
-        if not all(isinstance(axis, SpectralAxis) for _, axis in grid._periodic):
-            shifted = (grid._shift(self.profile[None], block) for block in trials.split(256))
-            return torch.cat([self.layout.dot(u, block) for block in shifted], -1)
-        dims = grid._periodic_dims
+        if not all(isinstance(axis, SpectralAxis) for _, axis in periodic_axes(grid)):
+            moved = (shifted(grid, self.profile[None], block) for block in trials.split(256))
+            return torch.cat([self.layout.dot(u, block) for block in moved], -1)
+        dims = periodic_dims(grid)
         spectrum = torch.fft.rfftn(u, dim=dims) * torch.fft.rfftn(self.profile * grid.weights, dim=dims).conj()
         others = [dim for dim in range(-self.profile.ndim, 0) if dim not in dims]
-        return torch.fft.irfftn(spectrum.sum(others, keepdim=True), grid._periodic_shape, dims).flatten(2)
+        return torch.fft.irfftn(spectrum.sum(others, keepdim=True), periodic_shape(grid), dims).flatten(2)
 
     def _follow_peaks(self, u: Tensor) -> Tensor:
         """The highest peak of the correlation at first, then the nearest one that is still high."""
-        periods, counts = self.wavelengths(), self.layout.grid._periodic_shape
+        periods, counts = self.wavelengths(), periodic_shape(self.layout.grid)
         cells = [torch.arange(count, dtype=u.dtype, device=u.device) / count for count in counts]
         trials = torch.cartesian_prod(*cells).reshape(-1, self.shifts) * periods
         match = self._correlate(u, trials)

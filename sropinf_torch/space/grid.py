@@ -52,50 +52,33 @@ class Grid:
         self.spline = bool(spline)
         self.device = torch.device(device)
         parts = zip(self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True)
-        self._axes = [_make_axis(*part, self.spline, self.device) for part in parts]
+        self.axes = [_make_axis(*part, self.spline, self.device) for part in parts]
         self.mask = _checked_mask(mask, self.shape, self.device)
         if self.mask is not None:
-            lengths, self._axes = (None,) * count, [Axis(axis.x, axis.weights) for axis in self._axes]
+            lengths, self.axes = (None,) * count, [Axis(axis.x, axis.weights) for axis in self.axes]
         self.length = lengths
-        self.weights = self._axes[0].weights
+        self.weights = self.axes[0].weights
         if count == 2:
-            self.weights = torch.outer(self.weights, self._axes[1].weights)
+            self.weights = torch.outer(self.weights, self.axes[1].weights)
         if self.mask is not None:
             self.weights = self.weights * ~self.mask / self.weights[~self.mask].sum()
 
     @property
     def x(self) -> tuple[Tensor, ...]:
         """Each axis's coordinates."""
-        return tuple(axis.x for axis in self._axes)
-
-    @property
-    def _periodic(self) -> list[tuple[int, PeriodicAxis]]:
-        """The periodic axes, each with its dimension in a field, counted from the end."""
-        return [(dim, axis) for dim, axis in zip(self._dims, self._axes, strict=True) if isinstance(axis, PeriodicAxis)]
-
-    @property
-    def _periodic_dims(self) -> list[int]:
-        return [dim for dim, _ in self._periodic]
-
-    @property
-    def _periodic_shape(self) -> list[int]:
-        return [self.shape[dim] for dim in self._periodic_dims]
-
-    @property
-    def _dims(self) -> tuple[int, ...]:
-        return tuple(range(-len(self.shape), 0))
+        return tuple(axis.x for axis in self.axes)
 
     @property
     def periods(self) -> tuple[float, ...]:
         """The lengths of the periodic axes."""
-        return tuple(axis.length for _, axis in self._periodic)
+        return tuple(axis.length for _, axis in periodic_axes(self))
 
     def inner(self, u: Array, v: Array) -> Tensor:
         """The mean of u v over the trailing space dimensions (equation 5), without the masked points."""
         u, v = self._field(u), self._field(v)
         if self.mask is not None:
             u, v = u.masked_fill(self.mask, 0), v.masked_fill(self.mask, 0)
-        return (u.conj() * v * self.weights).sum(self._dims)
+        return (u.conj() * v * self.weights).sum(tuple(range(-len(self.shape), 0)))
 
     def shift(self, u: Array, amount: Array) -> Tensor:
         """Return u(x - amount).
@@ -105,20 +88,11 @@ class Grid:
         """
         self._require_periodic("shift")
         u, amount = self._field(u), as_tensor(amount, "amount", self.device)
-        if len(self._periodic) == 1:
+        if len(periodic_axes(self)) == 1:
             amount = amount[..., None]
         elif amount.shape[-1:] != (2,):
             raise InputError(f"amount needs a last dimension of 2, one per axis, but is {tuple(amount.shape)}")
-        return self._shift(u, amount)
-
-    def _shift(self, u: Tensor, amounts: Tensor) -> Tensor:
-        """`shift`, with the last dimension of `amounts` always counting shifts; there may be none."""
-        if u.is_complex():
-            return torch.complex(self._shift(u.real, amounts), self._shift(u.imag, amounts))
-        for (dim, axis), amount in zip(self._periodic, amounts.unbind(-1), strict=False):
-            spread = amount.reshape(*amount.shape, *[1] * max(u.ndim - amount.ndim, len(self.shape)))
-            u = axis.shift(u.movedim(dim, -1), spread).movedim(-1, dim)
-        return u
+        return shifted(self, u, amount)
 
     def derivative(self, u: Array, axis: int = 0) -> Tensor:
         """Differentiate along a periodic axis; `axis` counts the periodic ones."""
@@ -126,38 +100,17 @@ class Grid:
         u = self._field(u)
         if u.is_complex():
             return torch.complex(self.derivative(u.real, axis), self.derivative(u.imag, axis))
-        dim, along = self._periodic[axis]
+        dim, along = periodic_axes(self)[axis]
         return along.derivative(u.movedim(dim, -1)).movedim(-1, dim)
 
     def _require_periodic(self, operation: str) -> None:
-        if not self._periodic:
+        if not periodic_axes(self):
             raise InputError(f"{operation} needs a periodic axis, but {self} has none; give a period, and no mask")
-
-    def _phase(self, harmonic: Sequence[int]) -> Tensor:
-        """k . (x - x[0]) on the grid, for whole harmonics along the periodic axes."""
-        phase = torch.zeros_like(self.weights)
-        for (dim, axis), count in zip(self._periodic, harmonic, strict=True):
-            phase = phase + (2 * math.pi * count / axis.length * (axis.x - axis.x[0])).reshape(-1, *[1] * (-1 - dim))
-        return phase
 
     def to(self, device: Device) -> "Grid":
         grid = moved(self, device)
-        grid.device, grid._axes = grid.weights.device, [moved(axis, device) for axis in self._axes]
+        grid.device, grid.axes = grid.weights.device, [moved(axis, device) for axis in self.axes]
         return grid
-
-    def _arguments(self) -> dict[str, Any]:
-        weights = bounded_weights(self)
-        return {"length": self.length, "x": self.x, "weights": weights, "spline": self.spline, "mask": self.mask}
-
-    def _matches(self, other: "Grid") -> bool:
-        """Whether the two have the same points and mask, up to rounding and wherever they start."""
-        if self.shape != other.shape or [n is None for n in self.length] != [n is None for n in other.length]:
-            return False
-        if not torch.equal(self.weights.cpu() == 0, other.weights.cpu() == 0):
-            return False
-        same_period = all(math.isclose(a, b, rel_tol=1e-4) for a, b in zip(self.periods, other.periods, strict=True))
-        offsets = [((a - a[0]).cpu(), (b - b[0]).cpu()) for a, b in zip(self.x, other.x, strict=True)]
-        return same_period and all(bool((a - b).abs().max() <= 1e-4 * a.abs().max()) for a, b in offsets)
 
     def _field(self, u: Array) -> Tensor:
         u = as_tensor(u, "u", self.device, allow_complex=True)
@@ -172,11 +125,11 @@ class Grid:
 
 def bounded_weights(grid: Grid) -> list[Tensor | None]:
     """Each axis's own quadrature weights, whatever the mask; None for a periodic one."""
-    return [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in grid._axes]
+    return [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in grid.axes]
 
 
 def with_mask(grid: Grid, mask: Array) -> Grid:
-    return Grid(grid.shape, **grid._arguments() | {"mask": mask}, device=grid.device)
+    return Grid(grid.shape, **grid_arguments(grid) | {"mask": mask}, device=grid.device)
 
 
 def lengths_of(length: Length) -> tuple[float | None, ...]:
@@ -249,3 +202,50 @@ def _along_axis(value: Array, name: str, size: int, device: Device) -> Tensor:
     if len(vector) != size or not bool(vector.isfinite().all()):
         raise InputError(f"{name} must hold {size} finite values, one per point of its axis; it has {len(vector)}")
     return vector
+
+
+def periodic_axes(grid: Grid) -> list[tuple[int, PeriodicAxis]]:
+    """The periodic axes, each with its dimension in a field, counted from the end."""
+    return [(dim, axis) for dim, axis in enumerate(grid.axes, -len(grid.shape)) if isinstance(axis, PeriodicAxis)]
+
+
+def periodic_dims(grid: Grid) -> list[int]:
+    return [dim for dim, _ in periodic_axes(grid)]
+
+
+def periodic_shape(grid: Grid) -> list[int]:
+    return [grid.shape[dim] for dim in periodic_dims(grid)]
+
+
+def shifted(grid: Grid, u: Tensor, amounts: Tensor) -> Tensor:
+    """`Grid.shift`, with the last dimension of `amounts` always counting shifts; there may be none."""
+    if u.is_complex():
+        return torch.complex(shifted(grid, u.real, amounts), shifted(grid, u.imag, amounts))
+    for (dim, axis), amount in zip(periodic_axes(grid), amounts.unbind(-1), strict=False):
+        spread = amount.reshape(*amount.shape, *[1] * max(u.ndim - amount.ndim, len(grid.shape)))
+        u = axis.shift(u.movedim(dim, -1), spread).movedim(-1, dim)
+    return u
+
+
+def wave_phase(grid: Grid, harmonic: Sequence[int]) -> Tensor:
+    """k . (x - x[0]) on the grid, for whole harmonics along the periodic axes."""
+    phase = torch.zeros_like(grid.weights)
+    for (dim, axis), count in zip(periodic_axes(grid), harmonic, strict=True):
+        phase = phase + (2 * math.pi * count / axis.length * (axis.x - axis.x[0])).reshape(-1, *[1] * (-1 - dim))
+    return phase
+
+
+def grid_arguments(grid: Grid) -> dict[str, Any]:
+    weights = bounded_weights(grid)
+    return {"length": grid.length, "x": grid.x, "weights": weights, "spline": grid.spline, "mask": grid.mask}
+
+
+def same_grid(grid: Grid, other: Grid) -> bool:
+    """Whether the two have the same points and mask, up to rounding and wherever they start."""
+    if grid.shape != other.shape or [n is None for n in grid.length] != [n is None for n in other.length]:
+        return False
+    if not torch.equal(grid.weights.cpu() == 0, other.weights.cpu() == 0):
+        return False
+    same_period = all(math.isclose(a, b, rel_tol=1e-4) for a, b in zip(grid.periods, other.periods, strict=True))
+    offsets = [((a - a[0]).cpu(), (b - b[0]).cpu()) for a, b in zip(grid.x, other.x, strict=True)]
+    return same_period and all(bool((a - b).abs().max() <= 1e-4 * a.abs().max()) for a, b in offsets)

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..modelfile import Record, present
 from ..tensors import Array, Device, as_tensor
 from .clock import Clock
-from .grid import Grid
+from .grid import Grid, grid_arguments
 from .snapshots import Snapshots
 
 
@@ -36,20 +36,20 @@ class Layout:
         """Several fields are scaled by their RMS about any offsets, unless `scales` is given. One keeps its units."""
         count = len(data.field_names)
         levels = tuple(offsets.tolist()) if offsets is not None and bool(offsets.any()) else ()
-        kind = data._has_field_axis, data.u.is_complex()
+        kind = data.has_field_axis, data.u.is_complex()
         layout = cls(data.grid, data.field_names, (1.0,) * count, *kind, levels, data.clock)
         if scales is not None:
             scales = as_tensor(scales, "scales").reshape(-1)
             if len(scales) != count or not bool(((scales > 0) & scales.isfinite()).all()):
                 raise InputError(f"scales must be {count} finite number(s) above 0, one per field")
         elif count > 1:
-            u = layout.centre(data._rows(data.u))
+            u = layout.centre(data.timetable.rows(data.u))
             rms = data.grid.inner(u, u).mean(0).reshape(-1, count).sum(0).sqrt()
             scales = torch.where(rms > 0, rms, 1.0)
         return layout if scales is None else replace(layout, scales=tuple(scales.tolist()))
 
     def record(self) -> Record:
-        grid = self.grid._arguments()
+        grid = grid_arguments(self.grid)
         header = {
             "length": grid["length"],
             "spline": grid["spline"],

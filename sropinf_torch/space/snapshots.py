@@ -17,6 +17,7 @@ from ..tensors import Array, Device, as_tensor
 from .clock import Clock, counted, is_dated
 from .grid import Grid, Length, lengths_of, with_mask
 from .labelled import data_array
+from .timetable import Timetable
 
 if TYPE_CHECKING:
     import xarray
@@ -82,7 +83,7 @@ class Snapshots:
                 raise InputError("dudt is complex but u is real; make both real or both complex")
             self.dudt = self._checked_field(self.dudt.to(self.u.dtype), "dudt")
         self.parameters = None if parameters is None else self._stack_parameters(parameters)
-        fields = self.u.shape[2] if self._has_field_axis else 1
+        fields = self.u.shape[2] if self.has_field_axis else 1
         self.field_names = _names(field_names, fields, "u", "field_names")
         count = 0 if self.parameters is None else self.parameters.shape[-1]
         self.parameter_names = _names(parameter_names, count, "p", "parameter_names")
@@ -106,7 +107,7 @@ class Snapshots:
         rows = np.atleast_1d(np.arange(len(self))[index]).tolist()
         if not rows:
             raise InputError(f"{index!r} selects none of the {len(self)} trajectories")
-        return self._pick(rows, self._valid[rows])
+        return picked(self, rows, self.timetable.valid[rows])
 
     def to(self, device: Device) -> "Snapshots":
         moved = copy.copy(self)
@@ -116,42 +117,12 @@ class Snapshots:
         return moved
 
     @property
-    def _has_field_axis(self) -> bool:
+    def timetable(self) -> Timetable:
+        return Timetable(self.t, self.counts)
+
+    @property
+    def has_field_axis(self) -> bool:
         return self.u.ndim == 3 + len(self.grid.shape)
-
-    @property
-    def _times(self) -> Tensor:
-        """(trajectory, time), padded by repeating each run's last time, as the solvers take it."""
-        return self.t.expand(len(self), -1).nan_to_num(nan=-math.inf).cummax(1).values
-
-    @property
-    def _valid(self) -> Tensor:
-        """(trajectory, time): False on padding."""
-        return self.t.expand(len(self), -1).isfinite()
-
-    def _rows(self, values: Tensor) -> Tensor:
-        """(trajectory, time, ...) to (row, ...): all snapshots one after another, without the padding."""
-        return values.flatten(0, 1) if len(set(self.counts)) == 1 else values[self._valid]
-
-    def _until(self, fraction: float) -> Tensor:
-        """(trajectory, time): True on the first `fraction` of each run's time span."""
-        elapsed = self._times - self._times[:, :1]
-        return self._valid & (elapsed <= (fraction + 1e-9) * elapsed[:, -1:])
-
-    def _pick(self, rows: Sequence[int], keep: Tensor) -> "Snapshots":
-        """The given trajectories, each with the times that its row of `keep` marks."""
-
-        def cut(values: Tensor) -> Tensor:
-            runs = [values[row][mask] for row, mask in zip(rows, keep, strict=True)]
-            return pad_sequence(runs, batch_first=True, padding_value=math.nan)
-
-        part = copy.copy(self)
-        part.u, part.counts = cut(self.u), tuple(keep.sum(1).tolist())
-        part.t = _shared(cut(self.t.expand(len(self), -1)))
-        part.dudt = None if self.dudt is None else cut(self.dudt)
-        if self.parameters is not None:
-            part.parameters = cut(self.parameters) if self.parameters.ndim == 3 else self.parameters[list(rows)]
-        return part
 
     def _checked_field(self, values: Tensor, name: str) -> Tensor:
         """The values, which must be finite, with NaN on the mask."""
@@ -160,13 +131,13 @@ class Snapshots:
         return values if mask is None else values.masked_fill(mask, math.nan)
 
     def _check_finite(self, finite: Tensor, name: str) -> None:
-        bad = ~finite.flatten(2).all(2) & self._valid
+        bad = ~finite.flatten(2).all(2) & self.timetable.valid
         if bool(bad.any()):
             run, time = bad.nonzero()[0].tolist()
             place = (~finite[run, time]).nonzero()[0].tolist()
             raise InputError(
                 f"{name} is NaN or infinite in trajectory {run}, snapshot {time} "
-                f"(t = {float(self._times[run, time]):g}), at index {place}; fill or remove that snapshot"
+                f"(t = {float(self.timetable.times[run, time]):g}), at index {place}; fill or remove that snapshot"
             )
 
     def _stack_parameters(self, parameters: Array) -> Tensor:
@@ -211,7 +182,7 @@ def joined(first: Snapshots, second: Snapshots) -> Snapshots:
 def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
     """Leave out snapshots that are all zeros, with a warning: they have no phase to align."""
     keep = ((data.u != 0) & ~data.u.isnan()).flatten(2).any(2)
-    blank = (data._valid & ~keep).nonzero().tolist()
+    blank = (data.timetable.valid & ~keep).nonzero().tolist()
     if not blank:
         return data
     prefix = f"{source}: " if source else ""
@@ -220,9 +191,10 @@ def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
     run, time = blank[0]
     warn(
         f"{prefix}left out {len(blank)} snapshot(s) that are all zeros and so have no phase, the first in "
-        f"trajectory {run} at t = {float(data._times[run, time]):g}. Remove them from the data to silence this."
+        f"trajectory {run} at t = {float(data.timetable.times[run, time]):g}. "
+        f"Remove them from the data to silence this."
     )
-    return data._pick(range(len(data)), keep)
+    return picked(data, range(len(data)), keep)
 
 
 def _with_missing_points(grid: Grid, u: Tensor) -> Grid:
@@ -327,3 +299,19 @@ def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> tup
     if len(names) != count or len(set(names)) != count:
         raise InputError(f"{what} must be {count} different names, got {list(names)}")
     return names
+
+
+def picked(data: Snapshots, rows: Sequence[int], keep: Tensor) -> Snapshots:
+    """The given trajectories, each with the times that its row of `keep` marks."""
+
+    def cut(values: Tensor) -> Tensor:
+        runs = [values[row][mask] for row, mask in zip(rows, keep, strict=True)]
+        return pad_sequence(runs, batch_first=True, padding_value=math.nan)
+
+    part = copy.copy(data)
+    part.u, part.counts = cut(data.u), tuple(keep.sum(1).tolist())
+    part.t = _shared(cut(data.t.expand(len(data), -1)))
+    part.dudt = None if data.dudt is None else cut(data.dudt)
+    if data.parameters is not None:
+        part.parameters = cut(data.parameters) if data.parameters.ndim == 3 else data.parameters[list(rows)]
+    return part

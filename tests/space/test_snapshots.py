@@ -3,6 +3,7 @@ import pytest
 import torch
 
 import sropinf_torch as sr
+from sropinf_torch.space.grid import grid_arguments
 
 U, T = np.arange(1.0, 41).reshape(5, 8), np.arange(5.0)
 
@@ -89,7 +90,7 @@ def test_points_missing_in_every_snapshot_become_the_mask():
     assert grid.weights.tolist() == pytest.approx((~land / 7).tolist())
     assert data.u[0].isnan().equal(grid.mask.expand(5, 8)) and data.dudt[0, :, 2].isnan().all()
     assert grid.inner(data.u[0, 0], data.u[0, 0]) == pytest.approx((U[0, ~land] ** 2).mean())
-    assert sr.Grid(8, **grid._arguments())._matches(grid.to("cpu"))
+    assert sr.Grid(8, **grid_arguments(grid))._matches(grid.to("cpu"))
     assert not sr.Grid(8, None)._matches(grid)
     with pytest.raises(sr.InputError, match=r"snapshot 1 \(t = 1\), at index \[3\]"):
         sr.Snapshots(np.where(U == 12, np.nan, U), T, grid=grid)

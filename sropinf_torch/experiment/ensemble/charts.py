@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..charts import _COLOURS, _log_errors
+from ..charts import COLOURS, log_errors
 from ..figures import new_figure, styled
 
-_FAILED, _FINISHED = _COLOURS[:2]
+_FAILED, _FINISHED = COLOURS[:2]
 _MOST_PARAMETERS = 4
 
 
@@ -42,7 +42,7 @@ def member_chart(parameters: Mapping[str, np.ndarray], errors: np.ndarray | None
             ax.plot(values[~failed], 100 * errors[~failed], ".", color=_FINISHED, label=labels[0])
             top = np.full(np.sum(failed), 0.97)
             ax.plot(values[failed], top, "x", color=_FAILED, transform=ax.get_xaxis_transform(), label=labels[1])
-            _log_errors(ax, errors)
+            log_errors(ax, errors)
         ax.set(xlabel=name, ylabel="members" if errors is None else "relative error (%)")
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=not parameters))
         ax.label_outer()

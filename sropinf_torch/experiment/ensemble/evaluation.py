@@ -64,7 +64,7 @@ class _Share:
         with collecting_warnings(silent=True) as messages:
             chunk = self._members.read(rows)
             forecast, outcomes = run_chunk(model, chunk, self._solver)
-            score = None if chunk.truth is None else Score.of(model, forecast, chunk.truth, chunk.truth._valid)
+            score = None if chunk.truth is None else Score.of(model, forecast, chunk.truth, chunk.truth.timetable.valid)
             t, reached = on_axis(chunk.t, axis)
             if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
                 forecast, _ = run_chunk(model, replace(chunk, t=t), self._solver)
@@ -99,7 +99,7 @@ def _resolved(request: Evaluate, model: AnyModel, chunk: int, team: Processes) -
     settings = request.model_dump(mode="json", exclude_none=True)
     settings |= {key: os.path.abspath(settings[key]) for key in ("model", "times", "signal") if key in settings}
     rtol = request.solver.rtol or model.rtol
-    atol = request.solver.atol or 1e-3 * rtol * (model._basis.amplitude if isinstance(model, ReducedModel) else 1)
+    atol = request.solver.atol or 1e-3 * rtol * (model.basis.amplitude if isinstance(model, ReducedModel) else 1)
     return settings | {
         "files": list(map(os.path.abspath, request.files)),
         "solver": settings["solver"] | {"rtol": rtol, "atol": atol},

@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 from torch import Tensor
 
 from ...errors import InputError, collecting_warnings, warn
-from ...integrate.signal import Signal
+from ...integrate.signal import Signal, map_values
 from ...io.states import EnsembleFile, InitialStates, open_ensemble
 from ...limits import check_size
 from ...loading import AnyModel
@@ -96,12 +96,12 @@ class Members:
         if isinstance(found, InitialStates):
             self._check_states(found, file, path, first)
         truth = found.to(device) if isinstance(found, Snapshots) else None
-        own = found._times if isinstance(found, Snapshots) else found.t
+        own = found.timetable.times if isinstance(found, Snapshots) else found.t
         columns = self._plan.stored_columns(file, path)
         stored = found.parameters[..., columns] if columns and found.parameters is not None else None
         parameters = self._plan.values(members, stored, own)
         if isinstance(parameters, Signal):
-            parameters = parameters._map(lambda values: values, device)
+            parameters = map_values(parameters, lambda values: values, device)
         elif parameters is not None:
             parameters = parameters.to(device)
         u0 = self._perturbed(found.u.to(device), members) if truth is None else truth.u[:, 0]

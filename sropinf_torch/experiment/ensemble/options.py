@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from ...errors import InputError
 from ...io.options import ReadOptions, parse_options
 from ..cli import Parser, overrides
-from ..config import Config, Section, Solver, _key, _listed
+from ..config import Config, Section, Solver, as_list, described
 from ..settings import checked
 from ..values import Count, NonNegative, Number, Positive, UserPath, Whole, to_number
 
@@ -22,14 +22,14 @@ class Request(Section):
 
     model: UserPath
     files: tuple[UserPath, ...]
-    until: Number | None = _key(None, "the last time; default: that of a trajectory in the file")
-    snapshots: Annotated[Count, Field(ge=2)] | None = _key(
+    until: Number | None = described(None, "the last time; default: that of a trajectory in the file")
+    snapshots: Annotated[Count, Field(ge=2)] | None = described(
         None, f"the number of times, the first included; default {DEFAULT_SNAPSHOTS}"
     )
-    spacing: Positive | None = _key(None, "the time between snapshots of the forecast")
+    spacing: Positive | None = described(None, "the time between snapshots of the forecast")
     times: UserPath | None = None
     signal: UserPath | None = None
-    device: str = _key("auto", str(Config.model_fields["device"].description))
+    device: str = described("auto", str(Config.model_fields["device"].description))
     solver: Solver = Solver()
     data: ReadOptions = ReadOptions()
 
@@ -58,16 +58,16 @@ class Predict(Request):
 
 
 class Evaluate(Request):
-    members: Count | None = _key(None, "sample this many members around the one state in the file")
-    intensity: NonNegative | None = _key(None, "the perturbation's size, as a fraction of the state's")
-    harmonics: Annotated[tuple[Count, ...], BeforeValidator(_listed), Field(min_length=1)] = _key(
+    members: Count | None = described(None, "sample this many members around the one state in the file")
+    intensity: NonNegative | None = described(None, "the perturbation's size, as a fraction of the state's")
+    harmonics: Annotated[tuple[Count, ...], BeforeValidator(as_list), Field(min_length=1)] = described(
         (2, 3, 4), "of the perturbation; default 2,3,4"
     )
-    seed: Whole = _key(0, "member i depends on seed + i alone; default 0")
-    vary: dict[str, tuple[Number, Number]] = _key({}, "ranges of parameters, by name")
-    out: str = _key("logs", "the folder that receives runs; default logs")
-    name: Annotated[str, Field(min_length=1)] = _key("evaluate", "the runs' folder under out; default evaluate")
-    chunk: Count | None = _key(None, "the members held in memory at once; default: by their size")
+    seed: Whole = described(0, "member i depends on seed + i alone; default 0")
+    vary: dict[str, tuple[Number, Number]] = described({}, "ranges of parameters, by name")
+    out: str = described("logs", "the folder that receives runs; default logs")
+    name: Annotated[str, Field(min_length=1)] = described("evaluate", "the runs' folder under out; default evaluate")
+    chunk: Count | None = described(None, "the members held in memory at once; default: by their size")
 
     @model_validator(mode="after")
     def _sampling(self) -> Self:

@@ -44,7 +44,7 @@ def run_chunk(model: AnyModel, chunk: Chunk, solver: Solver) -> tuple[Prediction
     """`model.predict`, keeping what its warnings are made from, so that they can speak of all members."""
     arguments = solver_arguments(model, solver)
     if isinstance(model, ReducedModel):
-        y0, outside, distance = model._basis.encode(checked_fields(model._basis, chunk.u0))
+        y0, outside, distance = model.basis.encode(checked_fields(model.basis, chunk.u0))
         solution = model.integrate(y0, chunk.t, chunk.parameters, **arguments)
         y = solution.y
         forecast = Prediction(chunk.t, model.decode(y), y[..., model.rank :], solution.status, solution.failed_at)
@@ -77,7 +77,7 @@ def ensemble_warnings(model: AnyModel, outcomes: Outcomes, from_chunks: Sequence
             )
         if isinstance(model, ReducedModel):
             far = (as_tensor(values, "distance") for values in (outcomes.outside, outcomes.distance))
-            warn_if_unfamiliar(model._basis, *far)
+            warn_if_unfamiliar(model.basis, *far)
         if model.parameter_names:
             warn_if_extrapolating(model.features, np.concatenate([outcomes.low, outcomes.high]))
     for message in from_chunks:

@@ -59,7 +59,7 @@ class ParameterPlan:
         """The most samples that a member's inputs have. The solver keeps a copy for each member."""
         if self._samples is not None:
             return len(self._samples)
-        stored = [file._parameters.values for file in files if file._parameters is not None]
+        stored = [file.parameters.values for file in files if file.parameters is not None]
         return max((len(values) for members in stored for values in members if values.ndim == 2), default=0)
 
     def _numbers(self) -> Tensor:
@@ -94,7 +94,7 @@ class ParameterPlan:
         """Which of the file's parameters to take: by name if they all have the model's, else in order."""
         if self.rows is not None or not self._rest:
             return []
-        stored = [] if file._parameters is None else file._parameters.names
+        stored = [] if file.parameters is None else file.parameters.names
         for labels in (stored, self._names, self._rest):
             if len(labels) == len(stored) and set(self._rest) <= set(labels):
                 return [labels.index(name) for name in self._rest]
@@ -106,7 +106,7 @@ class ParameterPlan:
     def check_times(self, file: EnsembleFile, path: str, t: Tensor) -> None:
         """Refuse times (member or 1, time) at which an input is not known."""
         known, source = self._samples, self._request.signal
-        columns, stored = self.stored_columns(file, path), file._parameters
+        columns, stored = self.stored_columns(file, path), file.parameters
         if columns and stored is not None and stored.values[0].ndim == 2:
             if known is None:
                 known, source = file.t, path

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...errors import InputError, collecting_warnings
 from ...integrate.signal import Signal
-from ...io.write import _CELL_BYTES, _MAX_MAT_BYTES, MAX_TEXT_BYTES, check_output_path, write_forecast
+from ...io.write import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, check_output_path, write_forecast
 from ...limits import MAX_RESULT_VALUES, check_size
 from ...loading import AnyModel, load_model
 from ...rom.prediction import Prediction
@@ -78,7 +78,7 @@ def _check_room(model: AnyModel, members: Members, out: str) -> None:
     check_size(shape, "the forecast", remedy, MAX_RESULT_VALUES)
     # Beside its fields, a row of text has trajectory, t, status, failed_at, and x and its period per axis.
     cells = channels + 4 + 2 * len(space) + model.shifts + len(model.parameter_names)
-    most = {".csv": MAX_TEXT_BYTES * channels // (cells * _CELL_BYTES), ".mat": _MAX_MAT_BYTES // 8}
+    most = {".csv": MAX_TEXT_BYTES * channels // (cells * CELL_BYTES), ".mat": MAX_MAT_BYTES // 8}
     suffix = Path(out).suffix.lower()
     if suffix in most:
         check_size(shape, f"the forecast for a {suffix} file", "write .npz, .h5 or .nc", most[suffix])

@@ -55,7 +55,7 @@ class Checkpoint:
     ) -> None:
         self.path, self.device = Path(expanded(path)), model.weights.device
         self.owner = {
-            "model": _digest(repr(model.delta), [model.weights, model._basis.tests()]),
+            "model": _digest(repr(model.delta), [model.weights, model.basis.tests()]),
             "data": _digest("", [values for d in data for values in (d.u, d.t, d.dudt, d.parameters)]),
             "options": options.model_dump_json(),
         }

@@ -1,6 +1,7 @@
 """The data in a model's coordinates, split into what trains and what validates."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,8 @@ from torch import Tensor
 from ...errors import InputError
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
-from ...space.snapshots import Snapshots
+from ...space.grid import shifted
+from ...space.snapshots import Snapshots, picked
 from ..accuracy import Errors, Yardstick
 from ..align import Aligned, align
 from ..samples import Samples, parameter_rows
@@ -42,8 +44,8 @@ class Track:
 
     @classmethod
     def of(cls, model: ReducedModel, data: Snapshots, scored: Tensor | None = None) -> "Track":
-        aligned = _align_as_encoded(data, model._basis)
-        return cls(model, aligned, Samples.of(aligned, model._basis), data._valid if scored is None else scored)
+        aligned = _align_as_encoded(data, model.basis)
+        return cls(model, aligned, Samples.of(aligned, model.basis), data.timetable.valid if scored is None else scored)
 
     @property
     def data(self) -> Snapshots:
@@ -86,13 +88,13 @@ def make_tracks(
     if held := _spare_trajectories(model, data, share):
         others = [index for index in range(len(data)) if index not in held]
         return Track.of(model, data[others]), Track.of(model, data[held]), "other trajectories"
-    early = data._until(1 - share)
-    if int(early.sum(1).min()) < 2 or not bool((data._valid & ~early).any(1).all()):
+    early = data.timetable.until(1 - share)
+    if int(early.sum(1).min()) < 2 or not bool((data.timetable.valid & ~early).any(1).all()):
         raise InputError(
             "a trajectory is too short to hold back its end; give validation, or set validation_share to 0"
         )
-    training = Track.of(model, data._pick(range(len(data)), early))
-    return training, Track.of(model, data, data._valid & ~early), "end of the window"
+    training = Track.of(model, picked(data, range(len(data)), early))
+    return training, Track.of(model, data, data.timetable.valid & ~early), "end of the window"
 
 
 def _spare_trajectories(model: ReducedModel, data: Snapshots, share: float) -> list[int]:
@@ -111,7 +113,7 @@ def _align_as_encoded(data: Snapshots, basis: Basis) -> Aligned:
     counts = torch.tensor(data.counts, device=aligned.u.device)
     starts = basis.encode(basis.layout.centre(data.u[:, 0]))[0][:, basis.rank :]
     offset = (starts - aligned.shift[counts.cumsum(0) - counts]).repeat_interleave(counts, 0)
-    move = basis.layout.grid._shift
+    move = partial(shifted, basis.layout.grid)
     dudt = None if aligned.dudt is None else move(aligned.dudt, -offset)
     return replace(aligned, u=move(aligned.u, -offset), shift=aligned.shift + offset, dudt=dudt)
 
@@ -121,7 +123,7 @@ def _suited(model: ReducedModel, data: Snapshots, name: str) -> Snapshots:
         raise InputError(f"{name} must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")
     data, layout = (
         checked_data(data.to(model.weights.device), model.report.get("offset") is not None),
-        model._basis.layout,
+        model.basis.layout,
     )
     if (shape := tuple(data.u.shape[2:])) != layout.shape:
         raise InputError(

@@ -1,6 +1,5 @@
 """Short forecasts from many snapshots at once, and their loss."""
 
-import copy
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...integrate.polynomial import PolynomialSystem
-from ...integrate.signal import Signal
+from ...integrate.signal import Signal, cut_windows, select_members
 from ...integrate.solution import Solution
 from ...integrate.solve import integrate
 from ...rom.model import solver_options
@@ -37,9 +36,9 @@ class Windows:
     def of(cls, track: Track, length: int) -> "Windows":
         data, samples = track.data, track.samples
         members, index = _places(track, length)
-        rows, t = (table[members[:, None], index] for table in (samples.row_index(), data._times))
+        rows, t = (table[members[:, None], index] for table in (samples.row_index(), data.timetable.times))
         theta = trajectory_terms(data, track.model.features, torch.arange(len(data), device=t.device))
-        theta = _cut(theta, members, index) if isinstance(theta, Signal) else theta[members]
+        theta = cut_windows(theta, members, index) if isinstance(theta, Signal) else theta[members]
         energy = torch.stack([part.mean() for part in samples.energy.split(data.counts)])
         real = (index.diff(prepend=index[:, :1] - 1) > 0).double()
         return cls(track, rows, t, theta, energy[members, None], real / real.sum())
@@ -48,7 +47,7 @@ class Windows:
         return len(self.rows)
 
     def select(self, which: Tensor) -> "Windows":
-        theta = self.theta._select(which) if isinstance(self.theta, Signal) else self.theta[which]
+        theta = select_members(self.theta, which) if isinstance(self.theta, Signal) else self.theta[which]
         return Windows(self.track, self.rows[which], self.t[which], theta, self.energy[which], self.share[which])
 
     def forecast(self, weights: Tensor, offsets: Tensor | float = 0.0) -> Solution:
@@ -111,12 +110,3 @@ def _places(track: Track, length: int) -> tuple[Tensor, Tensor]:
     )
     members, starts, lasts = spread(places, max(budget // length, 16)).unbind(1)
     return members, torch.minimum(starts[:, None] + torch.arange(length + 1, device=device), lasts[:, None])
-
-
-def _cut(signal: Signal, members: Tensor, index: Tensor) -> Signal:
-    """Each window's own piece of its trajectory's signal, with the cubics that the whole one has there."""
-    piece, rows = copy.copy(signal), members[:, None]
-    piece.t, piece.values = signal.t[rows, index], signal.values[rows, index]
-    piece._cubics = signal._cubics[rows, index[:, :-1].clamp(max=signal._cubics.shape[1] - 1)]
-    piece._last = index[:, -1:] - index[:, :1]
-    return piece
