@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import sropinf_torch as sr
-from sropinf_torch.experiment.config import Simulation
+from sropinf_torch.experiment.config.schema import Simulation
 
 from .timing import best_of
 from .work import Work, resample

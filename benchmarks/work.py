@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 import sropinf_torch as sr
-from sropinf_torch.experiment.cache import Cache
-from sropinf_torch.experiment.config import Config
-from sropinf_torch.experiment.screen import Screen
-from sropinf_torch.experiment.settings import load_config
-from sropinf_torch.experiment.simulation import make_pde, simulate_splits
+from sropinf_torch.experiment.config.schema import Config
+from sropinf_torch.experiment.config.settings import load_config
+from sropinf_torch.experiment.run.cache import Cache
+from sropinf_torch.experiment.run.simulation import make_pde, simulate_splits
+from sropinf_torch.experiment.show.screen import Screen
 
 from .process import ROOT
 

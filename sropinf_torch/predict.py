@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from .experiment.cli import Parser, run_command
+from .experiment.config.cli import Parser, run_command
 from .experiment.ensemble.options import Predict, add_shared_flags, add_sources, request_from
 
 _EXAMPLES = """examples:

@@ -4,9 +4,9 @@ import sys
 from collections.abc import Sequence
 
 from .errors import InputError
-from .experiment.cli import Parser, flag_value, overrides, run_command
-from .experiment.config import Config, Model
-from .experiment.settings import load_config, presets
+from .experiment.config.cli import Parser, flag_value, overrides, run_command
+from .experiment.config.schema import Config, Model
+from .experiment.config.settings import load_config, presets
 from .io.options import ReadOptions
 
 _EXAMPLES = """examples:
@@ -44,7 +44,7 @@ def _run(argv: Sequence[str] | None) -> None:
     config = load_config(arguments.sources, changes)
     if arguments.refine and config.refine is None:
         config = load_config(arguments.sources, {**changes, "refine": {}})
-    from .experiment.training import train  # PyTorch loads only once the config is known to be sound
+    from .experiment.run.training import train  # PyTorch loads only once the config is known to be sound
 
     train(config)
 

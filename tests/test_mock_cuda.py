@@ -8,7 +8,7 @@ from mock_cuda import DeviceError, mock_cuda
 
 import sropinf_torch as sr
 from sropinf_torch import evaluate, predict, train
-from sropinf_torch.experiment.team import processes
+from sropinf_torch.experiment.run.team import processes
 
 KINDS = toys.kinds()
 pytestmark = pytest.mark.usefixtures("quietly")

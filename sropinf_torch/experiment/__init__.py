@@ -1,1 +1,1 @@
-"""What the commands are made of: config, run folders, metrics, logging and figures."""
+"""What the commands are made of. Scores, advice and the run folder serve them all."""

@@ -15,7 +15,7 @@ from ..loading import AnyModel
 from ..rom.prediction import Prediction
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
-from .config import Solver
+from .config.schema import Solver
 
 _CHUNK_VALUES = 2**22
 

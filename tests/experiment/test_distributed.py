@@ -16,8 +16,8 @@ import sropinf_torch as sr
 from sropinf_torch import evaluate, train
 from sropinf_torch.experiment.ensemble.evaluation import _Share
 from sropinf_torch.experiment.ensemble.report import Report
-from sropinf_torch.experiment.results import Results
-from sropinf_torch.experiment.team import Processes
+from sropinf_torch.experiment.run.team import Processes
+from sropinf_torch.experiment.show.results import Results
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface")
 _LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}

@@ -14,12 +14,12 @@ from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 
 import sropinf_torch as sr
 from sropinf_torch import train
-from sropinf_torch.experiment.board import render
-from sropinf_torch.experiment.cache import Cache
-from sropinf_torch.experiment.figures import field_figure
-from sropinf_torch.experiment.results import Results
-from sropinf_torch.experiment.settings import load_config
-from sropinf_torch.experiment.shell import command_lines
+from sropinf_torch.experiment.config.settings import load_config
+from sropinf_torch.experiment.run.cache import Cache
+from sropinf_torch.experiment.show.board import render
+from sropinf_torch.experiment.show.figures import field_figure
+from sropinf_torch.experiment.show.results import Results
+from sropinf_torch.experiment.show.shell import command_lines
 from sropinf_torch.paths import expanded
 from sropinf_torch.space.layout import Layout as FieldLayout
 

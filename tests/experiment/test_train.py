@@ -13,9 +13,9 @@ import yaml
 
 import sropinf_torch as sr
 from sropinf_torch import train
-from sropinf_torch.experiment import simulation
-from sropinf_torch.experiment.results import Results
-from sropinf_torch.experiment.settings import load_config, presets
+from sropinf_torch.experiment.config.settings import load_config, presets
+from sropinf_torch.experiment.run import simulation
+from sropinf_torch.experiment.show.results import Results
 
 SMALL = """
 simulation:
@@ -171,7 +171,7 @@ def test_the_wheel_carries_the_presets(tmp_path):
     root = Path(__file__).parents[2]
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=root, check=True)
     zipfile.ZipFile(next(tmp_path.glob("sropinf_torch-*.whl"))).extractall(tmp_path)
-    code = "from sropinf_torch.experiment.settings import *; "
+    code = "from sropinf_torch.experiment.config.settings import *; "
     code += "print(*(load_config([p], {}).name for p in presets()), presets()['multi'])"
     *names, path = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True

@@ -6,9 +6,9 @@ import pytest
 import yaml
 
 from sropinf_torch.errors import InputError, ReliabilityWarning
-from sropinf_torch.experiment.cli import Parser, overrides
-from sropinf_torch.experiment.config import Data
-from sropinf_torch.experiment.values import parse_yaml
+from sropinf_torch.experiment.config.cli import Parser, overrides
+from sropinf_torch.experiment.config.schema import Data
+from sropinf_torch.experiment.config.values import parse_yaml
 from sropinf_torch.io.load import load_snapshots, read_snapshots
 from sropinf_torch.io.options import ReadOptions
 

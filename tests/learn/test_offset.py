@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from toys import TAU, bump, close, points, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.experiment.baselines import pinned
-from sropinf_torch.experiment.config import Model
+from sropinf_torch.experiment.config.schema import Model
+from sropinf_torch.experiment.run.baselines import pinned
 
 pytestmark = pytest.mark.usefixtures("quietly")
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ..charts import COLOURS, log_errors
-from ..figures import new_figure, styled
+from ..show.charts import COLOURS, log_errors
+from ..show.figures import new_figure, styled
 
 _FAILED, _FINISHED = COLOURS[:2]
 _MOST_PARAMETERS = 4

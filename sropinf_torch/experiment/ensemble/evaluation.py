@@ -13,11 +13,11 @@ from ...loading import AnyModel, load_model
 from ...rom.model import ReducedModel
 from ...tensors import CPU
 from ..advice import own_warnings
-from ..config import Solver
+from ..config.schema import Solver
 from ..folder import new_run_folder
+from ..run.team import Processes, processes
 from ..scores import Score
-from ..screen import Screen
-from ..team import Processes, processes
+from ..show.screen import Screen
 from .members import Members
 from .moments import Moments
 from .options import Evaluate

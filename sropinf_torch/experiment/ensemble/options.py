@@ -8,10 +8,10 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import InputError
 from ...io.options import ReadOptions, parse_options
-from ..cli import Parser, overrides
-from ..config import Config, Section, Solver, as_list, described
-from ..settings import checked
-from ..values import Count, NonNegative, Number, Positive, UserPath, Whole, to_number
+from ..config.cli import Parser, overrides
+from ..config.schema import Config, Section, Solver, as_list, described
+from ..config.settings import checked
+from ..config.values import Count, NonNegative, Number, Positive, UserPath, Whole, to_number
 
 DEFAULT_SNAPSHOTS = 101
 _READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "weights", "spline")]

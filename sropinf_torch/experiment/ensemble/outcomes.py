@@ -15,7 +15,7 @@ from ...rom.inputs import checked_fields, warn_if_extrapolating, warn_if_unfamil
 from ...rom.model import ReducedModel
 from ...rom.prediction import Prediction
 from ...tensors import as_tensor, to_numpy
-from ..config import Solver
+from ..config.schema import Solver
 from ..scores import solver_arguments
 from .members import Chunk
 

@@ -15,8 +15,8 @@ from ...limits import MAX_RESULT_VALUES, check_size
 from ...loading import AnyModel, load_model
 from ...rom.prediction import Prediction
 from ...tensors import CPU
-from ..screen import Screen
-from ..team import own_device
+from ..run.team import own_device
+from ..show.screen import Screen
 from .members import Chunk, Members
 from .options import Predict
 from .outcomes import Outcomes, ensemble_warnings, run_chunk
@@ -123,8 +123,8 @@ def _in_time(chunk: Chunk, forecast: Prediction) -> dict[str, Tensor]:
 
 def _draw(model: AnyModel, arrays: dict[str, Tensor], outcomes: Outcomes, path: Path) -> None:
     """The first few members that share the times of the first."""
-    from ..board import render  # Matplotlib and Lightning are slow to import
-    from ..figures import field_figure
+    from ..show.board import render  # Matplotlib and Lightning are slow to import
+    from ..show.figures import field_figure
 
     t = arrays["t"].expand(len(arrays["u"]), -1)
     kept = t[0].isfinite()

@@ -15,14 +15,14 @@ from ...loading import AnyModel
 from ...rom.model import ReducedModel
 from ...tensors import to_numpy
 from ..advice import EQUATION, MAIN, REFINED
-from ..board import Board
-from ..charts import error_bands
-from ..config import Baseline
-from ..figures import field_figure
+from ..config.schema import Baseline
 from ..folder import write_metrics, write_text
-from ..results import COLUMNS, cells
 from ..scores import Score
-from ..screen import Screen, percent
+from ..show.board import Board
+from ..show.charts import error_bands
+from ..show.figures import field_figure
+from ..show.results import COLUMNS, cells
+from ..show.screen import Screen, percent
 from .charts import history_chart, member_chart
 from .moments import Moments
 from .outcomes import Outcomes

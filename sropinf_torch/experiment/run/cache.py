@@ -11,9 +11,9 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from ..atomic import atomic_path
-from ..errors import InputError, warn
-from ..paths import expanded
+from ...atomic import atomic_path
+from ...errors import InputError, warn
+from ...paths import expanded
 
 _REVISION = 1  # raise it when the same settings come to give other data
 

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from ..rom.model import ReducedModel
-from ..tensors import to_numpy
+from ...rom.model import ReducedModel
+from ...tensors import to_numpy
+from ..scores import Score
 from .figures import new_figure, styled
-from .scores import Score
 
 Scores = Mapping[str, Mapping[str, Score]]  # by model, then by split
 

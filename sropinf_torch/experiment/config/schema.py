@@ -4,10 +4,10 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from ..integrate.methods import FIXED, METHODS
-from ..io.options import ReadOptions
-from ..learn.rollout.options import RefineOptions
-from ..limits import MAX_CANDIDATES, MAX_RANK
+from ...integrate.methods import FIXED, METHODS
+from ...io.options import ReadOptions
+from ...learn.rollout.options import RefineOptions
+from ...limits import MAX_CANDIDATES, MAX_RANK
 from .values import Count, NonNegative, Number, Positive, Whole, to_number
 
 SplitName = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 from pydantic import BaseModel
 
-from ..errors import InputError
-from ..io.messages import printable
+from ...errors import InputError
+from ...io.messages import printable
 from .values import parse_yaml
 
 _VERBATIM = (

@@ -8,9 +8,9 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from ..errors import InputError
-from ..paths import expanded
-from .config import Config
+from ...errors import InputError
+from ...paths import expanded
+from .schema import Config
 from .values import read_yaml
 
 M = TypeVar("M", bound=BaseModel)
@@ -18,7 +18,7 @@ M = TypeVar("M", bound=BaseModel)
 
 def presets() -> dict[str, Path]:
     """The shipped configs: configs/ in a clone, and the wheel's copy of it otherwise."""
-    package = Path(__file__).parent.parent
+    package = Path(__file__).parents[2]
     folder = package / "presets" if (package / "presets").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 

@@ -6,20 +6,20 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..equation.model import Equation
-from ..errors import collecting_warnings
-from ..learn.align import align
-from ..loading import AnyModel
-from ..rom.model import ReducedModel
-from ..space.grid import Grid, shifted
-from ..space.snapshots import Snapshots
-from ..tensors import to_numpy
+from ...equation.model import Equation
+from ...errors import collecting_warnings
+from ...learn.align import align
+from ...loading import AnyModel
+from ...rom.model import ReducedModel
+from ...space.grid import Grid, shifted
+from ...space.snapshots import Snapshots
+from ...tensors import to_numpy
+from ..advice import EQUATION, MAIN
+from ..config.schema import Config
+from ..scores import Score, forecast
 from . import charts
-from .advice import EQUATION, MAIN
 from .board import Board
-from .config import Config
 from .figures import field_figure
-from .scores import Score, forecast
 from .screen import Screen, percent
 
 COLUMNS = ("mean error", "median", "largest", "of fluctuation", "failed")

@@ -4,30 +4,30 @@ from pathlib import Path
 
 import yaml
 
-from ..equation.identify import identify, obstacle
-from ..equation.model import Equation
-from ..errors import InputError, collecting_warnings, warn
-from ..io.load import read_snapshots
-from ..io.options import ReadOptions
-from ..learn.align import as_harmonics
-from ..learn.ridge import check_regression
-from ..learn.setup import make_features
-from ..loading import AnyModel
-from ..pde.base import PDE
-from ..rom.model import ReducedModel
-from ..space.grid import same_grid
-from ..space.layout import Layout
-from ..space.snapshots import Snapshots, picked
-from ..tensors import CPU
-from .advice import EQUATION, MAIN, REFINED, best_model, own_warnings
+from ...equation.identify import identify, obstacle
+from ...equation.model import Equation
+from ...errors import InputError, collecting_warnings, warn
+from ...io.load import read_snapshots
+from ...io.options import ReadOptions
+from ...learn.align import as_harmonics
+from ...learn.ridge import check_regression
+from ...learn.setup import make_features
+from ...loading import AnyModel
+from ...pde.base import PDE
+from ...rom.model import ReducedModel
+from ...space.grid import same_grid
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots, picked
+from ...tensors import CPU
+from ..advice import EQUATION, MAIN, REFINED, best_model, own_warnings
+from ..config.schema import Config, Data, Model
+from ..folder import new_run_folder, runs_folder, write_metrics, write_text
+from ..scores import Score, score_windows
+from ..show.board import Board
+from ..show.results import Results
+from ..show.screen import Screen
 from .baselines import fit_baseline, fit_model, pinned
-from .board import Board
 from .cache import Cache, digest
-from .config import Config, Data, Model
-from .folder import new_run_folder, runs_folder, write_metrics, write_text
-from .results import Results
-from .scores import Score, score_windows
-from .screen import Screen
 from .simulation import make_pde, outline, simulate_splits
 from .team import Processes, processes
 
@@ -166,7 +166,7 @@ def _finish(
 
 
 def _refine(config: Config, model: AnyModel, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
-    from ..learn.refine import refine
+    from ...learn.refine import refine
 
     assert config.refine is not None and isinstance(model, ReducedModel)
     # Named by what it is made from, so that the same command finds it again after a kill.

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ..space.layout import Layout
-from ..tensors import to_numpy
+from ...space.layout import Layout
+from ...tensors import to_numpy
 
 P = ParamSpec("P")
 _MOST_PIXELS = 600  # along one axis of a panel; finer data is thinned

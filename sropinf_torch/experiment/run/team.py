@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import distributed
 
-from ..errors import InputError
-from ..tensors import CPU, resolve_device
+from ...errors import InputError
+from ...tensors import CPU, resolve_device
 
 # Launchers set some of these for tasks that are runs of their own. Only with all can processes find one another.
 _MEETING = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")

@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import yaml
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from ..errors import InputError
-from ..paths import expanded
+from ...errors import InputError
+from ...paths import expanded
 
 _FACTOR = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(pi)?"
 _NUMBER = re.compile(rf"{_FACTOR}\s*(?:/\s*{_FACTOR})?\s*(%)?", re.IGNORECASE)

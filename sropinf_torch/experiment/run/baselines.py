@@ -3,16 +3,16 @@
 import copy
 from typing import Any
 
-from ..errors import InputError, collecting_warnings, warn
-from ..learn.fit import fit_shared
-from ..learn.galerkin import galerkin
-from ..learn.options import FitOptions
-from ..learn.reprojection import reproject
-from ..pde.base import PDE
-from ..rom.model import ReducedModel
-from ..space.snapshots import Snapshots
-from .config import Model
-from .screen import Update
+from ...errors import InputError, collecting_warnings, warn
+from ...learn.fit import fit_shared
+from ...learn.galerkin import galerkin
+from ...learn.options import FitOptions
+from ...learn.reprojection import reproject
+from ...pde.base import PDE
+from ...rom.model import ReducedModel
+from ...space.snapshots import Snapshots
+from ..config.schema import Model
+from ..show.screen import Update
 from .team import Processes
 
 

@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from ..io.messages import printable
+from ...io.messages import printable
 from .shell import command_lines
 
 Update = Callable[..., None]  # (fraction or None, text="")

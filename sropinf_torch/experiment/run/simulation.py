@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..integrate.signal import Signal
-from ..limits import check_size
-from ..pde.base import PDE
-from ..pde.equations import AdvectionDiffusion, KuramotoSivashinsky, NavierStokes2D
-from ..pde.perturb import perturb
-from ..space.grid import wave_phase
-from ..space.snapshots import Snapshots
-from ..tensors import as_tensor
+from ...errors import InputError
+from ...integrate.signal import Signal
+from ...limits import check_size
+from ...pde.base import PDE
+from ...pde.equations import AdvectionDiffusion, KuramotoSivashinsky, NavierStokes2D
+from ...pde.perturb import perturb
+from ...space.grid import wave_phase
+from ...space.snapshots import Snapshots
+from ...tensors import as_tensor
+from ..config.schema import Ensemble, Initial, Modulation, Simulation, VortexPair
+from ..show.screen import Screen
 from .cache import Cache
-from .config import Ensemble, Initial, Modulation, Simulation, VortexPair
-from .screen import Screen
 
 _SAMPLES_PER_PERIOD = 200  # of a modulation's fastest sine
 

@@ -12,11 +12,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from ..atomic import atomic_path
-from ..learn.rollout.curves import FolderLogger
+from ...atomic import atomic_path
+from ...learn.rollout.curves import FolderLogger
+from ..folder import write_text
+from ..scores import Score
 from .figures import house_style
-from .folder import write_text
-from .scores import Score
 
 
 @house_style()

@@ -1,0 +1,1 @@
+"""Configs and flags, checked before PyTorch loads."""
