@@ -12,6 +12,8 @@ from ..limits import check_size
 from ..space.grid import Grid, periodic_shape, wave_phase
 from ..tensors import Array, as_tensor, positive, whole
 
+_WAVE_VALUES = 2**22  # of the waves held at once: three periodic axes have hundreds
+
 
 def perturb(
     u: Array, grid: Grid, members: int, intensity: float, seed: int = 0, harmonics: Sequence[int] = (2, 3, 4)
@@ -19,8 +21,8 @@ def perturb(
     """Add a random wave p to the state u, scaled so that |p| = intensity |u| in each field.
 
     Member i draws from `numpy.random.default_rng(seed + i)`, so it does not depend on the ensemble's size:
-    a (cos, sin) pair of standard normals for each harmonic in turn. With two periodic axes the harmonics are
-    all wavevectors whose larger component is listed.
+    a (cos, sin) pair of standard normals for each harmonic in turn. With several periodic axes the harmonics
+    are all wavevectors whose largest component is listed.
 
     Args:
         u: ([field,] *space).
@@ -33,11 +35,16 @@ def perturb(
     if u.ndim > dims + 1 or tuple(u.shape[-dims:]) != grid.shape:
         raise InputError(f"u must be one state ([field,] *{grid.shape}), but has shape {tuple(u.shape)}")
     check_size((whole(members, "members"), *u.shape), "the ensemble", "draw fewer members at once")
-    phases = torch.stack([wave_phase(grid, vector) for vector in _wavevectors(grid, harmonics)])
-    waves = torch.stack([phases.cos(), phases.sin()], 1).flatten(0, 1)
-    shape = (1 + u.is_complex(), *u.shape[:-dims], len(waves))
+    vectors = _wavevectors(grid, harmonics)
+    shape = (1 + u.is_complex(), *u.shape[:-dims], len(vectors), 2)
     draws = [np.random.default_rng(whole(seed, "seed", 0) + i).standard_normal(shape) for i in range(members)]
-    parts = torch.tensordot(as_tensor(np.stack(draws), "draws", u.device), waves, 1)
+    amplitudes = as_tensor(np.stack(draws), "draws", u.device)
+    parts = amplitudes.new_zeros(*amplitudes.shape[:-2], *grid.shape)
+    step = max(_WAVE_VALUES // grid.weights.numel(), 1)
+    for first in range(0, len(vectors), step):
+        phases = torch.stack([wave_phase(grid, vector) for vector in vectors[first : first + step]])
+        waves = torch.stack([phases.cos(), phases.sin()], 1)
+        parts += torch.tensordot(amplitudes[..., first : first + step, :], waves, 2)
     wave = torch.complex(parts[:, 0], parts[:, 1]) if u.is_complex() else parts[:, 0]
     ratio = (grid.inner(u, u).real / grid.inner(wave, wave).real).sqrt()
     return u + positive(intensity, "intensity", zero=True) * ratio.reshape(*ratio.shape, *[1] * dims) * wave
@@ -45,6 +52,8 @@ def perturb(
 
 def _wavevectors(grid: Grid, harmonics: Sequence[int]) -> list[tuple[int, ...]]:
     sizes = periodic_shape(grid)
+    if not sizes:
+        raise InputError(f"perturb draws waves along periodic axes, but {grid} has none; perturb the state yourself")
     if not harmonics or 2 * max(whole(k, "a harmonic") for k in harmonics) >= min(sizes):
         raise InputError(f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}")
     zero = (0,) * len(sizes)

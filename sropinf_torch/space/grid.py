@@ -1,4 +1,4 @@
-"""A grid of one or two axes, with the three operations the method needs."""
+"""A grid of up to three axes, with the three operations the method needs."""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +18,15 @@ _EVEN = 1e-4  # points this close to even ones, in cells, are even ones after ro
 
 
 class Grid:
-    """Points in one or two dimensions. Each axis is periodic or bounded.
+    """Points in one, two or three dimensions. Each axis is periodic or bounded.
 
     Args:
-        points: the number of points, or a pair of them.
-        length: the period, or a pair of them, with None for a bounded axis.
-        x: the coordinates, or a pair of them (None for even points from 0). A periodic axis leaves out
+        points: the number of points, or one per axis.
+        length: the period, or one per axis, with None for a bounded axis.
+        x: the coordinates, or a vector per axis (None for even points from 0). A periodic axis leaves out
             its end point.
-        weights: a bounded axis's quadrature weights (default: trapezoid), or a pair, with None for a periodic one.
+        weights: a bounded axis's quadrature weights (default: trapezoid), or an entry per axis, with None for a
+            periodic one.
         spline: shift and differentiate with cubic splines. Uneven points always do.
         mask: True on the points that have no values. They get no weight, and every axis becomes bounded,
             since a shift would move them.
@@ -58,8 +59,8 @@ class Grid:
             lengths, self.axes = (None,) * count, [Axis(axis.x, axis.weights) for axis in self.axes]
         self.length = lengths
         self.weights = self.axes[0].weights
-        if count == 2:
-            self.weights = torch.outer(self.weights, self.axes[1].weights)
+        for axis in self.axes[1:]:
+            self.weights = self.weights[..., None] * axis.weights
         if self.mask is not None:
             self.weights = self.weights * ~self.mask / self.weights[~self.mask].sum()
 
@@ -83,15 +84,17 @@ class Grid:
     def shift(self, u: Array, amount: Array) -> Tensor:
         """Return u(x - amount).
 
-        The dimensions of `amount` match the leading ones of `u`. With two periodic axes it has a further,
-        last dimension of 2.
+        The dimensions of `amount` match the leading ones of `u`. With several periodic axes it has a further,
+        last dimension, with an entry for each.
         """
         self._require_periodic("shift")
         u, amount = self._field(u), as_tensor(amount, "amount", self.device)
-        if len(periodic_axes(self)) == 1:
+        if (count := len(periodic_axes(self))) == 1:
             amount = amount[..., None]
-        elif amount.shape[-1:] != (2,):
-            raise InputError(f"amount needs a last dimension of 2, one per axis, but is {tuple(amount.shape)}")
+        elif amount.shape[-1:] != (count,):
+            raise InputError(
+                f"amount needs a last dimension of {count}, one per periodic axis, but is {tuple(amount.shape)}"
+            )
         return shifted(self, u, amount)
 
     def derivative(self, u: Array, axis: int = 0) -> Tensor:
@@ -136,9 +139,9 @@ def lengths_of(length: Length) -> tuple[float | None, ...]:
     """One checked period per axis, None for a bounded one."""
     several = isinstance(length, list | tuple) or getattr(length, "ndim", 0) > 0
     given: list[Any] = list(length) if several else [length]  # type: ignore[arg-type]
-    if not 1 <= len(given) <= 2:
+    if not 1 <= len(given) <= 3:
         raise InputError(
-            f"length must be the period L or a pair (Lx, Ly), with None for a bounded axis; got {length!r}"
+            f"length must be the period L, (Lx, Ly) or (Lx, Ly, Lz), with None for a bounded axis; got {length!r}"
         )
     return tuple(None if value is None else positive(value, "length") for value in given)
 
@@ -161,7 +164,7 @@ def _per_axis(value: Array, name: str, count: int) -> list[Array]:
         return list(value)
     if count == 1:
         return [value]
-    raise InputError(f"{name} must be a pair with one entry per axis; an entry may be None")
+    raise InputError(f"{name} must have one entry for each of the {count} axes; an entry may be None")
 
 
 def _make_axis(size: int, length: float | None, x: Array, weights: Array, spline: bool, device: Device) -> Axis:

@@ -22,7 +22,7 @@ def data_array(
     clock: Clock | None = None,
     coordinates: Mapping[str, Tensor] | None = None,
 ) -> "xarray.DataArray":
-    """`u`, as (trajectory, t, [field,] x, [y]), with what `Snapshots.from_xarray` needs to rebuild its grid.
+    """`u`, as (trajectory, t, [field,] x, [y, [z]]), with what `Snapshots.from_xarray` needs to rebuild its grid.
 
     Args:
         t: (time,), or (trajectory, time), which makes the second dimension `snapshot`. A clock with an
@@ -31,7 +31,7 @@ def data_array(
     """
     import xarray
 
-    run, space = ("trajectory", "t" if t.ndim == 1 else "snapshot"), ("x", "y")[: len(grid.shape)]
+    run, space = ("trajectory", "t" if t.ndim == 1 else "snapshot"), ("x", "y", "z")[: len(grid.shape)]
     times = to_numpy(t)
     dates = None if clock is None else clock.dates(times)
     units = {} if clock is None else clock.attributes

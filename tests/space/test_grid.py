@@ -65,11 +65,30 @@ def test_a_bounded_axis_uses_its_quadrature_weights():
     close(grid.shift(u, math.pi), -u, 1e-14)
 
 
+@pytest.mark.parametrize("length", [(TAU, None, TAU), (TAU, TAU, TAU), (None, None, TAU)])
+def test_three_axes_shift_differentiate_integrate_and_perturb(length):
+    nodes, quadrature = np.polynomial.legendre.leggauss(10)
+    x, weights = ([None if period else values for period in length] for values in (nodes, quadrature))
+    grid = sr.Grid(10, length, x=x, weights=weights)
+
+    def field(amount, last=waves):
+        steps = iter(amount)
+        a, b, c = (waves(x - next(steps)) if period else x for x, period in zip(grid.x, length, strict=True))
+        return a[:, None, None] * b[:, None] * (c if last is waves else last(grid.x[2]))
+
+    amount, u = [0.3, -1.0, 2.0][: len(grid.periods)], field([0, 0, 0])
+    close(grid.shift(u, amount if amount[1:] else amount[0]), field(amount), 1e-12)
+    close(grid.derivative(u, len(amount) - 1), field([0, 0, 0], lambda z: z.cos() - 1.5 * (3 * z + 1).sin()), 1e-12)
+    assert float(grid.inner(u, u)) == pytest.approx(math.prod(1.625 if period else 1 / 3 for period in length))
+    change = sr.perturb(u, grid, 2, 0.1) - u
+    close(grid.inner(change, change), 0.01 * grid.inner(u, u).expand(2), 1e-12)
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [
         (lambda: sr.Grid(8, -1.0), "length must be a finite number above 0"),
-        (lambda: sr.Grid(8, (1, 1, 1)), "length must be the period"),
+        (lambda: sr.Grid(8, (1, 1, 1, 1)), "length must be the period"),
         (lambda: sr.Grid(8, None, mask=np.ones(8)), "covers every point"),
         (lambda: sr.Grid(5, 1.0, x=np.linspace(0, 1, 5)), "repeated end point"),
         (lambda: sr.Grid(3, 1.0, x=[0, 0.5, 0.2]), "x must increase"),
