@@ -10,7 +10,8 @@ import pytest
 
 import sropinf_torch as sr
 from sropinf_torch.experiment.config.schema import Config
-from sropinf_torch.experiment.config.settings import presets, section_of
+from sropinf_torch.experiment.config.settings import presets
+from sropinf_torch.schemas import section_of
 
 ROOT = Path(__file__).parent.parent
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equation.model import Equation
 from ..learn.accuracy import Errors
 from ..loading import AnyModel
-from ..rom.prediction import Prediction
+from ..rom.inputs import warn_if_unfamiliar
+from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
 from .config.schema import Solver
+from .forecasts import Forecast
 
 _CHUNK_VALUES = 2**22
 
@@ -32,19 +33,11 @@ class Score:
     failed_at: np.ndarray  # (member,)
 
     @classmethod
-    def of(cls, judge: AnyModel, forecast: Prediction, truth: Snapshots, scored: Tensor) -> "Score":
-        """With the scales and the mean of the model `judge`. `scored` (member, time) marks the snapshots that count."""
-        layout, mean = judge.layout, judge.time_mean
-
-        def sums(channels: Tensor) -> Tensor:
-            energy = layout.grid.inner(channels, channels).unflatten(-1, (-1, len(layout.names))).sum(-2)
-            return torch.where(scored[..., None], energy.nan_to_num(nan=math.inf), 0.0).cumsum(1)
-
-        miss, size = sums(layout.pack(forecast.u - truth.u)), sums(layout.pack(truth.u))
+    def of(cls, energies: Tensor, forecast: Forecast, scored: Tensor) -> "Score":
+        """From `energies` at all times. `scored` (member, time) marks the snapshots that count."""
+        miss, size, centred, varying = torch.where(scored[..., None], energies, 0.0).cumsum(2)
         cumulative = (miss.sum(-1) / size.sum(-1)).sqrt()
-        total, whole = miss[:, -1].sum(-1), size[:, -1].sum(-1)
-        centred = sums(layout.centre(truth.u))[:, -1].sum(-1) if layout.offsets else whole
-        varying = whole * 0 if mean is None else sums(layout.pack(truth.u - mean))[:, -1].sum(-1)
+        total, whole, centred, varying = (sums[:, -1].sum(-1) for sums in (miss, size, centred, varying))
         fluctuation = torch.where(varying > 1e-24 * whole, total / varying, math.nan)
         failed = cumulative[:, -1].isinf()  # a failure after the scored times is not this split's
         status, failed_at = forecast.status * failed, torch.where(failed, forecast.failed_at, math.nan)
@@ -90,17 +83,27 @@ class Score:
         return {**entry, **self.summary()}
 
 
-def solver_arguments(model: AnyModel, solver: Solver) -> dict[str, Any]:
-    """An equation has a method of its own, and needs far more steps than a reduced model."""
-    if isinstance(model, Equation):
-        return solver.model_dump(exclude={"method", "backend"}, exclude_defaults=True)
-    return solver.model_dump()
+def energies(judge: AnyModel, u: Tensor, truth: Tensor) -> Tensor:
+    """(4, member, time, field): the squared norms of the error, and of the truth as `Errors` measures against it.
+
+    They have the scales, the offset and the time mean of the model `judge`.
+    """
+    layout, mean = judge.layout, judge.time_mean
+    weights = layout.grid.weights.flatten()
+
+    def energy(channels: Tensor) -> Tensor:
+        squares = channels.flatten(3).square() @ weights
+        return squares.unflatten(-1, (-1, len(layout.names))).sum(-2).nan_to_num(nan=math.inf)
+
+    size = energy(layout.pack(truth))
+    centred = energy(layout.centre(truth)) if layout.offsets else size
+    varying = torch.zeros_like(size) if mean is None else energy(layout.pack(truth - mean))
+    return torch.stack([energy(layout.pack(u - truth)), size, centred, varying])
 
 
-def forecast(model: AnyModel, truth: Snapshots, solver: Solver) -> Prediction:
+def forecast(model: AnyModel, truth: Snapshots, solver: Solver) -> Forecast:
     """From each trajectory's first snapshot, with its parameters if the model takes them."""
-    parameters = truth.parameters if model.parameter_names else None
-    return model.predict(truth.u[:, 0], truth.t, parameters, **solver_arguments(model, solver))
+    return Forecast(model, truth.u[:, 0], truth.t, truth.parameters if model.parameter_names else None, solver)
 
 
 def score_windows(
@@ -111,7 +114,10 @@ def score_windows(
     parts: dict[str, list[Score]] = {name: [] for name in windows}
     for first in range(0, len(truth), size):
         chunk = truth[first : first + size]
-        predicted = forecast(model, chunk, solver)
+        found = forecast(model, chunk, solver)
+        if isinstance(model, ReducedModel):
+            warn_if_unfamiliar(model.basis, found.outside, found.distance)
+        sums = torch.cat([energies(judge, u, chunk.u[:, times]) for times, u in found.blocks()], 2)
         for name, scored in windows.items():
-            parts[name].append(Score.of(judge, predicted, chunk, scored[first : first + size, : chunk.u.shape[1]]))
+            parts[name].append(Score.of(sums, found, scored[first : first + size, : sums.shape[2]]))
     return {name: Score.joined(scores) for name, scores in parts.items()}

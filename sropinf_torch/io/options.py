@@ -4,9 +4,9 @@ import math
 import re
 from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from ..errors import InputError
+from ..schemas import checked
 from .names import ROLES, role_named
 
 Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -83,8 +83,8 @@ class ReadOptions(BaseModel):
     @field_validator("length", mode="before")
     @classmethod
     def _length(cls, value: Any) -> Any:
-        if value is None:  # in a config's section, which can leave the key out, null is a choice
-            return None if cls is ReadOptions else [None]
+        if value is None:
+            return None
         periods = [_number(entry) for entry in _listed(value)]
         if len(periods) not in (1, 2):
             raise ValueError("give one period or a pair, with null for a bounded axis")
@@ -141,17 +141,7 @@ class ReadOptions(BaseModel):
 
 
 def parse_options(values: dict[str, Any]) -> ReadOptions:
-    """Check keyword arguments, and report the first wrong one in one line."""
-    try:
-        return ReadOptions(**values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        name = str(first["loc"][0])
-        if name not in ReadOptions.model_fields:
-            known = ", ".join(ReadOptions.model_fields)
-            raise InputError(f"{name!r} is not an option for reading; the options are {known}") from None
-        cause = first["msg"].removeprefix("Value error, ")
-        raise InputError(f"{option(name)} cannot be {' '.join(repr(values[name]).split())}: {cause}") from None
+    return checked(ReadOptions, values, option)
 
 
 def option(name: str) -> str:

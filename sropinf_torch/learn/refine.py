@@ -10,11 +10,12 @@ from lightning.fabric.loggers import Logger
 from ..errors import InputError, collecting_warnings, warn
 from ..modelfile import finite
 from ..rom.model import ReducedModel
+from ..schemas import checked
 from ..space.snapshots import Snapshots
 from .accuracy import time_mean
 from .causes import causes_in_data, lost_phase
 from .rollout.curves import curves
-from .rollout.options import checked_options
+from .rollout.options import RefineOptions
 from .rollout.schedule import Schedule
 from .rollout.state import Checkpoint, State
 from .rollout.tracks import Score, Track, make_tracks
@@ -51,7 +52,7 @@ def refine(
             data judges. Default: 0.2.
         learn_starts: also learn where the longest windows start, which suits noisy data. Default: False.
     """
-    settings = checked_options(options)
+    settings = checked(RefineOptions, options)
     _check_arguments(model, checkpoint, progress)
     # The caller may have turned gradients off.
     with torch.inference_mode(False), torch.enable_grad(), collecting_warnings() as messages:

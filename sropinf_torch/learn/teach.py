@@ -48,9 +48,11 @@ def taught(data: Snapshots, options: FitOptions, team: Team, progress: Callable[
         return plain
     if (pde := pde or _identified(data)) is None:
         return plain
-    # Where its terms are in doubt, an equation holds only along the data itself.
     report = getattr(pde, "report", {})
-    for lesson, possible in (("derivatives", data.dudt is None), ("runs", not report.get("rival"))):
+    holds_elsewhere = not report.get("rival")  # where its terms are in doubt, it holds only along the data itself
+    # Runs bring their derivatives, so those are tried alone only where they may be all that is lacking.
+    coarse = data.dudt is None and (diagnostics.derivative_doubt(plain.fitted.samples) > 0.01 or not holds_elsewhere)
+    for lesson, possible in (("derivatives", coarse), ("runs", holds_elsewhere)):
         if possible and _is_starved(best, report.get("noise", 0.0)):
             found = _with_lesson(lesson, pde, data, options, team, progress)
             best = found if _error(found) * CLOSE < _error(best) else best

@@ -195,7 +195,8 @@ def test_bounded_axes_survive_a_flag_and_a_run_config(text):
     assert (set(given.length), given.x_range, given.window) == ({None}, (-np.pi, None), (None, "2020-01-01"))
     assert Data(**parse_yaml(yaml.safe_dump(given.model_dump(mode="json", exclude_none=True)), "")) == given
     assert ReadOptions(**given.model_dump(exclude={"files", "test"})).length == given.length
-    assert set(Data(**parse_yaml("{files: a.npz, length: null}", "")).length) == {None}
+    assert set(Data(**parse_yaml("{files: a.npz, length: none}", "")).length) == {None}
+    assert Data(**parse_yaml("{files: a.npz, length: null}", "")).length is None
     assert ReadOptions(length=None).length is Data(files="a.npz").length is None
 
 

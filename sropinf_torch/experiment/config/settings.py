@@ -1,19 +1,15 @@
 """From a command line's sources and overrides to a checked `Config`."""
 
-import difflib
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, TypeVar, get_args
-
-from pydantic import BaseModel, ValidationError
+from typing import Any
 
 from ...errors import InputError
 from ...paths import expanded
+from ...schemas import checked
 from .schema import Config
 from .values import read_yaml
-
-M = TypeVar("M", bound=BaseModel)
 
 
 def presets() -> dict[str, Path]:
@@ -46,58 +42,6 @@ def load_config(sources: Sequence[str], overrides: Mapping[str, Any]) -> Config:
         if not os.path.exists(path):
             raise InputError(f"the data file {path} does not exist; check its path")
     return config
-
-
-def checked(schema: type[M], tree: Mapping[str, Any]) -> M:
-    """Validate, and report one mistake in one line."""
-    try:
-        return schema.model_validate(tree)
-    except ValidationError as error:
-        # A misspelt key also leaves the right one missing, and the first says more.
-        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
-    path, known = _place(schema, first["loc"])
-    key, cause = ".".join(path), first["msg"].removeprefix("Value error, ")
-    if first["type"] == "extra_forbidden":
-        near = difflib.get_close_matches(path[-1], known, 1)
-        raise InputError(
-            f"unknown key {key}; " + (f"did you mean {near[0]}?" if near else f"use one of {', '.join(known)}")
-        )
-    if first["type"] == "missing" and isinstance(first["input"], dict):
-        raise InputError(f"the key {key} is missing; add it")
-    if first["type"] == "model_type":
-        cause = "expected a section of keys"
-    if isinstance(first["input"], dict):
-        raise InputError(f"{key}: {cause}" if key else cause)
-    raise InputError(f"{key} cannot be {first['input']!r:.80}: {cause[0].lower()}{cause[1:]}")
-
-
-def section_of(annotation: Any) -> type[BaseModel] | None:
-    """The section that a key holds, if any: directly, optionally, or under names of the user's."""
-    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
-        return annotation
-    return next(filter(None, map(section_of, get_args(annotation))), None)
-
-
-def holds_names(annotation: Any) -> bool:
-    return getattr(annotation, "__origin__", None) is dict
-
-
-def _place(schema: type[BaseModel], location: Sequence[Any]) -> tuple[list[str], list[str]]:
-    """The keys in an error's location, without pydantic's type labels, and the keys allowed at the last."""
-    path: list[str] = []
-    section: type[BaseModel] | None = schema
-    known, named = [], False
-    for part in map(str, location):
-        if section is None and not named:
-            break
-        path.append(part)
-        if named:
-            named = False
-        elif section is not None:
-            known = list(section.model_fields)
-            annotation = section.model_fields[part].annotation if part in known else None
-            section, named = section_of(annotation), holds_names(annotation)
-    return path, known
 
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:

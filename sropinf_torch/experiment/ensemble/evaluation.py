@@ -16,7 +16,7 @@ from ..advice import own_warnings
 from ..config.schema import Solver
 from ..folder import new_run_folder
 from ..run.team import Processes, processes
-from ..scores import Score
+from ..scores import Score, energies
 from ..show.screen import Screen
 from .members import Members
 from .moments import Moments
@@ -63,14 +63,16 @@ class _Share:
         model, axis = self._model, self._members.axis
         with collecting_warnings(silent=True) as messages:
             chunk = self._members.read(rows)
-            forecast, outcomes = run_chunk(model, chunk, self._solver)
-            score = None if chunk.truth is None else Score.of(model, forecast, chunk.truth, chunk.truth.timetable.valid)
+            forecast, score = run_chunk(model, chunk, self._solver), None
+            u = forecast.fields()
+            if (truth := chunk.truth) is not None:
+                score = Score.of(energies(model, u, truth.u), forecast, truth.timetable.valid)
             t, reached = on_axis(chunk.t, axis)
             if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
-                forecast, _ = run_chunk(model, replace(chunk, t=t), self._solver)
-        moments = Moments.of(forecast.u, reached, len(axis))
+                u = run_chunk(model, replace(chunk, t=t), self._solver).fields()
+        moments = Moments.of(u, reached, len(axis))
         self.moments = moments if self.moments is None else self.moments + moments
-        return outcomes, score, messages
+        return Outcomes.of(forecast, chunk), score, messages
 
 
 def _stream(

@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import InputError
 from ...io.options import ReadOptions, parse_options
+from ...schemas import checked
 from ..config.cli import Parser, overrides
 from ..config.schema import Config, Section, Solver, as_list, described
-from ..config.settings import checked
 from ..config.values import Count, NonNegative, Number, Positive, UserPath, Whole, to_number
 
 DEFAULT_SNAPSHOTS = 101

@@ -11,12 +11,11 @@ from ...errors import collecting_warnings, warn
 from ...integrate.signal import Signal
 from ...integrate.solution import Status
 from ...loading import AnyModel
-from ...rom.inputs import checked_fields, warn_if_extrapolating, warn_if_unfamiliar
+from ...rom.inputs import warn_if_extrapolating, warn_if_unfamiliar
 from ...rom.model import ReducedModel
-from ...rom.prediction import Prediction
 from ...tensors import as_tensor, to_numpy
 from ..config.schema import Solver
-from ..scores import solver_arguments
+from ..forecasts import Forecast
 from .members import Chunk
 
 
@@ -32,6 +31,13 @@ class Outcomes:
     high: np.ndarray
 
     @classmethod
+    def of(cls, forecast: Forecast, chunk: Chunk) -> "Outcomes":
+        """Once the forecast's fields have been made. It keeps what warnings need to speak of all members."""
+        kept = (forecast.status, forecast.failed_at, forecast.outside, forecast.distance, *_ranges(chunk))
+        # Copies, since a view would keep the chunk's larger arrays alive.
+        return cls(*(to_numpy(values).copy() for values in kept))
+
+    @classmethod
     def joined(cls, parts: Sequence["Outcomes"]) -> "Outcomes":
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
@@ -40,20 +46,8 @@ class Outcomes:
         return int(np.count_nonzero(self.status))
 
 
-def run_chunk(model: AnyModel, chunk: Chunk, solver: Solver) -> tuple[Prediction, Outcomes]:
-    """`model.predict`, keeping what its warnings are made from, so that they can speak of all members."""
-    arguments = solver_arguments(model, solver)
-    if isinstance(model, ReducedModel):
-        y0, outside, distance = model.basis.encode(checked_fields(model.basis, chunk.u0))
-        solution = model.integrate(y0, chunk.t, chunk.parameters, **arguments)
-        y = solution.y
-        forecast = Prediction(chunk.t, model.decode(y), y[..., model.rank :], solution.status, solution.failed_at)
-    else:
-        forecast = model.predict(chunk.u0, chunk.t, chunk.parameters, **arguments)
-        outside = distance = torch.zeros_like(forecast.failed_at)  # no start is foreign to an equation
-    kept = (forecast.status, forecast.failed_at, outside, distance, *_ranges(chunk))
-    # Copies, since a view would keep the chunk's larger arrays alive.
-    return forecast, Outcomes(*(to_numpy(values).copy() for values in kept))
+def run_chunk(model: AnyModel, chunk: Chunk, solver: Solver) -> Forecast:
+    return Forecast(model, chunk.u0, chunk.t, chunk.parameters, solver)
 
 
 def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:

@@ -13,8 +13,8 @@ from ...integrate.signal import Signal
 from ...io.write import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, check_output_path, write_forecast
 from ...limits import MAX_RESULT_VALUES, check_size
 from ...loading import AnyModel, load_model
-from ...rom.prediction import Prediction
 from ...tensors import CPU
+from ..forecasts import Forecast
 from ..run.team import own_device
 from ..show.screen import Screen
 from .members import Chunk, Members
@@ -93,14 +93,14 @@ def _forecast_all(
     with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as messages:
         for rows in members.chunks():
             chunk = members.read(rows)
-            forecast, outcomes = run_chunk(model, chunk, request.solver)
+            forecast = run_chunk(model, chunk, request.solver)
             for name, values in _in_time(chunk, forecast).items():
                 if name not in arrays:
                     shape = (len(members), members.most_times, *values.shape[2:])
                     arrays[name] = values.new_full(shape, math.nan, device=CPU)
                 values[~unpadded(chunk.t)] = math.nan
                 arrays[name][rows.start : rows.stop, : values.shape[1]] = values.cpu()
-            parts.append(outcomes)
+            parts.append(Outcomes.of(forecast, chunk))
             most = max(most, chunk.t.shape[1])
             update(rows.stop / len(members))
     arrays, outcomes = {name: values[:, :most] for name, values in arrays.items()}, Outcomes.joined(parts)
@@ -111,9 +111,9 @@ def _forecast_all(
     return arrays, outcomes, messages
 
 
-def _in_time(chunk: Chunk, forecast: Prediction) -> dict[str, Tensor]:
+def _in_time(chunk: Chunk, forecast: Forecast) -> dict[str, Tensor]:
     """Arrays (member, time, ...) that may be changed in place."""
-    arrays = {"u": forecast.u, "t": chunk.t.clone(), "shift": forecast.shift}
+    arrays = {"u": forecast.fields(), "t": chunk.t.clone(), "shift": forecast.shift}
     if isinstance(chunk.parameters, Signal):
         arrays["parameters"] = chunk.parameters(chunk.t)
     elif chunk.parameters is not None:

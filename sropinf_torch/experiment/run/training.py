@@ -157,7 +157,7 @@ def _finish(
     for note in notes:
         screen.say(note)
     if best != MAIN:
-        aside = "" if models[MAIN].report["trusted"] else f" {MAIN} does not forecast this data."
+        aside = "" if models[MAIN].report["trusted"] else f" Do not rely on {MAIN}; metrics.json says why."
         screen.say(f"Best by validation: {best}, in {folder / best}.safetensors.{aside}")
     elif EQUATION in models:
         screen.say(f"Best by validation: {best}, which is also the faster.")

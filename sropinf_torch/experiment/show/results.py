@@ -121,7 +121,7 @@ class Results:
         forecasts = {name: forecast(model, example, self.config.solver) for name, model in self.models.items()}
         panels = {f"data\n{split}, trajectory 0": example.u[0]}
         for name, predicted in forecasts.items():
-            panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.u[0]
+            panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.fields()[0]
         yield "reconstructions", field_figure(panels, example.t, layout)
         if main.shifts:
             truth = align(example, main.basis.template).shift

@@ -56,7 +56,7 @@ class Screen:
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> None:
         """The first `labels` columns are set to the left, and the numbers after them to the right."""
-        table = Table(box=box.SIMPLE_HEAD)
+        table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
         for index, name in enumerate(header):
             table.add_column(printable(name), justify="left" if index < labels else "right", overflow="fold")
         for row in rows:

@@ -3,9 +3,7 @@
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, field_validator
-
-from ...errors import InputError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
 
 
 def _no_flag(value: Any) -> Any:
@@ -42,16 +40,3 @@ class RefineOptions(BaseModel):
         if not windows or any(later <= earlier for earlier, later in pairwise(windows)):
             raise ValueError("must be one or more growing lengths, such as [1, 3, 10]")
         return windows
-
-
-def checked_options(options: dict[str, Any]) -> RefineOptions:
-    try:
-        return RefineOptions(**options)
-    except ValidationError as error:
-        first = error.errors()[0]
-        name = str(first["loc"][0])
-        if first["type"] == "extra_forbidden":
-            known = ", ".join(RefineOptions.model_fields)
-            raise InputError(f"refine has no option {name}; use one of {known}") from None
-        problem = first["msg"].removeprefix("Value error, ").removeprefix("Input ")
-        raise InputError(f"the option {name} {problem}; got {options[name]!r}") from None
