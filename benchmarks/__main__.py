@@ -9,7 +9,7 @@ from importlib import import_module
 
 from . import report
 
-PARTS = ("solvers", "pipeline", "scaling", "accuracy")
+PARTS = ("solvers", "pipeline", "scaling", "accuracy", "identification")
 
 
 def run_part(name: str, quick: bool) -> bool:

@@ -15,5 +15,6 @@ holdout: 0.3                 # the last 30% of the time is kept from every fitti
 model:
   rank: 12
   equation: true             # also learn the field's own equation, as train does for files
+  teach: false               # so that the two reduced models learn from the same data
 
 compare: [opinf]             # the same rank without shifts, with its own penalty search

@@ -28,6 +28,7 @@ _FEWEST, _MOST = 4, 32
 _MOST_STEPS = 1024
 _ITERATIONS = 12
 _NUDGE = 1e-6
+_EXACT = 3e-8  # of the field's size
 _FREE_WAVES = 4  # of the forcing; weaker ones keep the weak form's values
 
 
@@ -110,7 +111,7 @@ def measured(segments: Segments, candidate: Candidate, steps: int) -> tuple[Shot
         fine = segments.misses(candidate, candidate.unknowns[None], forcing, 2 * steps)[0]
         miss = float(np.nan_to_num(np.linalg.norm(fine), nan=math.inf, posinf=math.inf))
         failures += not miss < 10 * segments.change
-        if np.linalg.norm(fine - coarse) <= 0.3 * miss + 1e-10 < math.inf or 4 * steps > _MOST_STEPS or failures > 4:
+        if np.linalg.norm(fine - coarse) <= 0.3 * miss + _EXACT < math.inf or 4 * steps > _MOST_STEPS or failures > 4:
             return Shot(candidate, miss, steps), fine
         coarse, steps = fine, 2 * steps
 
@@ -130,7 +131,7 @@ def polished(segments: Segments, candidate: Candidate, steps: int = 2) -> Shot:
     shot, misses = measured(segments, candidate, steps)
     rough = shot.steps  # the Jacobian need not be accurate
     for _ in range(_ITERATIONS):
-        if not shot.miss < segments.change or shot.miss < 1e-9 * segments.change:
+        if not shot.miss < segments.change or shot.miss < _EXACT:
             break
         model = _Linearised(segments, shot.candidate, misses, rough)
         trial, gain = model.step()

@@ -13,6 +13,8 @@ from .shooting import Segments, Shot, measured, relative_miss
 # The most that short forecasts may miss of the field's change, if long ones hold and if they do not. Only an equation
 # that is all but exact can blame chaos.
 _TRUSTED, _TRUSTED_IN_CHAOS = 0.05, 0.01
+_TOLERANCES = (1e-5, 1e-6, 1e-8)
+_NEGLIGIBLE = 3e-5
 _MEMBERS = 4
 _EFFORT = 30  # a long forecast may take this many times the steps of the short ones
 
@@ -44,9 +46,13 @@ def judge(equation: Equation, segments: Segments, lag: int, shot: Shot, rival: E
     missed = f"the best one's short forecasts miss {min(short, 1):.0%} of the field's change"
     if not short <= _TRUSTED + allowance:
         return reject(equation, missed)
-    equation.rtol = 10.0 ** math.floor(math.log10(min(max(short * segments.change / 10, 1e-8), 1e-5)))
     steps = _EFFORT * 2 * shot.steps * max(len(run.t) for run in evidence.runs) // lag + 10_000
-    error, fluctuation, horizon = _long_forecast(equation, evidence, steps)
+    # The loosest tolerance that does the equation justice. Chaos amplifies the solver's error too.
+    for rtol in _TOLERANCES[short < 1e-3 :]:
+        equation.rtol = rtol
+        error, fluctuation, horizon = _long_forecast(equation, evidence, steps)
+        if not _NEGLIGIBLE < fluctuation < math.inf or 10 * rtol < short * segments.change:
+            break
     report |= {"validation_error": finite(error), "fluctuation_error": finite(fluctuation), "horizon": horizon}
     if not math.isfinite(error):
         return reject(equation, f"the best one's forecast fails after a time of {horizon:.4g}")

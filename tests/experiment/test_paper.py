@@ -76,6 +76,7 @@ def test_snapshots_alone_match_the_paper(run_train):
 def test_two_shifts_follow_the_vortex_pair_round_the_box(run_train):
     _, metrics = run_train("dipole")
     assert 10 * percent(metrics, "sr_opinf", "holdout") <= percent(metrics, "opinf", "holdout")
+    assert percent(metrics, "equation", "holdout") <= 0.2 and metrics["best"] == "equation"
     speed = metrics["models"]["sr_opinf"]["speed"]
     assert np.degrees(np.arctan2(speed[1], speed[0])) == pytest.approx(30, abs=3) and 14 * speed[0] > 2 * np.pi
 
@@ -95,3 +96,9 @@ def test_the_parametric_model_forecasts_new_viscosities(run_train):
 def test_the_forced_model_forecasts_new_signals(run_train):
     _, metrics = run_train("forced")
     assert 10 * percent(metrics, "sr_opinf", "test").mean() <= percent(metrics, "sr_opinf_no_inputs", "test").mean()
+
+
+@pytest.mark.slow
+def test_the_equation_teaches_the_model_from_coarse_snapshots_alone(run_train):
+    _, metrics = run_train("snapshots", "--set", "simulation.spacing=0.1", "--rank", "auto", "--equation", "auto")
+    assert percent(metrics, "sr_opinf", "test_12").mean() <= 0.1 and metrics["models"]["sr_opinf"]["taught"]
