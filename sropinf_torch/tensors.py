@@ -65,9 +65,14 @@ def moved(holder: T, device: Device) -> T:
     return result
 
 
+def block_rows(values: int, device: torch.device) -> int:
+    """How many rows of this many values make a block whose temporaries stay in cache."""
+    return max(1, _BLOCK_VALUES[device.type == "cpu"] // values)
+
+
 def by_blocks(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
-    """function(*rows), for one that treats each row alone, a block at a time so that its temporaries stay in cache."""
-    size = max(1, _BLOCK_VALUES[rows[0].device.type == "cpu"] // rows[0][0].numel())
+    """function(*rows), for one that treats each row alone, a block at a time."""
+    size = block_rows(rows[0][0].numel(), rows[0].device)
     result = None
     for first in range(0, len(rows[0]), size):
         block = function(*(values[first : first + size] for values in rows))

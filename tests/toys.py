@@ -174,3 +174,15 @@ def kdv():
     """A wave that breaks up into solitons of several speeds."""
     pde = pde_of(lambda s: 0.05j * s.k**3, lambda s, u: -0.5j * s.k * s.to_spectrum(s.to_grid(u) ** 2))
     return pde, bare(pde.simulate(pde.x.cos(), times(4, 61), 0.002))
+
+
+class Counted:
+    """A store that notes each (run, time) that is read from it."""
+
+    def __init__(self, store):
+        self.store, self.seen = store, []
+        self.shape, self.is_complex, self.has_rates = store.shape, store.is_complex, store.has_rates
+
+    def read(self, run, times, rates=False):
+        self.seen += [(run, int(time)) for time in times]
+        return self.store.read(run, times, rates)

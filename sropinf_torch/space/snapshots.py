@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +13,17 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ..errors import InputError, warn
 from ..limits import check_size
-from ..tensors import Array, Device, as_tensor
+from ..tensors import Array, Device, as_tensor, block_rows, to_numpy
 from .clock import Clock, counted, is_dated
 from .grid import Grid, Length, lengths_of, with_mask
 from .labelled import data_array
+from .store import Memory, Parts, Store
 from .timetable import Timetable
 
 if TYPE_CHECKING:
     import xarray
+
+_SAMPLE_VALUES = 2**23
 
 
 class Snapshots:
@@ -40,8 +43,19 @@ class Snapshots:
 
     `.u` always has its trajectory axis. `.t` is (time,) when all runs share it. Runs of unequal length are
     padded with NaN, and `.counts` holds the number of snapshots in each. Points that are NaN or masked in
-    every snapshot become `.grid.mask`, and stay NaN.
+    every snapshot become `.grid.mask`, and stay NaN. Lazy data, from `load_snapshots`, stays in its file: `read`
+    gives a part of it, and `.u` reads all of it each time.
     """
+
+    store: Store
+    counts: tuple[int, ...]
+    grid: Grid
+    t: Tensor
+    clock: Clock | None
+    parameters: Tensor | None
+    field_names: tuple[str, ...]
+    parameter_names: tuple[str, ...]
+    is_lazy = False
 
     def __init__(
         self,
@@ -60,33 +74,53 @@ class Snapshots:
         clock: Clock | str | None = None,
     ) -> None:
         if grid is None and length is None and x is not None:
-            length = (None, None) if _is_pair(x) else (None,)
+            length = (None,) * _axes_in(x)
         if (grid is None) == (length is None):
             raise InputError("give either length, the period of the domain, or x for one with ends, or grid")
         dims = len(lengths_of(length) if grid is None else grid.shape)
-        self.u, self.counts = _stack_fields(u, "u", dims, None)
-        device = self.u.device
+        u, counts = _stack_fields(u, "u", dims, None)
         if grid is None:
-            grid = Grid(self.u.shape[-dims:], length, x=x, weights=weights, spline=spline, device=device)
-        elif tuple(self.u.shape[-dims:]) != grid.shape:
-            raise InputError(f"u ends in shape {tuple(self.u.shape[-dims:])}, but the grid has {grid.shape}")
-        self.grid = _with_missing_points(grid.to(device), self.u)
-        t, self.clock = _counted_times(t, clock)
-        self.t = _stack_times(t, self.counts, device)
-        self.u = self._checked_field(self.u, "u")
-        self.dudt: Tensor | None = None
+            grid = Grid(u.shape[-dims:], length, x=x, weights=weights, spline=spline, device=u.device)
+        elif tuple(u.shape[-dims:]) != grid.shape:
+            raise InputError(f"u ends in shape {tuple(u.shape[-dims:])}, but the grid has {grid.shape}")
+        grid = _with_missing_points(grid.to(u.device), u)
+        _describe(self, Memory(u, None), counts, t, grid, parameters, field_names, parameter_names, clock)
+        self.u = _checked_field(self, u, "u")
         if dudt is not None:
-            self.dudt, counts = _stack_fields(dudt, "dudt", dims, device)
-            if self.dudt.shape != self.u.shape or counts != self.counts:
-                raise InputError(f"dudt has shape {tuple(self.dudt.shape)}; it must match u, {tuple(self.u.shape)}")
-            if self.dudt.is_complex() and not self.u.is_complex():
+            dudt, counts = _stack_fields(dudt, "dudt", dims, u.device)
+            if dudt.shape != u.shape or counts != self.counts:
+                raise InputError(f"dudt has shape {tuple(dudt.shape)}; it must match u, {tuple(u.shape)}")
+            if dudt.is_complex() and not u.is_complex():
                 raise InputError("dudt is complex but u is real; make both real or both complex")
-            self.dudt = self._checked_field(self.dudt.to(self.u.dtype), "dudt")
-        self.parameters = None if parameters is None else self._stack_parameters(parameters)
-        fields = self.u.shape[2] if self.has_field_axis else 1
-        self.field_names = _names(field_names, fields, "u", "field_names")
-        count = 0 if self.parameters is None else self.parameters.shape[-1]
-        self.parameter_names = _names(parameter_names, count, "p", "parameter_names")
+            self.dudt = _checked_field(self, dudt.to(u.dtype), "dudt")
+
+    @property
+    def u(self) -> Tensor:
+        return _whole(self, rates=False) if self.is_lazy else _in_memory(self).u
+
+    @u.setter
+    def u(self, values: Tensor) -> None:
+        self.store, self.is_lazy = Memory(values, self.dudt), False
+
+    @property
+    def dudt(self) -> Tensor | None:
+        if not self.store.has_rates:
+            return None
+        return _whole(self, rates=True) if self.is_lazy else _in_memory(self).dudt
+
+    @dudt.setter
+    def dudt(self, values: Tensor | None) -> None:
+        self.store, self.is_lazy = Memory(self.u, values), False
+
+    def read(self, run: int, times: slice | Sequence[int] | np.ndarray = slice(None), rates: bool = False) -> Tensor:
+        """(time, [field,] *space): some snapshots of one run in rising order, or their `dudt`. It may be a view."""
+        if rates and not self.store.has_rates:
+            raise InputError("this data has no dudt; leave rates off")
+        count = self.counts[run]
+        indices = np.arange(*times.indices(count)) if isinstance(times, slice) else np.arange(count)[np.asarray(times)]
+        if indices.ndim != 1 or (np.diff(indices) <= 0).any():
+            raise InputError("times must be a slice or a list of indices that rise; sort them")
+        return self.store.read(run % len(self), indices, rates).to(self.grid.device)
 
     @classmethod
     def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
@@ -107,13 +141,17 @@ class Snapshots:
         rows = np.atleast_1d(np.arange(len(self))[index]).tolist()
         if not rows:
             raise InputError(f"{index!r} selects none of the {len(self)} trajectories")
-        return picked(self, rows, self.timetable.valid[rows])
+        part = picked(self, rows, self.timetable.valid[rows])
+        if not self.is_lazy:
+            _in_memory(part)  # a copy, which may be changed
+        return part
 
     def to(self, device: Device) -> "Snapshots":
         moved = copy.copy(self)
-        for name in ("u", "t", "dudt", "parameters", "grid"):
-            value = getattr(self, name)
-            setattr(moved, name, None if value is None else value.to(device))
+        moved.t, moved.grid = self.t.to(device), self.grid.to(device)
+        moved.parameters = None if self.parameters is None else self.parameters.to(device)
+        if not self.is_lazy and moved.t.device != self.t.device:
+            moved.store = Memory(self.u.to(device), None if self.dudt is None else self.dudt.to(device))
         return moved
 
     @property
@@ -122,66 +160,151 @@ class Snapshots:
 
     @property
     def has_field_axis(self) -> bool:
-        return self.u.ndim == 3 + len(self.grid.shape)
-
-    def _checked_field(self, values: Tensor, name: str) -> Tensor:
-        """The values, which must be finite, with NaN on the mask."""
-        mask = self.grid.mask
-        self._check_finite(values.isfinite() if mask is None else values.isfinite() | mask, name)
-        return values if mask is None else values.masked_fill(mask, math.nan)
-
-    def _check_finite(self, finite: Tensor, name: str) -> None:
-        bad = ~finite.flatten(2).all(2) & self.timetable.valid
-        if bool(bad.any()):
-            run, time = bad.nonzero()[0].tolist()
-            place = (~finite[run, time]).nonzero()[0].tolist()
-            raise InputError(
-                f"{name} is NaN or infinite in trajectory {run}, snapshot {time} "
-                f"(t = {float(self.timetable.times[run, time]):g}), at index {place}; fill or remove that snapshot"
-            )
-
-    def _stack_parameters(self, parameters: Array) -> Tensor:
-        device, runs = self.u.device, len(self)
-        if len(set(self.counts)) > 1 and _is_list_of_arrays(parameters) and np.ndim(parameters[0]) == 2:
-            signals = [as_tensor(signal, "parameters", device) for signal in parameters]
-            if tuple(map(len, signals)) != self.counts or len({s.shape[1:] for s in signals}) > 1:
-                raise InputError(f"parameters must be one (time, p) array per run, of lengths {self.counts}")
-            parameters = pad_sequence(signals, batch_first=True, padding_value=math.nan)
-        values = as_tensor(parameters, "parameters", device).detach()
-        if values.ndim < 2 and (runs == 1 or values.numel() == runs):
-            values = values.reshape(runs, -1)
-        if values.shape[:-1] not in ((runs,), self.u.shape[:2]) or not values.numel():
-            raise InputError(
-                f"parameters has shape {tuple(values.shape)}; expected ({runs}, p) for constants "
-                f"or ({runs}, {self.u.shape[1]}, p) for inputs that vary in time"
-            )
-        in_time = values if values.ndim == 3 else values[:, None].expand(-1, self.u.shape[1], -1)
-        self._check_finite(in_time.isfinite(), "parameters")
-        return values
+        return len(self.store.shape) > len(self.grid.shape)
 
     def __repr__(self) -> str:
-        return f"Snapshots(u={tuple(self.u.shape)}, length={self.grid.length}, dudt={self.dudt is not None})"
+        shape, lazy = (len(self), max(self.counts), *self.store.shape), ", lazy=True" * self.is_lazy
+        return f"Snapshots(u={shape}, length={self.grid.length}, dudt={self.store.has_rates}{lazy})"
+
+
+def stored(
+    store: Store,
+    t: Sequence[Array],
+    grid: Grid,
+    parameters: Array = None,
+    *,
+    field_names: Sequence[str] | None = None,
+    parameter_names: Sequence[str] | None = None,
+    clock: Clock | str | None = None,
+) -> Snapshots:
+    """Lazy snapshots, with one vector of times for each run. Nothing is read."""
+    data = Snapshots.__new__(Snapshots)
+    _describe(data, store, tuple(map(len, t)), list(t), grid, parameters, field_names, parameter_names, clock)
+    data.is_lazy = True
+    return data
+
+
+def _describe(
+    data: Snapshots,
+    store: Store,
+    counts: tuple[int, ...],
+    t: Array,
+    grid: Grid,
+    parameters: Array,
+    field_names: Sequence[str] | None,
+    parameter_names: Sequence[str] | None,
+    clock: Clock | str | None,
+) -> None:
+    data.store, data.counts, data.grid = store, counts, grid
+    t, data.clock = _counted_times(t, clock)
+    data.t = _stack_times(t, counts, grid.device)
+    data.parameters = None if parameters is None else _stack_parameters(data, parameters)
+    data.field_names = _names(field_names, store.shape[0] if data.has_field_axis else 1, "u", "field_names")
+    count = 0 if data.parameters is None else data.parameters.shape[-1]
+    data.parameter_names = _names(parameter_names, count, "p", "parameter_names")
+
+
+def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:
+    """The runs and stretches of them, in order. Each holds a few MB, or one snapshot."""
+    size = block_rows(math.prod(data.store.shape), data.grid.device)
+    for run, count in enumerate(data.counts):
+        for first in range(0, count, size):
+            yield run, slice(first, min(first + size, count))
+
+
+def sample_rows(data: Snapshots, most: int) -> np.ndarray:
+    """The rows that `sample` takes."""
+    most, total = min(most, max(4, _SAMPLE_VALUES // math.prod(data.store.shape))), sum(data.counts)
+    return np.arange(0, total, total // most + 1)
+
+
+def sample(data: Snapshots, most: int) -> Tensor:
+    """(snapshot, [field,] *space): at most `most` that are evenly spread, and fewer if they are large."""
+    return read_rows(data, sample_rows(data, most))
+
+
+def read_rows(data: Snapshots, rows: np.ndarray) -> Tensor:
+    """The snapshots at rising rows, which count through all runs."""
+    firsts = np.cumsum([0, *data.counts])
+    parts = enumerate(np.split(rows, np.searchsorted(rows, firsts[1:-1])))
+    return torch.cat([data.read(run, part - firsts[run]) for run, part in parts if len(part)])
+
+
+def _in_memory(data: Snapshots) -> Memory:
+    if not isinstance(data.store, Memory):
+        data.store = Memory(_whole(data, False), _whole(data, True) if data.store.has_rates else None)
+    return data.store
+
+
+def _whole(data: Snapshots, rates: bool) -> Tensor:
+    shape = (len(data), max(data.counts), *data.store.shape)
+    if data.is_lazy:
+        check_size(shape, "this lazy data", "take a part of it with read(run, times)")
+    dtype = torch.complex128 if data.store.is_complex else torch.float64
+    values = torch.full(shape, math.nan, dtype=dtype, device=data.grid.device)
+    for run, times in blocks(data):
+        values[run, times] = data.read(run, times, rates)
+    return values
+
+
+def _checked_field(data: Snapshots, values: Tensor, name: str) -> Tensor:
+    """The values, which must be finite, with NaN on the mask."""
+    mask = data.grid.mask
+    for run, times in blocks(data):
+        finite = values[run, times].isfinite()
+        _check_finite(data, finite if mask is None else finite | mask, name, run, times.start)
+    return values if mask is None else values.masked_fill(mask, math.nan)
+
+
+def _check_finite(data: Snapshots, finite: Tensor, name: str, run: int, first: int = 0) -> None:
+    if not bool(finite.all()):
+        time, *place = (~finite).nonzero()[0].tolist()
+        raise InputError(
+            f"{name} is NaN or infinite in trajectory {run}, snapshot {first + time} "
+            f"(t = {float(data.timetable.times[run, first + time]):g}), at index {place}; fill or remove that snapshot"
+        )
+
+
+def _stack_parameters(data: Snapshots, parameters: Array) -> Tensor:
+    device, runs, times = data.grid.device, len(data), max(data.counts)
+    if len(set(data.counts)) > 1 and _is_list_of_arrays(parameters) and np.ndim(parameters[0]) == 2:
+        signals = [as_tensor(signal, "parameters", device) for signal in parameters]
+        if tuple(map(len, signals)) != data.counts or len({s.shape[1:] for s in signals}) > 1:
+            raise InputError(f"parameters must be one (time, p) array per run, of lengths {data.counts}")
+        parameters = pad_sequence(signals, batch_first=True, padding_value=math.nan)
+    values = as_tensor(parameters, "parameters", device).detach()
+    if values.ndim < 2 and (runs == 1 or values.numel() == runs):
+        values = values.reshape(runs, -1)
+    if values.shape[:-1] not in ((runs,), (runs, times)) or not values.numel():
+        raise InputError(
+            f"parameters has shape {tuple(values.shape)}; expected ({runs}, p) for constants "
+            f"or ({runs}, {times}, p) for inputs that vary in time"
+        )
+    for run, count in enumerate(data.counts):
+        _check_finite(data, torch.atleast_2d(values[run])[:count].isfinite(), "parameters", run)
+    return values
 
 
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:
-    """The trajectories of both, which are on one grid and have the same kinds of values."""
+    """The trajectories of both, which are on one grid and have the same kinds of values. No field is copied."""
 
     def both(one: Tensor, other: Tensor) -> Tensor:
         return pad_sequence([*one, *other], batch_first=True, padding_value=math.nan)
 
     whole = copy.copy(first)
-    whole.u, whole.counts = both(first.u, second.u), first.counts + second.counts
+    whole.store = Parts([(d.store, run, np.arange(n)) for d in (first, second) for run, n in enumerate(d.counts)])
+    whole.counts, whole.is_lazy = first.counts + second.counts, first.is_lazy or second.is_lazy
     whole.t = _shared(both(first.t.expand(len(first), -1), second.t.expand(len(second), -1)))
-    for name in ("dudt", "parameters"):
-        setattr(
-            whole, name, None if getattr(first, name) is None else both(getattr(first, name), getattr(second, name))
-        )
+    if first.parameters is not None and second.parameters is not None:
+        whole.parameters = both(first.parameters, second.parameters)
     return whole
 
 
 def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
     """Leave out snapshots that are all zeros, with a warning: they have no phase to align."""
-    keep = ((data.u != 0) & ~data.u.isnan()).flatten(2).any(2)
+    keep = torch.zeros_like(data.timetable.valid)
+    for run, times in blocks(data):
+        keep[run, times] = (data.read(run, times).abs() > 0).flatten(1).any(1)
     blank = (data.timetable.valid & ~keep).nonzero().tolist()
     if not blank:
         return data
@@ -225,8 +348,9 @@ def _counted_times(t: Array, stated: Clock | str | None) -> tuple[Array, Clock |
     return [clock.numbers(row) for row in t] if several else clock.numbers(t), clock
 
 
-def _is_pair(x: Array) -> bool:
-    return isinstance(x, list | tuple) and len(x) == 2 and all(v is None or np.ndim(v) > 0 for v in x)
+def _axes_in(x: Array) -> int:
+    several = isinstance(x, list | tuple) and len(x) > 1 and all(v is None or np.ndim(v) > 0 for v in x)
+    return len(x) if several else 1
 
 
 def _is_list_of_arrays(value: Array) -> bool:
@@ -302,16 +426,16 @@ def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> tup
 
 
 def picked(data: Snapshots, rows: Sequence[int], keep: Tensor) -> Snapshots:
-    """The given trajectories, each with the times that its row of `keep` marks."""
+    """The given trajectories, each with the times that its row of `keep` marks. No field is copied."""
 
     def cut(values: Tensor) -> Tensor:
         runs = [values[row][mask] for row, mask in zip(rows, keep, strict=True)]
         return pad_sequence(runs, batch_first=True, padding_value=math.nan)
 
     part = copy.copy(data)
-    part.u, part.counts = cut(data.u), tuple(keep.sum(1).tolist())
+    part.store = Parts([(data.store, row, mask.nonzero()[0]) for row, mask in zip(rows, to_numpy(keep), strict=True)])
+    part.counts = tuple(keep.sum(1).tolist())
     part.t = _shared(cut(data.t.expand(len(data), -1)))
-    part.dudt = None if data.dudt is None else cut(data.dudt)
     if data.parameters is not None:
         part.parameters = cut(data.parameters) if data.parameters.ndim == 3 else data.parameters[list(rows)]
     return part

@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from toys import Counted
 
 import sropinf_torch as sr
-from sropinf_torch.space.grid import grid_arguments
+from sropinf_torch.space.grid import grid_arguments, same_grid
+from sropinf_torch.space.snapshots import joined, picked, sample, stored
 
 U, T = np.arange(1.0, 41).reshape(5, 8), np.arange(5.0)
 
@@ -90,7 +92,20 @@ def test_points_missing_in_every_snapshot_become_the_mask():
     assert grid.weights.tolist() == pytest.approx((~land / 7).tolist())
     assert data.u[0].isnan().equal(grid.mask.expand(5, 8)) and data.dudt[0, :, 2].isnan().all()
     assert grid.inner(data.u[0, 0], data.u[0, 0]) == pytest.approx((U[0, ~land] ** 2).mean())
-    assert sr.Grid(8, **grid_arguments(grid))._matches(grid.to("cpu"))
+    assert same_grid(sr.Grid(8, **grid_arguments(grid)), grid.to("cpu"))
     assert not sr.Grid(8, None)._matches(grid)
     with pytest.raises(sr.InputError, match=r"snapshot 1 \(t = 1\), at index \[3\]"):
         sr.Snapshots(np.where(U == 12, np.nan, U), T, grid=grid)
+
+
+def test_lazy_snapshots_read_only_what_is_asked_for():
+    u = torch.arange(2 * 6 * 8, dtype=torch.float64, device="cpu").reshape(2, 6, 8)
+    whole = sr.Snapshots(u, np.arange(6), length=1.0)
+    store = Counted(whole.store)
+    lazy = stored(store, [np.arange(6)] * 2, whole.grid)
+    early = picked(lazy, [0, 1], lazy.timetable.until(0.5))
+    part = joined(early[1], lazy).to("cpu")
+    assert part.is_lazy and part.counts == (3, 6, 6) and not store.seen
+    assert torch.equal(part.read(0, [0, 2]), u[1, [0, 2]]) and store.seen == [(1, 0), (1, 2)]
+    assert torch.equal(early.u, u[:, :3]) and torch.equal(sample(lazy, 4), u.flatten(0, 1)[::4])
+    assert picked(whole, [0, 1], whole.timetable.until(0.5)).read(0).data_ptr() == u.data_ptr()
