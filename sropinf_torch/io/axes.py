@@ -1,7 +1,7 @@
 """Which axis of an array is which: from options, then names, then sizes."""
 
 from dataclasses import dataclass
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import TypeAlias
 
 import numpy as np
@@ -9,9 +9,9 @@ import numpy as np
 from ..errors import InputError
 from ..space.layout import Layout
 from .contents import Contents, Variable
-from .coordinates import Coordinate, dimension_variable
+from .coordinates import Coordinate, dimension_variable, role_of_dimension
 from .messages import listing, sized
-from .names import ROLES, role_named
+from .names import ROLES, SPACE, role_named
 from .options import ReadOptions, option
 from .seam import is_broken
 
@@ -80,15 +80,11 @@ def _named_axes(clues: Clues) -> Axes:
         elif coordinate.mesh_axis is not None and coordinate.variable.extents == field.extents:
             axes[role] = clues.free({})[coordinate.mesh_axis]
     for axis in clues.free(axes) if field.dims else []:
-        variable = dimension_variable(clues.contents, field, axis)
-        name = field.dims[axis]
-        found = (variable and variable.role) or role_named(name) or role_named(name.removeprefix("n"))
+        found = role_of_dimension(clues.contents, field, axis)
         if found and found not in axes:
             axes[found] = axis
-    if "z" in axes and "x" in axes and "y" in axes:
-        raise InputError(f"{field} has three space axes, but models have one or two; save a slice of it")
-    space = [axes.pop(role) for role in "xyz" if role in axes]
-    return axes | dict(zip("xy", space, strict=False))
+    space = [axes.pop(role) for role in SPACE if role in axes]
+    return axes | dict(zip(SPACE, space, strict=False))
 
 
 def _sized_axes(clues: Clues, named: Axes) -> list[Axes]:
@@ -96,17 +92,19 @@ def _sized_axes(clues: Clues, named: Axes) -> list[Axes]:
     sizes = {role: coordinate.sizes for role, coordinate in clues.coordinates.items()}
     options, layout = clues.options, clues.layout
     if layout is None:
-        spare = {"y": not options.y, "t": options.dt is not None, "x": options.length is not None}
+        spare = {"z": not options.z, "y": not options.y, "t": options.dt is not None, "x": options.length is not None}
     else:
-        space = dict(zip("xy", layout.grid.shape, strict=False))
+        space = dict(zip(SPACE, layout.grid.shape, strict=False))
         sizes = {role: {n, n + 1} for role, n in space.items()} | sizes
         spare = {"y": "y" not in space, "t": len(clues.field.extents) <= len(space) + (clues.field_count > 1)}
         sizes = {role: allowed for role, allowed in sizes.items() if not spare.get(role)}
+        spare = {"z": "z" not in space} | spare
     if clues.field_count > 1:
         sizes["field"] = {clues.field_count}
     optional = [role for role in spare if spare[role]]
-    for dropped in ([], *([role] for role in optional), optional):
+    for dropped in (part for count in range(len(optional) + 1) for part in combinations(optional, count)):
         roles = [role for role in sizes if role not in named and role not in dropped]
+        roles = [role for role in roles if role != "z" or "y" in (*roles, *named)]
         ways = [dict(zip(roles, way, strict=True)) for way in permutations(clues.free(named), len(roles))]
         if ways := [w for w in ways if all(clues.field.shape[w[role]] in sizes[role] for role in roles)]:
             return [named | way for way in ways]
@@ -115,19 +113,24 @@ def _sized_axes(clues: Clues, named: Axes) -> list[Axes]:
 
 def _prefer_usual(choices: list[Axes], clues: Clues) -> list[Axes]:
     """Settle the ties that a meshgrid decides or that change no more than a label."""
-    x, y, t = (clues.coordinates.get(role) for role in "xyt")
-    if x and y and x.mesh_axis is not None and y.mesh_axis is not None:
-        x_first = x.mesh_axis < y.mesh_axis
-        choices = [c for c in choices if "y" not in c or (c["x"] < c["y"]) == x_first] or choices
-    if not (x and y) or np.array_equal(x.values, y.values):
-        choices = [
-            c for c in choices if "y" not in c or c | {"x": c["y"], "y": c["x"]} not in choices or c["x"] < c["y"]
-        ]
+    for first, second in combinations(SPACE, 2):
+        a, b = clues.coordinates.get(first), clues.coordinates.get(second)
+        if a and b and a.mesh_axis is not None and b.mesh_axis is not None:
+            before = a.mesh_axis < b.mesh_axis
+            choices = [c for c in choices if second not in c or (c[first] < c[second]) == before] or choices
+    for first, second in combinations(SPACE, 2):
+        a, b = clues.coordinates.get(first), clues.coordinates.get(second)
+        if not (a and b) or np.array_equal(a.values, b.values):
+            swapped = [
+                c | {first: c[second], second: c[first]} for c in choices if second in c and c[first] < c[second]
+            ]
+            choices = [c for c in choices if c not in swapped]
+    t = clues.coordinates.get("t")
     if t and t.variable.extents[1:] and len(t.variable.extents) == 2:
         # Times for each trajectory have their time axis where the field has it, or along their mesh.
         length = t.values.size if t.mesh_axis is not None else t.values.shape[_time_axis(t.values)]
         choices = [c for c in choices if "t" not in c or clues.field.shape[c["t"]] == length] or choices
-    if len({(c.get("t"), c.get("x"), c.get("y")) for c in choices}) == 1:
+    if len({(*map(c.get, "txyz"),) for c in choices}) == 1:
         choices = choices[-1:]  # as many members as fields: members come first
     return choices
 
@@ -180,12 +183,14 @@ def _ambiguity(clues: Clues, choices: list[Axes]) -> InputError:
     for axes in choices:
         free = clues.free(axes)
         needed = [role for role in ("tx" if clues.layout is None else "x") if role not in axes]
-        spare = [role for role in ("trajectory", "field", "y", "t") if role not in (*axes, *needed)]
+        spare = [role for role in ("trajectory", "field", "y", "z", "t") if role not in (*axes, *needed)]
         for roles in permutations(needed + spare, len(free)):
-            if set(needed) <= set(roles):
+            if set(needed) <= set(roles) and ("z" not in roles or "y" in (*roles, *axes)):
                 orders.append(axes | dict(zip(roles, free, strict=True)))
     if not orders:
-        return InputError(f"{clues.field} does not have the axes trajectory, t, field, x, y or some of them")
+        return InputError(f"{clues.field} does not have the axes trajectory, t, field, x, y, z or some of them")
+    if isinstance(length := clues.options.length, tuple):
+        orders = [axes for axes in orders if len(axes.keys() & SPACE) == len(length)] or orders
     orders.sort(key=lambda axes: _oddness(axes, clues.field))
     examples = list(dict.fromkeys(map(spelled, orders)))
     remedy = f"set {option('axes')} to {' or '.join(examples[:3])}{' or the like' * (len(examples) > 3)}"

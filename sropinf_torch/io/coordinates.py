@@ -6,8 +6,10 @@ import numpy as np
 
 from ..errors import InputError
 from .contents import Contents, Variable
-from .names import AXIS_NAMES, role_named
+from .names import AXIS_NAMES, SPACE, role_named
 from .options import ReadOptions, option
+
+_READ_WHOLE = 2**22
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Coordinate:
 def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) -> dict[str, Coordinate]:
     """The coordinates that options or names point to, whether or not they fit the field."""
     found = {}
-    chosen = {role: name for role in "txy" if (name := getattr(options, role)) is not None}
+    chosen = {role: name for role in "txyz" if (name := getattr(options, role)) is not None}
     for role, name in chosen.items():
         variable = contents.named(name, role, field)[0]
         if (coordinate := as_coordinate(variable, role)) is None:
@@ -38,7 +40,7 @@ def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) 
         usable = [c for v in variables if v.leaf not in (options.field or ()) and (c := as_coordinate(v, role))]
         if usable:
             found[role] = next((c for c in usable if c.sizes <= set(field.shape)), usable[0])
-    return _on_two_axes(found, field, options)
+    return _renamed(found, contents, field, options)
 
 
 def _marked_times(contents: Contents, field: Variable, role: str) -> list[Variable]:
@@ -65,22 +67,25 @@ def _is_auxiliary(
     return any(coordinate.variable.dims == variable.dims for coordinate in found.values())
 
 
-def _on_two_axes(found: dict[str, Coordinate], field: Variable, options: ReadOptions) -> dict[str, Coordinate]:
-    """Call the space axes x and y, also in a file that has x and z, or z alone."""
-    others = [found.pop(role) for role in "yz" if role in found]
-    fitting = others[:1] if options.y else [c for c in others if c.sizes <= set(field.shape)]
-    if len(fitting) == 2 and "x" in found and len(field.extents) > 3 and options.axes is None:
-        raise InputError(f"{field} has x, y and z, but models have one or two space axes; save a slice of it")
-    if fitting and "x" not in found and not options.y:
-        found["x"] = fitting.pop(0)
-    return found | ({"y": fitting[0]} if fitting else {})
+def _renamed(
+    found: dict[str, Coordinate], contents: Contents, field: Variable, options: ReadOptions
+) -> dict[str, Coordinate]:
+    """Call the space axes x, y and z in turn, also in a file that has x and z, or z alone."""
+    named = {role_of_dimension(contents, field, axis) for axis in range(len(field.dims)) if field.shape[axis] > 1}
+    if "z" in (options.axes or ()) or named >= set(SPACE):
+        return found
+    others = {role: found.pop(role) for role in "yz" if role in found}
+    fitting = [c for role, c in others.items() if getattr(options, role) or c.sizes <= set(field.shape)]
+    return found | dict(zip(SPACE["x" in found or bool(options.y) :], fitting, strict=False))
 
 
 def as_coordinate(variable: Variable, role: str) -> Coordinate | None:
     if len(variable.extents) <= 1:
         return Coordinate(variable, variable.read_real().ravel())
-    if len(variable.extents) > 3 or np.iscomplexobj(variable.read((slice(1),) * len(variable.shape))):
+    if len(variable.extents) > 4 or np.iscomplexobj(variable.read((slice(1),) * len(variable.shape))):
         return None
+    if variable.size > _READ_WHOLE and (len(variable.extents) > 2 or role != "t" or variable.leaf == "T"):
+        return _large_mesh(variable)
     values = variable.read_real().squeeze()
     for axis in range(values.ndim):
         lines = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
@@ -90,6 +95,22 @@ def as_coordinate(variable: Variable, role: str) -> Coordinate | None:
         rising = any(not (np.diff(values, axis=axis) <= 0).any() for axis in (0, 1))
         return Coordinate(variable, values) if rising or variable.leaf.lower() in ("t", "time") else None
     return None
+
+
+def _large_mesh(variable: Variable) -> Coordinate | None:
+    """Judged by three lines along each axis, since it may be a field of any size."""
+    places = [[slice(i, i + 1) for i in (0, size // 2, size - 1)] for size in variable.shape]
+    for number, axis in enumerate(axis for axis, size in enumerate(variable.shape) if size > 1):
+        indices = ((*point[:axis], slice(None), *point[axis + 1 :]) for point in zip(*places, strict=True))
+        first, *others = (variable.read(index).ravel().astype(float) for index in indices)
+        if abs(np.sign(np.diff(first)).sum()) == len(first) - 1 and all((line == first).all() for line in others):
+            return Coordinate(variable, first, number)
+    return None
+
+
+def role_of_dimension(contents: Contents, field: Variable, axis: int) -> str | None:
+    variable, name = dimension_variable(contents, field, axis), field.dims[axis]
+    return (variable and variable.role) or role_named(name) or role_named(name.removeprefix("n"))
 
 
 def dimension_variable(contents: Contents, field: Variable, axis: int) -> Variable | None:

@@ -31,8 +31,10 @@ class Domain:
 def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domain:
     """The grid that the coordinates, the options and the snapshots `u`, as (snapshot, field, *space), point to."""
     lines, length = lines_of(source, u), source.options.length
-    if length not in (None, (None,)) and isinstance(length, tuple) != (len(lines) == 2):
-        wanted = "a pair, as in 2pi,2pi or 2pi,null" if len(lines) == 2 else "one number, or null"
+    if length not in (None, (None,)) and np.size(np.array(length)) != len(lines):
+        wanted = ("one number, or null", "a pair, as in 2pi,2pi or 2pi,null", "three, as in 2pi,null,pi")[
+            len(lines) - 1
+        ]
         raise InputError(f"the field has {len(lines)} space axes, so {option('length')} must be {wanted}")
     causes = [_why_bounded(line, mask is not None) for line in lines]
     axes = [_periodic(line) if why is None else _bounded(line, why) for line, why in zip(lines, causes, strict=True)]
@@ -110,13 +112,14 @@ def _bounded(line: Line, why: str) -> tuple[np.ndarray, None, slice, str]:
 
 
 def _named_weights(source: Source, bounded: list[Line]) -> dict[str, str]:
-    names = source.options.weights.split(",") if source.options.weights else []
+    names = source.options.weight_names
     if len(names) > len(bounded):
         raise InputError(f"{option('weights')} is for a bounded axis; mark one with null in {option('length')}")
-    if len(names) < len(bounded):  # one name is for the last axis that it fits
+    if len(names) < len(bounded):  # fewer names are for the last axes that they fit
         sizes = [source.contents.named(name, "weights", source.fields[0])[0].size for name in names]
-        bounded = [line for line in bounded if source.stored_size(line.role) in sizes][-1:] or bounded
-    return {line.role: name.strip() for line, name in zip(bounded, names, strict=False)}
+        fitting = [line for line in bounded if source.stored_size(line.role) in sizes]
+        bounded = fitting[-len(names) :] if len(fitting) >= len(names) else bounded
+    return {line.role: name for line, name in zip(bounded, names, strict=False)}
 
 
 def _weights(line: Line, name: str | None) -> np.ndarray | None:

@@ -93,7 +93,7 @@ def _guess(contents: Contents, options: ReadOptions, layout: Layout | None) -> l
 
 
 def _spoken_for(arrays: Sequence[Variable], options: ReadOptions) -> set[str]:
-    names = [options.x, options.y, options.t, options.weights, *RESULT_NAMES, "shift_x", "shift_y"]
+    names = [options.x, options.y, options.z, options.t, *options.weight_names, *RESULT_NAMES]
     names += [*(options.dudt or ()), *(options.inputs or ())]
     names += [name for name in options.parameters or () if isinstance(name, str)]
     for leaf in {variable.leaf for variable in arrays}:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from .names import LATITUDES, LONGITUDES, period_names
+from .names import LATITUDES, LONGITUDES, SPACE, period_names
 from .options import option
 from .rounding import is_even, snap
 from .seam import FEWEST_POINTS, has_ends, is_broken, is_pinned
 from .source import Source
 
 _SLACK = 1e-4  # in cells, as `Grid` allows: covers points that were summed up in float32
+_VALUES_IN_3D = 2**19
 CIRCLE = "period of longitudes"
 
 
@@ -52,6 +53,11 @@ def lines_of(source: Source, u: np.ndarray) -> list[Line]:
         along, coordinate = np.moveaxis(u, axis, 0), source.coordinates.get(role)
         if len(along) < 2:
             raise InputError(f"{source.fields[0]} has one point along {role}; set {option('axes')}")
+        if len(source.space) == 3:  # a sample of the lines tells as much as all of them
+            step = math.ceil(math.sqrt(u.size / _VALUES_IN_3D))
+            along = np.ascontiguousarray(
+                along[..., step // 2 :: step, ::step] if min(along.shape[-2:]) > step else along
+            )
         if coordinate is None:
             lines.append(Line(source, role, None, along, False, []))
             continue
@@ -75,7 +81,7 @@ def stated_periods(line: Line) -> dict[str, float]:
     source, found = line.source, {}
     for variable in source.contents.near(source.fields[0], period_names(line.role)):
         if variable.size in (1, len(source.space)):
-            found[variable.leaf] = float(variable.read_real().flat["xy".index(line.role) % variable.size])
+            found[variable.leaf] = float(variable.read_real().flat[SPACE.index(line.role) % variable.size])
     return found | ({CIRCLE: 360.0} if line.is_called(LONGITUDES) else {})
 
 

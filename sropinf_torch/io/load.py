@@ -31,9 +31,9 @@ def load_snapshots(paths: FilePath | Iterable[FilePath], *, quiet: bool = False,
     Args:
         paths: one file, or several with one or more trajectories each. An xarray object may stand for a file.
         quiet: print nothing.
-        options: overrides of what is guessed: field, x, y, t, axes, length, dt, dudt, parameters, inputs,
+        options: overrides of what is guessed: field, x, y, z, t, axes, length, dt, dudt, parameters, inputs,
             weights, endpoint, spline, imaginary, delimiter, decimal, encoding and border; and the part to
-            take: window, stride, x_range and y_range (see docs/data.md).
+            take: window, stride, x_range, y_range and z_range (see docs/data.md).
     """
     data, notes = read_snapshots(paths, parse_options(options))
     if not quiet:

@@ -1,6 +1,7 @@
 """What people call their axes and variables. Names are matched in any case, the earlier ones first."""
 
-ROLES = ("trajectory", "t", "field", "x", "y")
+SPACE = ("x", "y", "z")
+ROLES = ("trajectory", "t", "field", *SPACE)
 
 _COORDINATE_FORMS = ("{}", "{0}{0}", "{}s", "{}_grid", "{}grid", "grid_{}", "{}_star", "{}vec", "{}_vec")
 _COORDINATE_ENDINGS = ("span", "_span", "data", "_data", "vals", "_vals", "_values", "_coord", "-coordinate")
@@ -24,7 +25,10 @@ AXIS_NAMES = {
 }
 
 # What a forecast file holds beside its field.
-RESULT_NAMES = ("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "weights_x", "weights_y")
+RESULT_NAMES = (
+    *("shift", "status", "failed_at", "parameters", "period", "spline", "weights"),
+    *(f"{stem}_{role}" for stem in ("shift", "weights") for role in SPACE),
+)
 
 # As names, or as CF's units.
 LATITUDES = ("lat", "lats", "latitude", "degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn")

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
 from ..schemas import checked
-from .names import ROLES, role_named
+from .names import ROLES, SPACE, role_named
 
 Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Finite: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
@@ -30,11 +30,12 @@ class ReadOptions(BaseModel):
     field: Names | None = _option("the variable that holds the field, or several, as in u,v")
     x: str | None = _option("the variable that holds the coordinates of the first space axis")
     y: str | None = _option("the variable that holds the coordinates of the second space axis")
+    z: str | None = _option("the variable that holds the coordinates of the third space axis")
     t: str | None = _option("the variable that holds the times")
-    axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x and y")
+    axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x, y and z")
     # None leaves the choice to the reader, and (None,) makes every axis bounded.
-    length: Positive | tuple[None] | tuple[Positive | None, Positive | None] | None = _option(
-        "the period, as in 22 or 2pi, or null for a bounded axis; in 2-D a pair"
+    length: Positive | tuple[Positive | None, ...] | None = _option(
+        "the period, as in 22 or 2pi, or null for a bounded axis; in 2-D and 3-D one per axis"
     )
     dt: Positive | None = _option("the time between snapshots, in place of the file's times")
     window: tuple[Finite | str | None, Finite | str | None] | None = _option(
@@ -43,14 +44,15 @@ class ReadOptions(BaseModel):
     stride: int | None = _option("take every n-th snapshot; negative for a file that has the latest first")
     x_range: Range | None = _option("the part of the first space axis to take, as in 0,80; a part is bounded")
     y_range: Range | None = _option("the part of the second space axis to take")
+    z_range: Range | None = _option("the part of the third space axis to take")
     dudt: Names | None = _option("the variables that hold time derivatives, one per field; false for none")
     parameters: tuple[Finite, ...] | tuple[tuple[Finite, ...], ...] | Names | None = _option(
         "the variables that hold parameters, or their values, one entry per file or trajectory"
     )
     inputs: Names | None = _option("the variables that hold input signals, sampled at the times")
-    weights: str | None = _option("the variable that holds the quadrature weights of a bounded axis, or a pair")
-    endpoint: Choice | tuple[Choice, Choice] = _option(
-        "whether the last point repeats the first: auto, true or false; in 2-D also a pair", "auto"
+    weights: str | None = _option("the variable that holds the quadrature weights of a bounded axis, or one for each")
+    endpoint: Choice | Annotated[tuple[Choice, ...], Field(min_length=2, max_length=3)] = _option(
+        "whether the last point repeats the first: auto, true or false; or one per axis", "auto"
     )
     spline: bool | None = _option("shift with cubic splines, not Fourier series, on even points too")
     imaginary: Literal["auto", "keep", "drop"] = _option(
@@ -77,8 +79,8 @@ class ReadOptions(BaseModel):
             return None
         roles = [role_named(str(name)) for name in _listed(value)]
         if not set(roles) <= set(ROLES) or len(set(roles)) < len(roles) or "x" not in roles:
-            raise ValueError("name each axis once, from trajectory, t, field, x and y, and include x")
-        return roles
+            raise ValueError("name each axis once, from trajectory, t, field, x, y and z, and include x")
+        return ["y" if role == "z" and "y" not in roles else role for role in roles]
 
     @field_validator("length", mode="before")
     @classmethod
@@ -86,11 +88,11 @@ class ReadOptions(BaseModel):
         if value is None:
             return None
         periods = [_number(entry) for entry in _listed(value)]
-        if len(periods) not in (1, 2):
-            raise ValueError("give one period or a pair, with null for a bounded axis")
+        if len(periods) not in (1, 2, 3):
+            raise ValueError("give a period for each of up to three axes, with null for a bounded axis")
         return periods[0] if len(periods) == 1 and periods[0] is not None else periods
 
-    @field_validator("window", "x_range", "y_range", mode="before")
+    @field_validator("window", "x_range", "y_range", "z_range", mode="before")
     @classmethod
     def _ends(cls, value: Any) -> Any:
         if value is None:
@@ -134,10 +136,14 @@ class ReadOptions(BaseModel):
         words = {mark: word for word, mark in DELIMITERS.items()} | {".": "point"}
         return words.get(value, value) if isinstance(value, str) else value
 
+    @property
+    def weight_names(self) -> list[str]:
+        return _listed(self.weights) if self.weights else []
+
     def along(self, name: str, role: str) -> Any:
-        """An option's value for the axis x or y, where it may be a pair."""
+        """An option's value for a space axis, where it may have one for each."""
         value = getattr(self, name)
-        return value["xy".index(role) % len(value)] if isinstance(value, tuple) else value
+        return value[SPACE.index(role) % len(value)] if isinstance(value, tuple) else value
 
 
 def parse_options(values: dict[str, Any]) -> ReadOptions:

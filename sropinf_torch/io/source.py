@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from .fields import find_derivatives, find_fields
 from .flattened import unflattened
 from .formats.detect import name_of, read_contents
 from .messages import FilePath, listing, sized
-from .names import ROLES, role_named
+from .names import ROLES, SPACE, role_named
 from .options import ReadOptions, option
 
 ALL = slice(None)
@@ -60,7 +61,7 @@ class Source:
 
     @property
     def space(self) -> str:
-        return "xy" if "y" in self.axes else "x"
+        return "xyz"[: max(len(self.axes.keys() & SPACE), 1)]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,8 +112,17 @@ def open_sources(origin: Any, options: ReadOptions, layout: Layout | None = None
         axes = find_axes(clues)
         derivatives = _shaped_derivatives(contents, fields, options, axes)
         source = Source(name_of(origin), contents, options, fields, derivatives, axes, _on_axes(clues, axes))
-        sources.append(_in_part(_in_part(source, "x"), "y"))
+        _require_one_per_axis(source)
+        sources.append(reduce(_in_part, SPACE, source))
     return sources
+
+
+def _require_one_per_axis(source: Source) -> None:
+    count = len(source.space)
+    for key in ("length", "endpoint"):
+        value = getattr(source.options, key)
+        if isinstance(value, tuple) and 1 < len(value) != count and 3 in (count, len(value)):
+            raise InputError(f"the field has {count} space axes, but {option(key)} has {len(value)}; give one per axis")
 
 
 def _shaped_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions, axes: Axes) -> list[Variable]:
@@ -136,7 +146,7 @@ def _in_part(source: Source, role: str) -> Source:
     if (ends := getattr(source.options, key)) is None:
         return source
     if role not in source.axes:
-        raise InputError(f"{source.fields[0]} has one space axis; leave out {option(key)}")
+        raise InputError(f"{source.fields[0]} has only the space axes {listing(source.space)}; leave out {option(key)}")
     x = source.made_up_points(role) if coordinate is None else coordinate.values
     low, high = sorted((-np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]))
     slack = 1e-3 * np.ptp(x) / len(x)
@@ -156,7 +166,7 @@ def _in_part(source: Source, role: str) -> Source:
 def _on_axes(clues: Clues, axes: Axes) -> dict[str, Coordinate]:
     """The coordinates of each axis that has them, checked against its size."""
     field, options, placed = clues.field, clues.options, {}
-    for role in "txy":
+    for role in "txyz":
         coordinate = clues.coordinates.get(role)
         if role not in axes:
             continue

@@ -19,6 +19,7 @@ from ..tensors import Array, as_tensor, to_numpy
 from .formats.cells import MAX_TEXT_BYTES
 from .formats.long import FIELD_PREFIX, PARAMETER_PREFIX
 from .messages import FilePath, naming, printable
+from .names import SPACE
 
 MAX_MAT_BYTES = 2**31 - 2**10  # MATLAB's limit for one variable, short of its header
 CELL_BYTES = 25  # a float64 in full, with its delimiter
@@ -76,7 +77,7 @@ def write_forecast(
     Args:
         u: (member, time, [field,] *space), real or complex.
         t: (time,) or (member, time).
-        shift: (member, time, k), for k of 0 to 2.
+        shift: (member, time, k), for k of 0 to 3.
         status, failed_at: (member,).
         parameters: (member, p), or (member, time, p) for inputs.
         clock: what `t` counts.
@@ -101,7 +102,7 @@ def write_forecast(
 
 
 def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str], clock: Clock | None) -> _Forecast:
-    space, run = ("x", "y")[: len(grid.shape)], ("trajectory", "t")
+    space, run = SPACE[: len(grid.shape)], ("trajectory", "t")
     arrays["status"] = arrays["status"].astype(np.int32)
     arrays |= {role: to_numpy(x) for role, x in zip(space, grid.x, strict=True)}
     arrays["period"] = np.array([math.nan if period is None else period for period in grid.length])

@@ -17,6 +17,7 @@ _VERBATIM = (
     "field",
     "x",
     "y",
+    "z",
     "t",
     "dudt",
     "inputs",
@@ -28,6 +29,7 @@ _VERBATIM = (
     "window",
     "x_range",
     "y_range",
+    "z_range",
 )
 
 

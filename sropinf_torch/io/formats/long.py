@@ -42,7 +42,7 @@ def _key_columns(table: Table, names: list[str], roles: list[str | None]) -> dic
         if len(columns) > 1:  # t beside T, the temperature
             columns = [column for column in columns if names[column] == role] or columns
         if len(columns) > 1:
-            remedy = f"set {option(role)}" if role in ("t", "x", "y") else "rename one"
+            remedy = f"set {option(role)}" if role != "trajectory" else "rename one"
             raise InputError(f"both {names[columns[0]]} and {names[columns[1]]} could be {role}; {remedy}")
         # A column named y that holds no grid is the field.
         if columns and (role not in "yz" or "x" not in keys or _is_grid(table, columns[0], roles)):
@@ -84,7 +84,7 @@ def _arrange(
         first, second = table.lines[rows[twice[0] : twice[0] + 2]]
         raise InputError(
             f"lines {first} and {second} both have {point(places[twice[0]])}; remove one, or name the "
-            f"column that tells them apart trajectory, t or y"
+            f"column that tells them apart trajectory, t, y or z"
         )
     if len(places) < math.prod(shape):
         gap = int((places == np.arange(len(places))).sum())

@@ -48,11 +48,11 @@ def _without_margin(table: Table) -> Table:
 
 
 def _role(name: str, options: ReadOptions) -> str | None:
-    chosen = {options.t: "t", options.x: "x", options.y: "y"}
+    chosen = {options.t: "t", options.x: "x", options.y: "y", options.z: "z"}
     if name in chosen or name in (options.field or ()):
         return chosen.get(name)
     role = role_named(name)
-    return None if role == "field" or (role in ("t", "x", "y") and getattr(options, role)) else role
+    return None if role == "field" or (role in ("t", "x", "y", "z") and getattr(options, role)) else role
 
 
 def _column_names(table: Table, header: list[str] | None, options: ReadOptions) -> list[str] | None:
@@ -78,7 +78,7 @@ def _column_names(table: Table, header: list[str] | None, options: ReadOptions) 
         return names
     raise InputError(
         f"the first {keys} columns look like coordinates, but their names do not tell which; "
-        f"set {option('axes')} to their order, as in {','.join('txy'[:keys])}"
+        f"set {option('axes')} to their order, as in {','.join('txyz'[:keys])}"
     )
 
 
