@@ -1,9 +1,10 @@
-"""First derivatives of a Radau solution, by linearising the steps that were taken.
+"""First derivatives of a solution, by linearising the steps that were taken.
 
-Either back end integrates without a graph and records its steps. Forward mode then solves one stage system per
-step, and reverse mode its transpose, which is as stable as the method itself. The step sizes count as constants.
+Either back end integrates without a graph and records its steps. Forward mode then takes each step's linear
+map in turn, and reverse mode its transpose, which is as stable as the method itself. The step sizes count as constants.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NoReturn
@@ -13,15 +14,15 @@ from torch import Tensor
 
 from ..autodiff import transform_order
 from ..errors import InputError
-from . import tableau as rk
-from .radau import powers
+from . import tableau, tsitouras
+from .batch import dense_shares
 from .solution import Mesh, Solution
 from .system import System
 
 _BLOCK_VALUES = 2**22  # Jacobians are made for this many values at a time
 
 
-def with_gradients(system: System, y0: Tensor, solution: Solution, mesh: Mesh) -> Solution:
+def with_gradients(system: System, y0: Tensor, solution: Solution, mesh: Mesh, explicit: bool) -> Solution:
     """Connect `solution.y` to y0 and to whatever the right-hand side depends on."""
     if transform_order() > 1:  # PyTorch would take a second derivative of `jvp` to be zero
         _refuse_second_order()
@@ -36,14 +37,32 @@ def with_gradients(system: System, y0: Tensor, solution: Solution, mesh: Mesh) -
     system, t, taken, found = system.select(members), t[members], taken[members], solution.y[members]
     stages = torch.where(taken[..., None, None], mesh.stages[members], mesh.stages[members, :1])
     mesh = Mesh(mesh.start[members], mesh.size[members], stages)
+    rk, linearised = (tsitouras, _ExplicitSteps) if explicit else (tableau, _RadauSteps)
     times = t[:, :1, None] + mesh.start[..., None] + mesh.size[..., None] * y0.new_tensor(rk.NODES)
-    slopes = system.rhs(times.flatten(1), stages.flatten(1, 2)).unflatten(1, (-1, 3))
-    steps = _Linearised(system, mesh, times, t - t[:, :1], found.isfinite())
+    slopes = system.rhs(times.flatten(1), stages.flatten(1, 2)).reshape(stages.shape)
+    steps = linearised(system, mesh, y0.new_tensor(rk.DENSE), times, t - t[:, :1], found.isfinite())
     return replace(solution, y=y.index_copy(0, members, _Traced.apply(y0[members], slopes, found, steps)))
 
 
+def outruns_modes(system: System, t: Tensor, mesh: Mesh) -> Tensor:
+    """(member,): whether the longest explicit step is too long for the Jacobian's fastest mode.
+
+    A mode that is at rest does not limit the steps, so the solution is right, but its derivatives are not.
+    """
+    if not mesh.size.numel():
+        return mesh.size.any(1)
+    h, step = mesh.size.max(1)
+    rows = h.nonzero()[:, 0]
+    if len(rows):
+        at, origin = (rows, step[rows]), t.expand(len(h), -1)[rows, :1]
+        with torch.no_grad():
+            jacobians = system.select(rows).jacobian(origin + mesh.start[at][:, None], mesh.stages[at][:, :1]).detach()
+        h[rows] *= torch.linalg.eigvals(jacobians[:, 0].nan_to_num(0.0, 0.0, 0.0)).abs().amax(1)
+    return h > tsitouras.RESOLVED
+
+
 @dataclass(frozen=True)
-class _Linearised:
+class _Linearised(ABC):
     """The linear map from changes in the start and in the stages' slopes to changes in the outputs.
 
     Its arguments may be batched by `vmap`, so nothing made from them is written into another tensor.
@@ -51,18 +70,29 @@ class _Linearised:
 
     system: System
     mesh: Mesh
-    times: Tensor  # (member, step, 3)
+    dense: Tensor
+    times: Tensor  # (member, step, stage)
     outputs: Tensor  # (member, time), since the member's first
     reached: Tensor  # (member, time, state)
 
+    @abstractmethod
+    def _prepare(self, h: Tensor, jacobians: Tensor) -> tuple[Tensor, ...]:
+        """From (step, member, 1, 1) and (step, member, stage, state, state), what the next two need of each step."""
+
+    @abstractmethod
+    def _push(self, start: Tensor, slopes: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes in a step's increments (member, stage, state), and in its end (member, 1, state)."""
+
+    @abstractmethod
+    def _pull(self, increments: Tensor, end: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        """The transpose of `_push`."""
+
     def tangent(self, start: Tensor, slopes: Tensor) -> Tensor:
-        """Each step's stages are Y = y + h A f(Y), and the last of them starts the next."""
-        points = []
-        for step, ha, lu, pivots in self._stage_systems(backward=False):
-            known = (start[:, None] + ha.mT @ slopes[:, step]).flatten(1)[..., None]
-            stages = torch.linalg.lu_solve(lu, pivots, known, adjoint=True).reshape(len(start), 3, -1)
-            points.append(torch.cat([start[:, None], stages], 1))
-            start = stages[:, 2]
+        points, start = [], start[:, None]
+        for number, step in self._steps(backward=False):
+            increments, end = self._push(start, slopes[:, number], *step)
+            points.append(torch.cat([start, increments], 1))
+            start = end
         steps, shares = self._dense_output()
         change = (shares * torch.stack(points, 1).gather(1, steps)).sum(2)
         return torch.where(self.reached, change, torch.nan)
@@ -70,44 +100,84 @@ class _Linearised:
     def adjoint(self, grad: Tensor) -> tuple[Tensor, Tensor]:
         """The transpose of `tangent`."""
         grad, (steps, shares) = torch.where(self.reached, grad, 0.0), self._dense_output()
-        count, most, _, size = self.mesh.stages.shape
-        seeds = grad.new_zeros(count, most, 4, size).scatter_add(1, steps, shares * grad[:, :, None])
-        adjoint, on_slopes, last = seeds.new_zeros(count, size), [], shares.new_tensor([[0.0], [0.0], [1.0]])
-        for step, ha, lu, pivots in self._stage_systems(backward=True):
-            seed = torch.addcmul(seeds[:, step, 1:], last, adjoint[:, None])
-            multipliers = torch.linalg.lu_solve(lu, pivots, seed.reshape(count, -1, 1)).reshape(seed.shape)
-            on_slopes.append(ha @ multipliers)
-            adjoint = multipliers.sum(1) + seeds[:, step, 0]
-        return adjoint, torch.stack(on_slopes[::-1], 1)
+        count, most, stages, size = self.mesh.stages.shape
+        seeds = grad.new_zeros(count, most, 1 + stages, size).scatter_add(1, steps, shares * grad[:, :, None])
+        adjoint, on_slopes = seeds.new_zeros(count, 1, size), []
+        for number, step in self._steps(backward=True):
+            on_start, on_step = self._pull(seeds[:, number, 1:], adjoint, *step)
+            adjoint = on_start + seeds[:, number, :1]
+            on_slopes.append(on_step)
+        return adjoint[:, 0], torch.stack(on_slopes[::-1], 1)
 
-    def _stage_systems(self, backward: bool) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
-        """For each step in turn: its number, h A^T, and the LU factors of the transpose of I - h (A x J)."""
+    def _steps(self, backward: bool) -> Iterator[tuple[int, list[Tensor]]]:
         mesh, order = self.mesh, -1 if backward else 1
-        count, steps, _, size = mesh.stages.shape
-        block = max(1, _BLOCK_VALUES // (count * (3 * size) ** 2))
+        count, steps, stages, size = mesh.stages.shape
+        block = max(1, _BLOCK_VALUES // (9 * count * size**2))
         for first in range(0, steps, block)[::order]:
             part = slice(first, first + block)
             with torch.no_grad():
                 jacobians = self.system.jacobian(self.times[:, part].flatten(1), mesh.stages[:, part].flatten(1, 2))
-            ha = mesh.size[:, part, None, None] * mesh.size.new_tensor(rk.A).T
-            # As (step, member, stage, row, stage, column). In this order the transpose is in LAPACK's layout already.
-            jacobians = jacobians.detach().unflatten(1, (-1, 3)).permute(1, 0, 3, 2, 4).contiguous()
-            factors = -ha.permute(1, 0, 3, 2).contiguous()
-            matrices = (factors[:, :, :, None, :, None] * jacobians[:, :, None]).flatten(4).flatten(2, 3)
-            matrices.diagonal(dim1=2, dim2=3).add_(1.0)
-            lu, pivots, _ = torch.linalg.lu_factor_ex(matrices.mT)
-            for i in range(len(lu))[::order]:
-                yield first + i, ha[:, i], lu[i], pivots[i]
+            jacobians = jacobians.detach().unflatten(1, (-1, stages)).transpose(0, 1)
+            prepared = self._prepare(mesh.size[:, part].T[..., None, None], jacobians)
+            for i in range(len(jacobians))[::order]:
+                yield first + i, [x[i] for x in prepared]
 
     def _dense_output(self) -> tuple[Tensor, Tensor]:
-        """The step that holds each output, and the shares of its start and stages: (member, time, 4, state)."""
+        """The step that holds each output, and the shares of its start and increments: (member, time, point, state)."""
         mesh, outputs = self.mesh, self.outputs
         starts = mesh.start.masked_fill(mesh.size == 0, torch.inf)
         step = (torch.searchsorted(starts, outputs.contiguous()) - 1).clamp(min=0)
         s = ((outputs - mesh.start.gather(1, step)) / mesh.size.gather(1, step)).clamp(0, 1)
-        shares = powers(s) @ s.new_tensor(rk.DENSE)
-        shares = torch.cat([1 - shares.sum(-1, keepdim=True), shares], -1)[..., None]
-        return step[..., None, None].expand(-1, -1, 4, mesh.stages.shape[-1]), shares
+        shares = torch.nn.functional.pad(dense_shares(s, self.dense), (1, 0), value=1.0)[..., None]
+        return step[..., None, None].expand(-1, -1, shares.shape[2], mesh.stages.shape[-1]), shares
+
+
+class _RadauSteps(_Linearised):
+    """The stages are Y = y + h A f(Y), and the increments Y - y."""
+
+    def _prepare(self, h: Tensor, jacobians: Tensor) -> tuple[Tensor, ...]:
+        """h A, and the LU factors of the transpose of I - h (A x J)."""
+        ha = h * h.new_tensor(tableau.A)
+        # As (step, member, stage, row, stage, column). In this order the transpose is in LAPACK's layout already.
+        jacobians, factors = jacobians.transpose(2, 3).contiguous(), -ha.contiguous()
+        matrices = (factors[:, :, :, None, :, None] * jacobians[:, :, None]).flatten(4).flatten(2, 3)
+        matrices.diagonal(dim1=2, dim2=3).add_(1.0)
+        return ha, *torch.linalg.lu_factor_ex(matrices.mT)[:2]
+
+    def _push(self, start: Tensor, slopes: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        ha, lu, pivots = step
+        known = (start + ha @ slopes).flatten(1)[..., None]
+        stages = torch.linalg.lu_solve(lu, pivots, known, adjoint=True).reshape(len(start), 3, -1)
+        return stages - start, stages[:, 2:]
+
+    def _pull(self, increments: Tensor, end: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        ha, lu, pivots = step
+        seed = increments + torch.nn.functional.pad(end, (0, 0, 2, 0))
+        multipliers = torch.linalg.lu_solve(lu, pivots, seed.reshape(len(seed), -1, 1)).reshape(seed.shape)
+        return (multipliers - increments).sum(1, keepdim=True), ha.mT @ multipliers
+
+
+class _ExplicitSteps(_Linearised):
+    """The increments are Z = h f(y + A Z), each from those before it."""
+
+    def _prepare(self, h: Tensor, jacobians: Tensor) -> tuple[Tensor, ...]:
+        return h, h[..., None] * jacobians, h.new_tensor(tsitouras.A).expand(len(h), -1, -1)
+
+    def _push(self, start: Tensor, slopes: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        h, hj, a = step
+        stages, known, increments = start.expand(-1, len(a), -1), h * slopes, []
+        for i in range(len(a)):
+            increments.append(known[:, i, None] + stages[:, i, None] @ hj[:, i].mT)
+            stages = stages + a[:, i, None] * increments[-1]
+        return torch.cat(increments, 1), stages[:, -1:]
+
+    def _pull(self, increments: Tensor, end: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        h, hj, a = step
+        on_start, increments = end, increments + a[-1, :, None] * end
+        for i in reversed(range(len(a))):
+            on_stage = increments[:, i, None] @ hj[:, i]
+            on_start, increments = on_start + on_stage, increments + a[i, :, None] * on_stage
+        return on_start, h * increments
 
 
 class _Traced(torch.autograd.Function):
@@ -135,8 +205,8 @@ class _Traced(torch.autograd.Function):
 
 def _refuse_second_order() -> NoReturn:
     raise InputError(
-        "the method radau has first derivatives only, in reverse or forward mode; for second ones, use the method "
-        "dopri5 with torch.autograd, or rk4 with torch.func"
+        "the methods radau, tsit5 and auto have first derivatives only, in reverse or forward mode; for second ones, "
+        "use the method dopri5 with torch.autograd, or rk4 with torch.func"
     )
 
 

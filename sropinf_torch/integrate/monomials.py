@@ -1,7 +1,7 @@
 """The duplicate-free monomials of a state: 1, then a_i, then a_i a_j for i <= j, and so on."""
 
 import math
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -39,21 +39,24 @@ def monomial_table(rank: int, degree: int) -> Table:
 
 @lru_cache(maxsize=64)
 def _factors(rank: int, degree: int, device: torch.device) -> Tensor:
-    """(degree, monomial): the factors of each, as indices into [1, a]."""
+    """(degree x monomial,): the factors of each, as indices into [1, a]."""
     terms = monomial_table(rank, degree).terms
     with torch.inference_mode(False):  # the cached tensor must serve autograd later
         rows = [[0] * (degree - len(term)) + [j + 1 for j in term] for term in terms]
-        return torch.tensor(rows, device=device).T.contiguous()
+        return torch.tensor(rows, device=device).T.flatten()
 
 
 def monomials(a: Tensor, degree: int) -> Tensor:
     """(..., rank) to (..., monomial)."""
+    columns = monomial_columns(a.reshape(-1, a.shape[-1]).T, degree)
+    return columns.T.reshape(*a.shape[:-1], len(columns))
+
+
+def monomial_columns(a: Tensor, degree: int) -> Tensor:
+    """(rank, point) to (monomial, point). Gathering whole rows is several times faster than gathering along them."""
     if degree == 0:
-        return torch.ones_like(a[..., :1])
-    # Gathering whole rows is several times faster than gathering along the last dimension.
-    rows = torch.nn.functional.pad(a.reshape(-1, a.shape[-1]).T, (0, 0, 1, 0), value=1.0).contiguous()
-    first, *others = _factors(a.shape[-1], degree, a.device)
-    product = rows.index_select(0, first)
-    for factor in others:
-        product = product * rows.index_select(0, factor)
-    return product.T.reshape(*a.shape[:-1], len(first))
+        return torch.ones_like(a[:1])
+    rows = torch.constant_pad_nd(a, (0, 0, 1, 0), 1.0).contiguous()
+    if degree == 1:
+        return rows
+    return reduce(torch.mul, rows.index_select(0, _factors(a.shape[0], degree, a.device)).chunk(degree))

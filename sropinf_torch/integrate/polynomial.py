@@ -11,7 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .monomials import monomial_table, monomials
+from .monomials import monomial_columns, monomial_table
 from .signal import Signal, select_members
 
 
@@ -34,31 +34,25 @@ class PolynomialSystem:
         return self.weights, self.transport, self.theta.values if isinstance(self.theta, Signal) else self.theta
 
     def rhs(self, t: Tensor, y: Tensor) -> Tensor:
-        a = y[..., : self.rank]
-        polynomial = self._combine(t, monomials(a, self.degree), self.weights)
-        if not len(self.transport):
-            return polynomial
-        moved = self._moved(a)
-        speed = self._speed(moved, polynomial)
-        shape = polynomial[..., : self.rank] + (speed[..., None] * moved[..., : self.rank]).sum(-2)
-        return torch.cat([shape, speed], -1)
+        a = y.flatten(0, 1).t()[: self.rank]
+        slopes = self._combine(t, monomial_columns(a, self.degree), self.weights)
+        if self.transport.shape[0]:
+            slopes = self._transported(slopes, self._moved(a))
+        return slopes.t().contiguous().view(y.shape)
 
     def jacobian(self, t: Tensor, y: Tensor) -> Tensor:
         rank, shifts = self.rank, len(self.transport)
-        a = y[..., :rank]
-        # Row j of `slopes` is the derivative with respect to a_j.
-        slopes = self._combine(t, monomials(a, self.degree - 1), self._slope_weights).unflatten(-1, (rank, -1))
+        a = y.flatten(0, 1).t()[:rank]
+        # Block j of `slopes` is the derivative with respect to a_j.
+        slopes = self._combine(t, monomial_columns(a, self.degree - 1), self._slope_weights).unflatten(0, (rank, -1))
         if shifts:
-            polynomial, moved = self._combine(t, monomials(a, self.degree), self.weights), self._moved(a)
-            speed, s_transposed = self._speed(moved, polynomial), moved[..., rank:]
-            slopes = slopes + (speed @ self.transport.flatten(1)).unflatten(-1, (rank, -1))
-            miss = polynomial[..., rank:] + (speed[..., None] * s_transposed).sum(-2)  # 0 unless delta > 0
-            push = slopes[..., rank:] @ s_transposed.mT + torch.einsum(
-                "kji,...i->...jk", self.transport[..., rank:], miss
-            )
-            speed_slopes = -self._solve_normal(s_transposed[..., None, :, :], push)
-            slopes = torch.cat([slopes[..., :rank] + speed_slopes @ moved[..., :rank], speed_slopes], -1)
-        return torch.nn.functional.pad(slopes.mT, (0, shifts))
+            g, moved = self._combine(t, monomial_columns(a, self.degree), self.weights[..., rank:]), self._moved(a)
+            speed, push = self._speed(moved[:, rank:], g), None
+            slopes = torch.addmm(slopes.flatten(0, 1), self.transport.flatten(1).T, speed).view(slopes.shape)
+            if self.delta:  # the speed then misses its equation, and so a change of S acts on it twice
+                push = self.transport[..., rank:].transpose(0, 1) @ (g + (speed[:, None] * moved[:, rank:]).sum(0))
+            slopes = self._transported(slopes, moved, push)
+        return torch.constant_pad_nd(slopes, (0, 0, 0, 0, 0, shifts)).permute(2, 1, 0).unflatten(0, y.shape[:2])
 
     def select(self, members: Tensor) -> "PolynomialSystem":
         theta = select_members(self.theta, members) if isinstance(self.theta, Signal) else self.theta[members]
@@ -71,33 +65,42 @@ class PolynomialSystem:
         raised, power = (torch.as_tensor(x.T.copy(), device=self.weights.device) for x in (table.raised, table.power))
         return (self.weights.detach()[:, :, raised] * power[..., None]).flatten(-2)
 
+    # Below, the points of all members lie along the last dimension. On the CPU that halves the products' time.
+
     def _combine(self, t: Tensor, features: Tensor, weights: Tensor) -> Tensor:
         if weights.shape[1] > 1:
-            theta = self.theta(t) if isinstance(self.theta, Signal) else self.theta[:, None]
-            features = (theta[..., None] * features[..., None, :]).flatten(-2)
-        weights = weights.flatten(1, 2)
-        return _times(features, weights[0]) if self.owner is None else features @ weights[self.owner]
+            theta = self.theta(t) if isinstance(self.theta, Signal) else self.theta[:, None].expand(*t.shape, -1)
+            features = (theta.flatten(0, 1).T[:, None] * features).flatten(0, 1)
+        if self.owner is None:
+            return torch.mm(weights.flatten(0, 2).t(), features)
+        return (features.T.unflatten(0, t.shape) @ weights.flatten(1, 2)[self.owner]).flatten(0, 1).T
 
     def _moved(self, a: Tensor) -> Tensor:
-        """(..., shift, state)"""
-        return torch.stack([_times(a, block) for block in self.transport], -2)
+        """(shift, state, point)"""
+        return torch.bmm(self.transport.mT, a.expand(self.transport.shape[0], -1, -1))
 
-    def _speed(self, moved: Tensor, polynomial: Tensor) -> Tensor:
-        s_transposed, g = moved[..., self.rank :], polynomial[..., None, self.rank :]
-        return -self._solve_normal(s_transposed, (s_transposed * g).sum(-1))
+    def _transported(self, polynomial: Tensor, moved: Tensor, push: Tensor | None = None) -> Tensor:
+        """Turn [f; g] into [f + sum_k c'_k C_k a; c'], both (..., state, point)."""
+        sizes = self.rank, moved.shape[0]
+        (shape, g), (terms, s_transposed) = polynomial.split_with_sizes(sizes, -2), moved.split_with_sizes(sizes, 1)
+        speed = self._speed(s_transposed, g, push)
+        for k in range(sizes[1]):
+            shape = torch.addcmul(shape, speed.narrow(-2, k, 1), terms[k])
+        return torch.cat([shape, speed], -2)
 
-    def _solve_normal(self, s_transposed: Tensor, b: Tensor) -> Tensor:
-        """(S^T S + delta)^-1 b. A singular member gives NaN to itself, not an error to all."""
-        if b.shape[-1] > 2:
-            normal = s_transposed @ s_transposed.mT + torch.diag(b.new_full(b.shape[-1:], self.delta))
-            return (torch.linalg.inv_ex(normal).inverse * b[..., None, :]).sum(-1)
-        diagonal = s_transposed.square().sum(-1) + self.delta
-        if b.shape[-1] == 1:
-            return b / diagonal
-        cross = (s_transposed[..., 0, :] * s_transposed[..., 1, :]).sum(-1, keepdim=True)
-        return (diagonal.flip(-1) * b - cross * b.flip(-1)) / (diagonal[..., :1] * diagonal[..., 1:] - cross**2)
-
-
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows @ matrix as one product. Left to itself, PyTorch makes one per member of rows that are not contiguous."""
-    return (rows.flatten(0, 1) @ matrix).unflatten(0, rows.shape[:2])
+    def _speed(self, s_transposed: Tensor, g: Tensor, push: Tensor | None = None) -> Tensor:
+        """-(S^T S + delta)^-1 (S^T g + push). A singular member gives NaN to itself, not an error to all."""
+        shifts = s_transposed.shape[0]
+        if shifts == 1 and not self.delta:
+            return -g / s_transposed[0]
+        b = (s_transposed * g.unsqueeze(-3)).sum(-2)
+        b = b if push is None else b + push
+        if shifts > 2:
+            normal = (s_transposed[:, None] * s_transposed).sum(2).permute(2, 0, 1)
+            inverse = torch.linalg.inv_ex(normal + torch.diag(b.new_full((shifts,), self.delta))).inverse
+            return -(inverse.permute(1, 2, 0) * b.unsqueeze(-3)).sum(-2)
+        diagonal = s_transposed.square().sum(1) + self.delta
+        if shifts == 1:
+            return -b / diagonal
+        cross = (s_transposed[0] * s_transposed[1]).sum(0)
+        return (cross * b.flip(-2) - diagonal.flip(0) * b) / (diagonal[0] * diagonal[1] - cross**2)

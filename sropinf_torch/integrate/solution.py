@@ -24,6 +24,11 @@ class Status(IntEnum):
         )[self]
 
 
+def left_to_radau(status: Tensor) -> Tensor:
+    """For the method auto: the members that the explicit method gave up, though they had not diverged."""
+    return status >= Status.STALLED
+
+
 @dataclass(frozen=True)
 class Solution:
     """A batch of trajectories.
@@ -45,8 +50,8 @@ class Solution:
 
 @dataclass(frozen=True)
 class Mesh:
-    """The accepted Radau steps, which gradients retrace. Each member's row is padded with steps of size 0."""
+    """The accepted steps, which gradients retrace. Each member's row is padded with steps of size 0."""
 
     start: Tensor  # (member, step): time since the member's first
     size: Tensor  # (member, step)
-    stages: Tensor  # (member, step, 3, state)
+    stages: Tensor  # (member, step, stage, state)

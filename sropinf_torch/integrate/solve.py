@@ -1,6 +1,8 @@
 """The way in to the solvers."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,16 +11,18 @@ from ..autodiff import check_unbatched, in_transform, is_tracked, transform_orde
 from ..errors import InputError
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..tensors import Array, as_tensor
-from .adjoint import with_gradients
+from .adjoint import outruns_modes, with_gradients
 from .compiled import numba_works
-from .explicit import explicit
-from .methods import FIXED, METHODS
+from .diffeq import diffeq
+from .explicit import Explicit
+from .methods import FIXED, METHODS, OWN
 from .options import MAX_STEPS, Options, checked_times
 from .polynomial import PolynomialSystem
-from .radau import Untraced, radau
+from .radau import Radau
 from .signal import Signal, longest_safe_step
-from .solution import Solution
+from .solution import Solution, Status, left_to_radau
 from .system import Function, FunctionSystem, System
+from .tsitouras import radau_reach
 
 
 def solve(
@@ -42,7 +46,8 @@ def solve(
         y0: (member, state), or (state,) for one member. Its device is the solver's.
         t: output times, (time,) or (member, time). The first is the time of `y0`. Decreasing times run backward.
         rtol, atol: a step may err by atol + rtol |y|. `atol` may be one number per component.
-        method: "radau" (Radau IIA, order 5, for stiff problems too), or one of torchdiffeq's.
+        method: "radau" (Radau IIA, order 5, for stiff problems too), "tsit5" (explicit, order 5), "auto" (for
+            each member, tsit5 unless it proves stiff), or one of torchdiffeq's.
         jacobian: returns (member, state, state). The default is finite differences.
         min_step: a member that needs a smaller step has stalled.
         max_step: the largest step, and the step of a fixed-step method.
@@ -72,25 +77,51 @@ def integrate(
         raise InputError(f"unknown method {method!r}; use one of {', '.join(METHODS)}")
     if backend not in ("auto", "numba", "torch"):
         raise InputError(f"unknown backend {backend!r}; use auto, numba or torch")
-    if backend == "numba" and not (method == "radau" and y0.device.type == "cpu" and numba_works()):
-        raise InputError("the numba backend needs Numba, the method radau and the CPU; use the backend auto")
+    if backend == "numba" and not (method in OWN and y0.device.type == "cpu" and numba_works()):
+        raise InputError(
+            "the numba backend needs Numba, the CPU and the method auto, radau or tsit5; use the backend auto"
+        )
     shape = (len(y0), t.shape[-1], y0.shape[1])
     check_size(shape, "the solution", "integrate fewer members or times at once", MAX_RESULT_VALUES)
     if isinstance(system, PolynomialSystem) and isinstance(system.theta, Signal) and method not in FIXED:
         options = replace(options, max_step=min(options.max_step, longest_safe_step(system.theta)))
     inputs = (y0, *system.tensors) if isinstance(system, PolynomialSystem) else (y0,)
     check_unbatched(*inputs)
-    if method != "radau":
-        return explicit(system, y0, t, options, method)
-    traced = transform_order() > 0 or any(map(is_tracked, inputs))
+    if method not in OWN:
+        return diffeq(system, y0, t, options, method)
     compilable = backend != "torch" and y0.device.type == "cpu" and not in_transform()
-    if compilable and isinstance(system, PolynomialSystem) and numba_works():
-        from .compiled.driver import radau_compiled  # Numba is slow to import
+    compiled = compilable and isinstance(system, PolynomialSystem) and numba_works()
+    run = partial(
+        _run, options=options, compiled=compiled, traced=transform_order() > 0 or any(map(is_tracked, inputs))
+    )
+    if method != "auto":
+        return run(method, system, y0, t)
+    # Radau starts again from the first time, so that each member's result is wholly one method's.
+    solution = run("auto", system, y0, t)
+    rows = left_to_radau(solution.status).nonzero()[:, 0]
+    if not len(rows):
+        return solution
+    stiff = run("radau", system.select(rows), y0[rows], t if t.ndim == 1 else t[rows])
+    names = ("y", "status", "failed_at", "steps")
+    return Solution(t, *(getattr(solution, name).index_copy(0, rows, getattr(stiff, name)) for name in names))
 
-        solution, mesh = radau_compiled(system, y0, t, options, traced)
+
+def _run(
+    method: str, system: System, y0: Tensor, t: Tensor, options: Options, compiled: bool, traced: bool
+) -> Solution:
+    """One pass of one of our methods. That of auto is the explicit one, watching for stiffness."""
+    reach = radau_reach(float(options.rtol.max())) if method == "auto" else 0.0
+    solver: Any
+    if compiled:
+        from .compiled import driver  # Numba is slow to import
+
+        solver = driver.radau_compiled if method == "radau" else partial(driver.explicit_compiled, reach=reach)
     else:
-        try:
-            solution, mesh = radau(system, y0, t, options, traced)
-        except Untraced:
-            solution, mesh = radau(system, y0, t, options, True)
-    return solution if mesh is None else with_gradients(system, y0, solution, mesh)
+        solver = Radau.solve if method == "radau" else partial(Explicit.solve, reach=reach)
+    solution, mesh = solver(system, y0, t, options, traced)
+    if mesh is None:
+        return solution
+    if method == "auto":
+        rough = outruns_modes(system, t, mesh)
+        solution.status[rough], mesh.size[rough] = Status.STALLED, 0.0
+    return with_gradients(system, y0, solution, mesh, explicit=method != "radau")

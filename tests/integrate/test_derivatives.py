@@ -65,7 +65,7 @@ def ends(method):
     ]
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5", "rk4"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5", "rk4"])
 @pytest.mark.parametrize("way", FIRST)
 def test_first_derivatives_of_solve(way, method):
     for end, slope, _ in ends(method):
@@ -77,8 +77,9 @@ def test_first_derivatives_of_solve(way, method):
 
 
 @pytest.mark.parametrize("way", SECOND)
-def test_radau_refuses_second_derivatives(way):
-    for end, _, _ in ends("radau"):
+@pytest.mark.parametrize("method", ["radau", "auto"])
+def test_our_methods_refuse_second_derivatives(way, method):
+    for end, _, _ in ends(method):
         with pytest.raises(sr.InputError, match="first derivatives only"):
             SECOND[way](end, ONE)
 
@@ -90,11 +91,21 @@ def test_the_methods_that_the_refusal_names_have_them(way, method):
 
 
 @pytest.mark.parametrize("way", ["grad", "dual"])
-def test_a_tensor_that_is_used_only_later_has_its_derivative(way):
+@pytest.mark.parametrize("method", ["radau", "tsit5"])
+def test_a_tensor_that_is_used_only_later_has_its_derivative(way, method):
     def end(k):
-        return sr.solve(lambda t, y: k * (t - 1) ** 3 if t > 1 else 0 * y, [1.0], [0, 2]).y[0, 1, 0]
+        return sr.solve(lambda t, y: k * (t - 1) ** 3 if t > 1 else 0 * y, [1.0], [0, 2], method=method).y[0, 1, 0]
 
     close(FIRST[way](end, ONE), 0.25, 1e-4)
+
+
+@pytest.mark.parametrize("way", ["grad", "dual", "func.grad"])
+def test_auto_has_the_derivative_along_a_fast_mode_that_is_at_rest(way):
+    def end(z):
+        start = tensor([1, 0]) + (z - 1) * tensor([1, 1])
+        return sr.solve(lambda t, y: y * tensor([-1, -1e4]), start, [0, 1], method="auto").y[0, 1].sum()
+
+    close(FIRST[way](end, ONE), math.exp(-1), 1e-5)
 
 
 def test_forward_mode_keeps_a_failure_to_its_member():
@@ -117,7 +128,7 @@ def test_so_are_mixed_ones(outer):
         outer(func.grad(end), argnums=1)(ONE, ONE.clone())
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5", "rk4"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5", "rk4"])
 def test_vmap_is_told_to_pass_a_batch(method):
     for end, _, _ in ends(method):
         with pytest.raises(sr.InputError, match="along the first axis"):
@@ -135,13 +146,14 @@ def driven():
 
 
 @pytest.mark.parametrize(("way", "backend"), [*((way, "numba") for way in FIRST), ("grad", "torch"), ("dual", "torch")])
-def test_first_derivatives_of_a_forecast(driven, way, backend):
+@pytest.mark.parametrize("method", ["radau", "auto"])
+def test_first_derivatives_of_a_forecast(driven, way, backend, method):
     data, model = driven
     first, later = model.encode(data.u[:2, 0]), model.encode(data.u[:2, 9])
 
     def forecast(z):
         start, inputs = first + (z - 1) * later, z * data.parameters[:2, :4]
-        solution = model.integrate(start, data.t[:4], inputs, backend=backend, rtol=1e-6)
+        solution = model.integrate(start, data.t[:4], inputs, method=method, backend=backend, rtol=1e-6)
         return model.decode(solution.y)[:, 1:, 3].sum()
 
     close(FIRST[way](forecast, ONE), central(forecast), 1e-4)

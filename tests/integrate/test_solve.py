@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from toys import close, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.integrate.methods import FIXED, METHODS
+from sropinf_torch.integrate.methods import FIXED, METHODS, OWN
 from sropinf_torch.integrate.signal import cut_windows
 
 
@@ -16,12 +16,13 @@ def robertson(t, y):
     return torch.stack([medium - slow, slow - medium - fast, fast], 1)
 
 
-def test_robertsons_problem_matches_scipy():
+@pytest.mark.parametrize("method", ["radau", "auto"])
+def test_robertsons_problem_matches_scipy(method):
     t = np.append(0, np.logspace(-5, 7, 13))
     expected = solve_ivp(
         lambda t, y: robertson(t, tensor(y)[None])[0].numpy(), (0, 1e7), [1, 0, 0], "Radau", t, rtol=1e-9, atol=1e-14
     )
-    solution = sr.solve(robertson, [1, 0, 0], t, rtol=1e-6, atol=1e-12)
+    solution = sr.solve(robertson, [1, 0, 0], t, rtol=1e-6, atol=1e-12, method=method)
     assert solution.status.tolist() == [0] and solution.steps < 600
     np.testing.assert_allclose(solution.y[0], expected.y.T, rtol=2e-5, atol=1e-11)
 
@@ -41,7 +42,7 @@ def test_members_have_their_own_times_and_rates():
     close(solution.y[..., 0], t.sin() + torch.exp(-rates * (t - t[:, :1])), 1e-7)
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5"])
 def test_a_diverging_member_fails_alone_at_its_own_time(method):
     t = times(2, 8)
     solution = sr.solve(lambda t, y: y**2, [[-1.0], [1.0], [math.nan], [0.25]], t, method=method, min_step=1e-7)
@@ -52,7 +53,7 @@ def test_a_diverging_member_fails_alone_at_its_own_time(method):
     assert solution.y[1, 4:].isnan().all()
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5"])
 def test_stalling_and_running_out_of_steps_have_their_own_status(method):
     stalled = sr.solve(lambda t, y: -0.5 / y, [1.0], [0, 2], method=method, min_step=1e-6)
     assert stalled.status == sr.Status.STALLED and float(stalled.failed_at) == pytest.approx(1, abs=1e-3)
@@ -61,9 +62,13 @@ def test_stalling_and_running_out_of_steps_have_their_own_status(method):
     assert "max_steps" in sr.Status(int(tired.status)).message
 
 
-def test_a_short_first_or_last_step_is_no_failure():
-    assert sr.solve(lambda t, y: -y, [1.0], [0, 1e-7], min_step=1e-5).status == 0
-    assert sr.solve(lambda t, y: -y, [1.0], [0, 1 + 1e-7], rtol=1e-3, min_step=0.1, max_step=0.1).status == 0
+@pytest.mark.parametrize("method", OWN)
+def test_a_short_first_or_last_step_is_no_failure(method):
+    assert sr.solve(lambda t, y: -y, [1.0], [0, 1e-7], min_step=1e-5, method=method).status == 0
+    assert (
+        sr.solve(lambda t, y: -y, [1.0], [0, 1 + 1e-7], rtol=1e-3, min_step=0.1, max_step=0.1, method=method).status
+        == 0
+    )
 
 
 def test_a_fixed_step_method_takes_max_step():
@@ -97,13 +102,13 @@ def test_a_jacobian_may_do_so_too_and_gradients_stay_right():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_right_hand_side_is_never_called_past_a_members_last_time(method):
-    t, seen = tensor([[0.1, 0.3]] + [[0.1, 5.7]] * 9 if method == "radau" else [[0.1, 0.3], [0.1, 5.7]]), []
+    t, seen = tensor([[0.1, 0.3]] + [[0.1, 5.7]] * 9 if method in OWN else [[0.1, 0.3], [0.1, 5.7]]), []
     solution = sr.solve(lambda t, y: seen.append(t) or -1e-3 * y, torch.ones(len(t), 1), t, **stepping(method))
     assert (torch.cat(seen, 1) <= t[:, 1:]).all()
     close(solution.y[:, 1], torch.exp(-1e-3 * torch.diff(t)), 1e-5)
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5"])
 def test_decreasing_times_run_backward(method):
     t = tensor([2, 1.5, 0])
     solution = sr.solve(lambda t, y: -t * y**2, [[0.25], [1.0]], t, method=method, min_step=1e-7)
@@ -111,7 +116,7 @@ def test_decreasing_times_run_backward(method):
     assert torch.equal(solution.t, t) and float(solution.failed_at[1]) == pytest.approx(2**0.5, abs=1e-3)
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5"])
 def test_gradients_reach_the_start_and_what_rhs_closes_over(method):
     rate, y0 = tensor(0.7).requires_grad_(), tensor([[2.0], [3.0]]).requires_grad_()
     sr.solve(lambda t, y: -rate * y, y0, [0, 0.4, 1], rtol=1e-9, method=method).y.sum().backward()
@@ -119,9 +124,11 @@ def test_gradients_reach_the_start_and_what_rhs_closes_over(method):
     close(rate.grad, -5 * (0.4 * math.exp(-0.28) + math.exp(-0.7)), 1e-6)
 
 
-def test_a_failed_member_does_not_spoil_the_others_gradients():
+@pytest.mark.parametrize("method", OWN)
+def test_a_failed_member_does_not_spoil_the_others_gradients(method):
     rate = tensor(1.0).requires_grad_()
-    sr.solve(lambda t, y: rate * y**2, [[-1.0], [1.0], [math.nan]], [0, 2], min_step=1e-6).y[0, 1, 0].backward()
+    solution = sr.solve(lambda t, y: rate * y**2, [[-1.0], [1.0], [math.nan]], [0, 2], min_step=1e-6, method=method)
+    solution.y[0, 1, 0].backward()
     close(rate.grad, 2 / 9, 1e-5)
 
 

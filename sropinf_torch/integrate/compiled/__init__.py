@@ -1,4 +1,4 @@
-"""The Numba back end of Radau IIA, for polynomial systems with shifts."""
+"""The Numba back end of both methods, for polynomial systems with shifts."""
 
 import sys
 from functools import cache

@@ -1,20 +1,23 @@
-"""From tensors to the compiled solver and back."""
+"""From tensors to the compiled solvers and back."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ...tensors import to_numpy
+from .. import tsitouras
 from ..monomials import monomial_table
 from ..options import Options
 from ..polynomial import PolynomialSystem
 from ..signal import Signal
-from ..solution import Mesh, Solution
-from .entry import run, scratch_size
+from ..solution import Mesh, Solution, left_to_radau
+from .entry import run_explicit, run_radau
 from .launch import aligned, plain
+from .records import Problem
 from .simd import LANES
 
 
@@ -22,56 +25,66 @@ def radau_compiled(
     system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options, record: bool
 ) -> tuple[Solution, Mesh | None]:
     """Integrate from y0 (member, state). With `record`, also return the steps taken."""
-    count, size = y0.shape
+    problem = _problem(system, y0, t, options)
+    solution = _solve(run_radau, problem, t)
+    return solution, _mesh(run_radau, problem, solution.steps, 3) if record else None
+
+
+def explicit_compiled(
+    system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options, record: bool, reach: float
+) -> tuple[Solution, Mesh | None]:
+    """As `radau_compiled`. See `integrate/explicit.py` for `reach`."""
+    problem, run = _problem(system, y0, t, options), partial(run_explicit, reach=reach)
+    solution = _solve(run, problem, t)
+    if reach:
+        solution.steps[left_to_radau(solution.status)] = 0
+    return solution, _mesh(run, problem, solution.steps, tsitouras.STAGES) if record else None
+
+
+def _problem(system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options) -> Problem:
+    count = len(y0)
     times = np.broadcast_to(to_numpy(t), (count, t.shape[-1]))
     origin = times[:, :1]
     times = plain(times - origin)
-    y = plain(np.where(times[..., None] == 0, to_numpy(y0)[:, None], np.nan))
-    problem = (
-        *_model_arguments(system, origin),
-        plain(np.stack([to_numpy(x) for x in (options.rtol, options.atol, options.bound)])),
-        (float(options.min_step), float(options.max_step), int(options.max_steps)),
-        times,
-        y,
-    )
-    report = _run_all(problem, np.zeros((count, 0, 0)))
-    status, steps = report[:, 0].astype(np.int64), report[:, 2].astype(np.int64)
-    failed_at = np.where(status > 0, origin[:, 0] + report[:, 1], np.nan)
-    solution = Solution(t, *map(torch.from_numpy, (y, status, failed_at, steps)))
-    if not record:
-        return solution, None
-    # The kernel allocates nothing, so the first pass counts the steps and a second one records them.
-    mesh = np.zeros((count, steps.max(), 2 + 3 * size))
-    _run_all(problem, mesh)
-    recorded = torch.from_numpy(mesh)
-    return solution, Mesh(recorded[..., 0], recorded[..., 1], recorded[..., 2:].unflatten(-1, (3, size)))
-
-
-def _model_arguments(system: PolynomialSystem, origin: np.ndarray) -> tuple[Any, ...]:
-    count = len(origin)
-    owner = np.zeros(count, np.int64) if system.owner is None else plain(to_numpy(system.owner))
-    if isinstance(system.theta, Signal):
-        signal = system.theta
+    if isinstance(signal := system.theta, Signal):
         theta, knots = to_numpy(signal.cubics).reshape(count, -1), to_numpy(signal.t) - origin
         samples = to_numpy(signal.last)[:, 0] + 1
     else:
-        theta, knots, samples = to_numpy(system.theta), origin, np.zeros(count, np.int64)
-    table = tuple(monomial_table(system.rank, system.degree)[1:])
-    inputs = map(plain, (theta, knots, samples))
-    return _padded(system.weights), _padded(system.transport), float(system.delta), table, owner, *inputs
+        theta, knots, samples = to_numpy(signal), origin, np.zeros(count, np.int64)
+    return Problem(
+        weights=_padded(system.weights),
+        transport=_padded(system.transport),
+        delta=float(system.delta),
+        table=tuple(monomial_table(system.rank, system.degree)[1:]),
+        owner=np.zeros(count, np.int64) if system.owner is None else plain(to_numpy(system.owner)),
+        theta=plain(theta),
+        knots=plain(knots),
+        samples=plain(samples),
+        tolerances=plain(np.stack([to_numpy(x) for x in (options.rtol, options.atol, options.bound)])),
+        effort=(float(options.min_step), float(options.max_step), int(options.max_steps)),
+        times=times,
+        y=plain(np.where(times[..., None] == 0, to_numpy(y0)[:, None], np.nan)),
+        mesh=np.zeros((count, 0, 0)),
+        report=np.zeros((count, 3)),
+    )
 
 
-def _run_all(problem: tuple[Any, ...], mesh: np.ndarray) -> np.ndarray:
-    _, terms, monomials, width = problem[0].shape
-    count = len(problem[-1])
-    report = np.zeros((count, 3))
+def _solve(run: Callable[[Problem], None], problem: Problem, t: Tensor) -> Solution:
+    run(problem)
+    status, reached, steps = problem.report.T
+    failed_at = np.where(status > 0, to_numpy(t)[..., 0] + reached, np.nan)
+    return Solution(t, *map(torch.from_numpy, (problem.y, status.astype(np.int64), failed_at, steps.astype(np.int64))))
 
-    def arguments() -> tuple[Any, ...]:
-        scratch = aligned((scratch_size(width, terms * monomials, len(problem[1])),))
-        return *problem, mesh, report, scratch, np.zeros(2 * width, np.int64)
 
-    run(count, arguments)
-    return report
+def _mesh(run: Callable[[Problem], None], problem: Problem, steps: Tensor, stages: int) -> Mesh:
+    """The kernels allocate nothing, so the first pass counts the steps and this one records them."""
+    count, _, size = problem.y.shape
+    mesh = np.zeros((count, int(steps.max()), 2 + stages * size))
+    if mesh.size:
+        run(problem._replace(mesh=mesh))
+    mesh[np.arange(mesh.shape[1]) >= to_numpy(steps)[:, None]] = 0.0
+    recorded = torch.from_numpy(mesh)
+    return Mesh(recorded[..., 0], recorded[..., 1], recorded[..., 2:].unflatten(-1, (stages, size)))
 
 
 def _padded(matrix: Tensor) -> np.ndarray:

@@ -1,17 +1,41 @@
-"""The solver's entry from Python: it lays out the memory and integrates a range of members."""
+"""The solvers' entries from Python: each lays out its memory and integrates a range of members."""
 
 import numpy as np
 
-from .. import tableau
-from .launch import Launcher
-from .radau import integrate_member
-from .records import POINTS, Limits, Model, Work
-from .simd import LANES, Pointer, address, ahead, kernel, load, store, zeros
+from .. import tableau, tsitouras
+from .explicit import integrate_members
+from .launch import Launcher, aligned
+from .radau import STRIDE, integrate_member
+from .records import SLOTS, Inputs, Limits, Model, Problem, Results, Slots, Work
+from .simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, zeros
 
 
-def scratch_size(width: int, features: int, shifts: int) -> int:
-    """How many float64 `_run` carves up: vectors, matrices, and the model's scratch with its folded weights."""
-    return (26 + 3 * (width + 1) + POINTS + 4 * shifts) * width + features * (width + POINTS) + shifts
+def _model_scratch(p: Problem, stride: int) -> np.ndarray:
+    """What `_model` carves up."""
+    (_, terms, monomials, width), shifts = p.weights.shape, len(p.transport)
+    return aligned(((24 + (1 + shifts) * width + terms * monomials) * stride + shifts * (shifts + 1),))
+
+
+@inlined
+def _model(p: Problem, weights: Pointer, terms: int, points: int, stride: int, scratch: Pointer) -> Model:
+    monomials, (shifts, rank, width) = p.weights.shape[2], p.transport.shape
+    moved = ahead(scratch, (24 + width) * stride)
+    features = ahead(moved, shifts * width * stride)
+    return Model(
+        rank, shifts, width, monomials, len(p.table[0]), terms, points, stride, p.delta, weights,
+        address(p.transport), address(p.table[0]), address(p.table[1]), address(p.table[2]), scratch,
+        ahead(scratch, 24 * stride), moved, features, ahead(features, terms * monomials * stride),
+    )  # fmt: skip
+
+
+@inlined
+def _views(p: Problem) -> tuple[Inputs, Limits, Results]:
+    (_, count, size), rtol = p.y.shape, address(p.tolerances)
+    return (
+        Inputs(address(p.theta), p.theta.shape[1], address(p.knots), p.knots.shape[1], address(p.samples)),
+        Limits(size, rtol, ahead(rtol, size), ahead(rtol, 2 * size), p.effort[0], p.effort[1], p.effort[2]),
+        Results(address(p.times), count, address(p.y), address(p.mesh), p.mesh.shape[1], address(p.report)),
+    )
 
 
 @kernel
@@ -24,69 +48,64 @@ def _fold(weights: Pointer, theta: Pointer, terms: int, count: int, out: Pointer
         store(out, i, value)
 
 
-def _run(
-    first: int,
-    stop: int,
-    weights: np.ndarray,  # (model, term, monomial, width)
-    transport: np.ndarray,  # (shift, rank, width)
-    delta: float,
-    table: tuple[np.ndarray, np.ndarray, np.ndarray],
-    owner: np.ndarray,  # (member,)
-    theta: np.ndarray,  # (member, term), or each member's signal as flattened cubics
-    knots: np.ndarray,  # (member, sample)
-    samples: np.ndarray,  # (member,)
-    tolerances: np.ndarray,  # (3, state): rtol, atol, bound
-    effort: tuple[float, float, int],
-    times: np.ndarray,  # (member, time), from 0
-    y: np.ndarray,  # (member, time, state), holding the initial states
-    mesh: np.ndarray,  # (member, step, 2 + 3 state)
-    report: np.ndarray,  # (member, 3): status, time reached, steps
-    scratch: np.ndarray,
-    pivots: np.ndarray,
-) -> None:
-    """Integrate members `first` to `stop`."""
-    _, terms, monomials, width = weights.shape
-    shifts, rank, _ = transport.shape
-    _, count, size = y.shape
-    v = address(scratch)
+def _radau(first: int, stop: int, p: Problem, shared: np.ndarray, scratch: np.ndarray, pivots: np.ndarray) -> None:
+    _, terms, monomials, width = p.weights.shape
+    (inputs, limits, results), v = _views(p), address(scratch)
     matrices, stride = ahead(v, 26 * width), width * (width + 1)  # a power of 2 would collide in the cache
-    amplitudes = ahead(matrices, 3 * stride)
-    moved = ahead(amplitudes, POINTS * width)
-    folded = ahead(moved, 3 * shifts * width)
-    features = ahead(folded, terms * monomials * width)
+    folded = ahead(matrices, 3 * stride)
     w = Work(
-        rank, size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width), ahead(v, 6 * width),
-        ahead(v, 9 * width), ahead(v, 12 * width), ahead(v, 15 * width), ahead(v, 18 * width), matrices,
-        ahead(matrices, stride), ahead(matrices, 2 * stride), ahead(v, 21 * width), address(pivots),
+        p.transport.shape[1], limits.size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width),
+        ahead(v, 6 * width), ahead(v, 9 * width), ahead(v, 12 * width), ahead(v, 15 * width), ahead(v, 18 * width),
+        matrices, ahead(matrices, stride), ahead(matrices, 2 * stride), ahead(v, 21 * width), address(pivots),
         ahead(v, 25 * width),
     )  # fmt: skip
     w.unit[0] = 1.0
-    rtol = address(tolerances)
-    limits = Limits(rtol, ahead(rtol, size), ahead(rtol, 2 * size), effort[0], effort[1], effort[2])
     for member in range(first, stop):
         for i in range(24 * width):
             v[i] = 0.0  # the last member may have left NaN in the padding
-        own = ahead(address(weights), owner[member] * terms * monomials * width)
-        inputs, sampled = ahead(address(theta), member * theta.shape[1]), address(samples)[member]
-        if terms > 1 and sampled == 0:
-            _fold(own, inputs, terms, monomials * width, folded)
+        own, sampled = ahead(address(p.weights), p.owner[member] * terms * monomials * width), inputs.samples[member]
+        if terms > 1 and not sampled:
+            _fold(own, ahead(inputs.theta, member * terms), terms, monomials * width, folded)
             own = folded
-        m = Model(
-            rank, shifts, width, monomials, len(table[0]), terms if sampled else 1, sampled, delta, own,
-            address(transport), address(table[0]), address(table[1]), address(table[2]),
-            ahead(address(knots), member * knots.shape[1]), inputs, amplitudes,
-            features, moved, ahead(features, terms * monomials * POINTS),
-        )  # fmt: skip
-        out, steps = ahead(address(y), member * count * size), mesh.shape[1]
-        for i in range(size):
-            w.y[i] = out[i]
-        record, result = (
-            ahead(address(mesh), member * steps * (2 + 3 * size)),
-            ahead(address(report), 3 * member),
-        )
-        result[0], result[1], result[2] = integrate_member(
-            m, w, limits, ahead(address(times), member * count), count, out, record, steps
-        )
+        m = _model(p, own, terms if sampled else 1, 3, STRIDE, address(shared))
+        report = ahead(results.report, 3 * member)
+        report[0], report[1], report[2] = integrate_member(m, inputs, w, limits, results, member)
 
 
-run = Launcher(_run, "solver", tableau.__file__)
+def _explicit(
+    first: int, stop: int, p: Problem, reach: float, shared: np.ndarray, scratch: np.ndarray, counters: np.ndarray
+) -> None:
+    _, terms, monomials, width = p.weights.shape
+    (inputs, limits, results), v, n = _views(p), address(scratch), address(counters)
+    rows = ahead(v, (2 + tsitouras.STAGES) * SLOTS * width)
+    t = ahead(rows, 3 * width)
+    s = Slots(
+        v, ahead(v, SLOTS * width), ahead(v, 2 * SLOTS * width), rows, ahead(rows, width), ahead(rows, 2 * width),
+        t, ahead(t, SLOTS), ahead(t, 2 * SLOTS), ahead(t, 3 * SLOTS),
+        n, ahead(n, SLOTS), ahead(n, 2 * SLOTS), ahead(n, 3 * SLOTS), ahead(n, 4 * SLOTS), ahead(n, 5 * SLOTS),
+    )  # fmt: skip
+    while first < stop:
+        owner, after = address(p.owner)[first], first + 1
+        while after < stop and address(p.owner)[after] == owner:
+            after += 1
+        own = ahead(address(p.weights), owner * terms * monomials * width)
+        m = _model(p, own, terms, SLOTS, SLOTS, address(shared))
+        integrate_members(m, inputs, s, limits, results, first, after, reach)
+        first = after
+
+
+_launch_radau = Launcher(_radau, "solver radau", tableau.__file__)
+_launch_explicit = Launcher(_explicit, "solver tsit5", tableau.__file__, tsitouras.__file__, together=SLOTS)
+
+
+def run_radau(p: Problem) -> None:
+    monomials, width = p.weights.shape[2:]
+    size = (26 + 3 * (width + 1) + monomials) * width
+    _launch_radau(len(p.y), lambda: (p, _model_scratch(p, STRIDE), aligned((size,)), np.zeros(2 * width, np.int64)))
+
+
+def run_explicit(p: Problem, reach: float) -> None:
+    size = ((2 + tsitouras.STAGES) * SLOTS + 3) * p.weights.shape[3] + 4 * SLOTS
+    _launch_explicit(
+        len(p.y), lambda: (p, reach, _model_scratch(p, SLOTS), aligned((size,)), np.zeros(6 * SLOTS, np.int64))
+    )

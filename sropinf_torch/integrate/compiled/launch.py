@@ -25,19 +25,21 @@ class Launcher(numba.core.event.Listener):
 
     Args:
         label: names the kernel in the notice that it is being compiled.
-        constants: a file, besides the function's own and this package's, whose values are compiled in.
+        constants: files, besides the function's own and this package's, whose values are compiled in.
+        together: how many items the function works on at once. Shares are multiples of it.
     """
 
-    def __init__(self, function: Callable[..., None], label: str, constants: str) -> None:
+    def __init__(self, function: Callable[..., None], label: str, *constants: str, together: int = 1) -> None:
         # Numba's cache notices edits to one file only. A name that carries every source's hash notices them all.
         sources = [
             *sorted(Path(__file__).parent.glob("*.py")),
             Path(function.__code__.co_filename),
-            Path(constants),
+            *map(Path, constants),
         ]
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
         function.__qualname__ = f"{function.__name__}_{digest[:12]}"
         self._function, self._label, self._lock = function, label, threading.Lock()
+        self._together = together
         self._compiled: Any = None
 
     def __call__(self, count: int, arguments: Callable[[], tuple[Any, ...]]) -> None:
@@ -46,9 +48,10 @@ class Launcher(numba.core.event.Listener):
             if self._compiled is None or not self._compiled.signatures:
                 with numba.core.event.install_listener("numba:compile", self):
                     self._load(arguments())
-        threads = min(torch.get_num_threads(), count)
+        threads = min(torch.get_num_threads(), math.ceil(count / self._together))
         # Items differ in cost, so threads take small shares as they come free.
         share = min(_LARGEST_SHARE, math.ceil(count / (32 * threads))) if threads > 1 else _LARGEST_SHARE
+        share += -share % self._together
 
         def work(first: int) -> None:
             self._compiled(first, min(first + share, count), *arguments())

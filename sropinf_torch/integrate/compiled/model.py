@@ -1,79 +1,108 @@
-"""The right-hand side at all three stages at once, and its analytic Jacobian."""
+"""The right-hand side at several points at once, and its analytic Jacobian."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..tableau import NODES
-from .records import POINTS, Model
-from .simd import LANES, Pointer, ahead, kernel, load, store, zeros
+from .records import Inputs, Model
+from .simd import LANES, Pointer, ahead, kernel, load, outer, store, zeros
 
 
-def _panel(rows: int) -> Any:
-    """A kernel for `rows` rows of matrix @ three columns. Its sums stay in registers."""
+def _variant(function: Callable[..., None], *constants: int) -> Any:
+    """Kernels from different caches are linked by name, so closures over different constants must not share one."""
+    function.__qualname__ += "".join(f"_{constant}" for constant in constants)
+    return kernel(function)
 
-    def panel(matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer) -> None:
-        first, second, third = zeros(rows), zeros(rows), zeros(rows)
+
+def _panel(rows: int, points: int, stride: int) -> Any:
+    """A kernel for `rows` rows of matrix @ columns. Its sums stay in registers."""
+    size = rows * points
+
+    def panel(matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
+        sums = zeros(size)
         for j in range(count):
-            column = load(matrix, j * width, rows)
-            first += column * columns[POINTS * j]
-            second += column * columns[POINTS * j + 1]
-            third += column * columns[POINTS * j + 2]
-        store(out, 0, first)
-        store(out, width, second)
-        store(out, 2 * width, third)
+            sums += outer(load(matrix, j * width, rows), ahead(columns, stride * j), points)
+        store(tile, 0, sums)
+        for point in range(points):
+            store(out, point * width, load(tile, point * rows, rows))
 
-    return kernel(panel)
+    return _variant(panel, rows, points, stride)
 
 
-_panel8, _panel16, _panel24 = _panel(8), _panel(16), _panel(24)
+def evaluator(points: int, stride: int) -> Any:
+    """A kernel for the slopes at states (point, width). A feature's values at the points lie `stride` from the next's.
 
+    The caller sets each term's constant monomial to that term's value.
+    """
+    panel8, panel16, panel24 = (_panel(rows, points, stride) for rows in (8, 16, 24))
 
-@kernel
-def _multiply(matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer) -> None:
-    left = width
-    while left:
-        block, target = ahead(matrix, width - left), ahead(out, width - left)
-        if left == 8:
-            _panel8(block, width, columns, count, target)
-            left -= 8
-        elif left == 16 or left == 32:
-            _panel16(block, width, columns, count, target)
-            left -= 16
-        else:
-            _panel24(block, width, columns, count, target)
-            left -= 24
-
-
-@kernel
-def sample_inputs(m: Model, t: float, h: float) -> None:
-    """Set the constant monomial of each term to that term's value at the stage times."""
-    for stage in range(3):
-        if m.samples == 0:
-            m.features[stage] = 1.0
-            continue
-        time = t + NODES[stage] * h
-        low, high = 0, m.samples - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            if m.knots[middle] <= time:
-                low = middle
+    def product(matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
+        left = width
+        while left:
+            block, target = ahead(matrix, width - left), ahead(out, width - left)
+            if left == 8:
+                panel8(block, width, columns, count, target, tile)
+                left -= 8
+            elif left == 16 or left == 32:
+                panel16(block, width, columns, count, target, tile)
+                left -= 16
             else:
-                high = middle
-        s = (time - m.knots[low]) / (m.knots[high] - m.knots[low])
+                panel24(block, width, columns, count, target, tile)
+                left -= 24
+
+    multiply = _variant(product, points, stride)
+
+    def evaluate(m: Model, states: Pointer, slopes: Pointer) -> None:
+        for j in range(m.rank):
+            for point in range(points):
+                m.amplitudes[stride * j + point] = states[point * m.width + j]
         for q in range(m.terms):
-            c = ahead(m.cubics, 4 * low * m.terms + q)
-            value = c[0] + s * (c[m.terms] + s * (c[2 * m.terms] + s * c[3 * m.terms]))
-            m.features[q * m.monomials * POINTS + stage] = value
+            features, child = ahead(m.features, q * m.monomials * stride), stride
+            for parent in range(m.lower):
+                value = load(features, stride * parent, stride)
+                for j in range(m.last[parent], m.rank):
+                    store(features, child, value * load(m.amplitudes, stride * j, stride))
+                    child += stride
+        multiply(m.weights, m.width, m.features, m.terms * m.monomials, slopes, m.tile)
+        for k in range(m.shifts):
+            block = ahead(m.transport, k * m.rank * m.width)
+            multiply(block, m.width, m.amplitudes, m.rank, ahead(m.moved, m.points * k * m.width), m.tile)
+        if m.shifts:
+            for point in range(points):
+                _add_transport(m, point, ahead(slopes, point * m.width))
+
+    return _variant(evaluate, points, stride)
 
 
 @kernel
-def _solve_normal(m: Model, stage: int, b0: float, b1: float) -> tuple[float, float]:
-    """-(S^T S + delta)^-1 S^T b at one stage, for one shift or two."""
-    first = ahead(m.moved, stage * m.width + m.rank)
+def set_inputs(m: Model, inputs: Inputs, member: int, time: float, out: Pointer) -> None:
+    """Set each term's constant monomial to that term's value. `out` is the first term's, at one point."""
+    theta, stride = ahead(inputs.theta, member * inputs.theta_stride), m.monomials * m.stride
+    if inputs.samples[member] == 0:
+        for q in range(m.terms):
+            out[q * stride] = theta[q]
+        return
+    knots, low, high = ahead(inputs.knots, member * inputs.knot_stride), 0, inputs.samples[member] - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if knots[middle] <= time:
+            low = middle
+        else:
+            high = middle
+    s = (time - knots[low]) / (knots[high] - knots[low])
+    for q in range(m.terms):
+        c = ahead(theta, 4 * low * m.terms + q)
+        out[q * stride] = c[0] + s * (c[m.terms] + s * (c[2 * m.terms] + s * c[3 * m.terms]))
+
+
+@kernel
+def _solve_normal(m: Model, point: int, b0: float, b1: float) -> tuple[float, float]:
+    """-(S^T S + delta)^-1 S^T b at one point, for one shift or two."""
+    first = ahead(m.moved, point * m.width + m.rank)
     if m.shifts == 1:
         return -first[0] * b0 / (first[0] * first[0] + m.delta), 0.0
-    second = ahead(first, 3 * m.width)
+    second = ahead(first, m.points * m.width)
     n00 = first[0] * first[0] + first[1] * first[1] + m.delta
     n11 = second[0] * second[0] + second[1] * second[1] + m.delta
     n01 = first[0] * second[0] + first[1] * second[1]
@@ -83,13 +112,13 @@ def _solve_normal(m: Model, stage: int, b0: float, b1: float) -> tuple[float, fl
 
 
 @kernel
-def _add_many_transports(m: Model, stage: int, column: Pointer) -> None:
+def _add_many_transports(m: Model, point: int, column: Pointer) -> None:
     """`_add_transport` by elimination. The normal equations are positive definite, so they need no pivoting."""
     count, normal, row = m.shifts, m.normal, m.shifts + 1
     for k in range(count):
-        left = ahead(m.moved, (3 * k + stage) * m.width)
+        left = ahead(m.moved, (m.points * k + point) * m.width)
         for j in range(row):
-            right = ahead(m.moved, (3 * j + stage) * m.width) if j < count else column
+            right = ahead(m.moved, (m.points * j + point) * m.width) if j < count else column
             value = m.delta if j == k else 0.0
             for i in range(m.rank, m.rank + count):
                 value += left[i] * right[i]
@@ -100,21 +129,21 @@ def _add_many_transports(m: Model, stage: int, column: Pointer) -> None:
             for j in range(k + 1, row):
                 normal[i * row + j] -= factor * normal[k * row + j]
     for k in range(count):
-        moved, speed = ahead(m.moved, (3 * k + stage) * m.width), -normal[k * row + count] / normal[k * row + k]
+        moved, speed = ahead(m.moved, (m.points * k + point) * m.width), -normal[k * row + count] / normal[k * row + k]
         for i in range(m.rank):
             column[i] += moved[i] * speed
         column[m.rank + k] = speed
 
 
 @kernel
-def _add_transport(m: Model, stage: int, column: Pointer) -> None:
+def _add_transport(m: Model, point: int, column: Pointer) -> None:
     """Turn a column [f; g] into [f + sum_k c'_k C_k a; c']."""
     if m.shifts > 2:
-        _add_many_transports(m, stage, column)
+        _add_many_transports(m, point, column)
         return
-    speed0, speed1 = _solve_normal(m, stage, column[m.rank], column[m.rank + m.shifts - 1])
+    speed0, speed1 = _solve_normal(m, point, column[m.rank], column[m.rank + m.shifts - 1])
     for k in range(m.shifts):
-        moved = ahead(m.moved, (3 * k + stage) * m.width)
+        moved = ahead(m.moved, (m.points * k + point) * m.width)
         for i in range(0, m.width, LANES):
             store(column, i, load(column, i, LANES) + load(moved, i, LANES) * (speed1 if k else speed0))
     column[m.rank + m.shifts - 1] = speed1
@@ -122,29 +151,8 @@ def _add_transport(m: Model, stage: int, column: Pointer) -> None:
 
 
 @kernel
-def evaluate(m: Model, stages: Pointer, slopes: Pointer) -> None:
-    for j in range(m.rank):
-        for stage in range(3):
-            m.amplitudes[POINTS * j + stage] = stages[stage * m.width + j]
-    for q in range(m.terms):
-        features, child = ahead(m.features, q * m.monomials * POINTS), POINTS
-        for parent in range(m.lower):
-            value = load(features, POINTS * parent, POINTS)
-            for j in range(m.last[parent], m.rank):
-                store(features, child, value * load(m.amplitudes, POINTS * j, POINTS))
-                child += POINTS
-    _multiply(m.weights, m.width, m.features, m.terms * m.monomials, slopes)
-    for k in range(m.shifts):
-        block = ahead(m.transport, k * m.rank * m.width)
-        _multiply(block, m.width, m.amplitudes, m.rank, ahead(m.moved, 3 * k * m.width))
-    if m.shifts:
-        for stage in range(3):
-            _add_transport(m, stage, ahead(slopes, stage * m.width))
-
-
-@kernel
 def jacobian(m: Model, slopes: Pointer, out: Pointer) -> None:
-    """The Jacobian at the middle stage of the last `evaluate`. Exact for delta = 0, and close for Newton otherwise."""
+    """The Jacobian at the second of the points last evaluated. Exact for delta = 0, and close enough otherwise."""
     for i in range(0, (m.rank + m.shifts) * m.width, LANES):
         store(out, i, zeros(LANES))
     for k in range(m.shifts):
@@ -158,9 +166,9 @@ def jacobian(m: Model, slopes: Pointer, out: Pointer) -> None:
             first, second = load(out, j * m.width + i, LANES), load(out, other * m.width + i, LANES)
             for q in range(m.terms):
                 weights = ahead(m.weights, q * m.monomials * m.width + i)
-                features = ahead(m.features, q * m.monomials * POINTS + 1)
+                features = ahead(m.features, q * m.monomials * m.stride + 1)
                 for parent in range(m.lower):
-                    value, at, next_at = features[POINTS * parent], j * m.lower + parent, other * m.lower + parent
+                    value, at, next_at = features[m.stride * parent], j * m.lower + parent, other * m.lower + parent
                     first += load(weights, m.raised[at] * m.width, LANES) * (m.power[at] * value)
                     second += load(weights, m.raised[next_at] * m.width, LANES) * (m.power[next_at] * value)
             store(out, j * m.width + i, first)

@@ -2,13 +2,10 @@
 
 import math
 
-from ..solution import Status
 from ..tableau import (
     A_INVERSE,
     DENSE,
-    EPSILON,
     ERROR,
-    GROWTH,
     JOIN,
     KEEP_HIGH,
     KEEP_LOW,
@@ -21,12 +18,14 @@ from ..tableau import (
     SLOW_NEWTON,
     SPLIT,
 )
+from .control import DIVERGED, OUT_OF_STEPS, SUCCESS, escapes, first_step, largest, stall_status, stalls
 from .linear import factorise, solve_real, solve_systems
-from .model import evaluate, jacobian, sample_inputs
-from .records import Limits, Model, Work
+from .model import evaluator, jacobian, set_inputs
+from .records import Inputs, Limits, Model, Results, Work
 from .simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, total, zeros
 
-_SUCCESS, _DIVERGED, _STALLED, _OUT_OF_STEPS = map(int, Status)
+STRIDE = 4  # the three stages, padded to a short vector
+_evaluate = evaluator(3, STRIDE)
 _SPLIT_A_INVERSE = SPLIT @ A_INVERSE
 
 
@@ -53,7 +52,7 @@ def _evaluate_stages(m: Model, w: Work) -> None:
     for stage in range(0, 3 * w.width, w.width):
         for i in range(0, w.width, LANES):
             store(w.stages, stage + i, load(w.y, i, LANES) + load(w.z, stage + i, LANES))
-    evaluate(m, w.stages, w.slopes)
+    _evaluate(m, w.stages, w.slopes)
 
 
 @kernel
@@ -134,40 +133,19 @@ def _step_factor(error: float, iterations: int, ratio: float, last_error: float,
 
 
 @kernel
-def _largest(w: Work, limits: Limits) -> float:
-    """The largest amplitude; shifts do not count."""
-    largest = 0.0
-    for i in range(w.size):
-        if limits.rtol[i] > 0.0 and abs(w.y[i]) > largest:
-            largest = abs(w.y[i])
-    return largest
+def _sample_inputs(m: Model, inputs: Inputs, member: int, t: float, h: float) -> None:
+    for stage in range(3):
+        m.features[stage] = 1.0
+        if m.terms > 1:
+            set_inputs(m, inputs, member, t + NODES[stage] * h, ahead(m.features, stage))
 
 
-@kernel
-def _first_step(m: Model, w: Work, limits: Limits, span: float) -> float:
-    """Set the slope and the tolerances, and propose a step. NaN if the start is not finite."""
-    for i in range(3 * w.width):
-        w.z[i] = w.cubic[i] = 0.0
-    sample_inputs(m, 0.0, 0.0)
+@inlined
+def _start(m: Model, w: Work, limits: Limits) -> None:
+    """Set the slope and the tolerances."""
     _evaluate_stages(m, w)
-    state, slope = 0.0, 0.0
     for i in range(w.size):
         w.f[i], w.weight[i] = w.slopes[i], 1.0 / (limits.atol[i] + limits.rtol[i] * abs(w.y[i]))
-        if not abs(w.y[i] + w.f[i]) < math.inf:
-            return math.nan
-        x, dx = w.y[i] * w.weight[i] * (limits.rtol[i] > 0.0), w.f[i] * w.weight[i]
-        state, slope = state + x * x, slope + dx * dx
-    h = 0.01 * math.sqrt((state if state > w.size else w.size) / slope)
-    h = h if h < 1e-3 * span else 1e-3 * span
-    return limits.min_step if h < limits.min_step else (limits.max_step if h > limits.max_step else h)
-
-
-@kernel
-def _escapes(w: Work, limits: Limits) -> bool:
-    escapes = False
-    for i in range(w.size):
-        escapes |= not abs(w.y[i] + w.z[2 * w.width + i]) <= limits.bound[i]
-    return escapes
 
 
 @kernel
@@ -195,24 +173,26 @@ def _advance(w: Work, limits: Limits, h: float) -> None:
 
 @inlined
 def integrate_member(
-    m: Model, w: Work, limits: Limits, times: Pointer, count: int, out: Pointer, mesh: Pointer, capacity: int
+    m: Model, inputs: Inputs, w: Work, limits: Limits, r: Results, member: int
 ) -> tuple[int, float, int]:
-    """Integrate from `w.y` at time 0 and fill `out` at `times`, recording up to `capacity` steps in `mesh`.
-
-    Returns (status, time reached, accepted steps).
-    """
+    """Integrate one member, with `w` cleared. Returns (status, time reached, accepted steps)."""
+    count, times, out = r.outputs, ahead(r.times, member * r.outputs), ahead(r.y, member * r.outputs * w.size)
     t, end, steps, written = 0.0, times[count - 1], 0, 0
+    for i in range(w.size):
+        w.y[i] = out[i]
     while written < count and times[written] == 0.0:
         written += 1  # the caller has put the initial state there
-    proposed, initial_size = _first_step(m, w, limits, end), _largest(w, limits)
+    _sample_inputs(m, inputs, member, t, 0.0)
+    _start(m, w, limits)
+    proposed, initial_size = first_step(w.y, w.f, limits, end), largest(w.y, limits)
     if not proposed >= 0.0 or end == 0.0:
-        return (_SUCCESS if proposed >= 0.0 else _DIVERGED), t, steps
+        return (SUCCESS if proposed >= 0.0 else DIVERGED), t, steps
     last_h, last_error, factored_h, rejected = end, 0.0, 0.0, False
     for _ in range(limits.max_steps):
         final = t + proposed * (1 + 1e-8) >= end
         h = end - t if final else proposed
         fresh, accept = h != factored_h, False
-        sample_inputs(m, t, h)
+        _sample_inputs(m, inputs, member, t, h)
         _predict(w, h / last_h)
         converged, iterations, rate = _newton(m, w, h, fresh)
         factor = 0.5 if fresh else 1.0  # if Newton failed: renew an old Jacobian before giving up the step size
@@ -221,23 +201,23 @@ def integrate_member(
             accept = error <= 1.0  # False for NaN
             factor = _step_factor(error, iterations, h / last_h, last_error * accept, rejected)
             if accept:
-                if _escapes(w, limits):
-                    return _DIVERGED, t, steps
+                for i in range(w.size):
+                    w.row[i] = w.y[i] + w.z[2 * w.width + i]
+                if escapes(w.row, limits):
+                    return DIVERGED, t, steps
                 _mix(address(DENSE), w.z, w.width, w.cubic)
                 while written < count and (final or times[written] <= t + h):
                     _interpolate(w, (times[written] - t) / h, ahead(out, written * w.size))
                     written += 1
-                if steps < capacity:
-                    _record(w, t, h, ahead(mesh, steps * (2 + 3 * w.size)))
+                if steps < r.capacity:
+                    _record(w, t, h, ahead(r.mesh, (member * r.capacity + steps) * (2 + 3 * w.size)))
                 _advance(w, limits, h)
                 t, steps, last_h, last_error = t + h, steps + 1, h, (error if error > 1e-2 else 1e-2)
                 if final:
-                    return _SUCCESS, end, steps
+                    return SUCCESS, end, steps
         keep = accept and rate < SLOW_NEWTON and KEEP_LOW < factor < KEEP_HIGH
         proposed = h if keep else (h * factor if h * factor < limits.max_step else limits.max_step)
         factored_h, rejected = h * keep, not accept
-        # A short first or last step is no failure, nor is one that is growing.
-        short = proposed < limits.min_step and proposed < h and steps > 0 and end - t > limits.min_step
-        if short or proposed < 8 * EPSILON * t + 1e-30 * end:
-            return (_DIVERGED if _largest(w, limits) > GROWTH * initial_size else _STALLED), t, steps
-    return _OUT_OF_STEPS, t, steps
+        if stalls(limits, proposed, h, t, end):
+            return stall_status(w.y, limits, initial_size), t, steps
+    return OUT_OF_STEPS, t, steps

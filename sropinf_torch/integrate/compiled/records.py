@@ -2,37 +2,77 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .simd import Pointer
 
-POINTS = 4  # features are stored for the three stages side by side, padded to a short vector
+SLOTS = 8  # members that the explicit method advances side by side
+
+
+class Problem(NamedTuple):
+    """A batch, as Python hands it over."""
+
+    weights: np.ndarray  # (model, term, monomial, width)
+    transport: np.ndarray  # (shift, rank, width)
+    delta: float
+    table: tuple[np.ndarray, ...]  # see `monomials.Table`
+    owner: np.ndarray  # (member,)
+    theta: np.ndarray  # this and the next two: see `Inputs`
+    knots: np.ndarray
+    samples: np.ndarray
+    tolerances: np.ndarray  # (3, state): rtol, atol, bound
+    effort: tuple[float, float, int]
+    times: np.ndarray  # this and the rest: see `Results`
+    y: np.ndarray
+    mesh: np.ndarray
+    report: np.ndarray
 
 
 class Model(NamedTuple):
-    """One member's polynomial system; see `integrate/polynomial.py` for the equations."""
+    """A polynomial system; see `integrate/polynomial.py` for the equations."""
 
     rank: int
     shifts: int
     width: int
     monomials: int
     lower: int  # how many monomials lie below the top degree
-    terms: int  # 1 when the parameters are constant: they are then folded into the weights
-    samples: int  # of the input signal, or 0
+    terms: int  # 1 if constant parameters are folded into the weights
+    points: int  # the most at which it is evaluated at once
+    stride: int  # that number, padded to a short vector
     delta: float
     weights: Pointer  # (term, monomial, width)
     transport: Pointer  # (shift, rank, width)
     last: Pointer  # this and the next two: see `monomials.Table`
     raised: Pointer
     power: Pointer
-    knots: Pointer  # (sample,)
-    cubics: Pointer  # (sample - 1, 4, term)
-    amplitudes: Pointer  # scratch (rank, POINTS)
-    features: Pointer  # scratch (term, monomial, POINTS)
-    moved: Pointer  # scratch (shift, 3, width): the transport terms at each stage
+    tile: Pointer  # scratch (point, 24)
+    amplitudes: Pointer  # scratch (rank, stride)
+    moved: Pointer  # scratch (shift, point, width): the transport terms
+    features: Pointer  # scratch (term, monomial, stride)
     normal: Pointer  # scratch (shift, shift + 1): the equations for the speeds
 
 
+class Inputs(NamedTuple):
+    """Every member's parameter terms."""
+
+    theta: Pointer  # (member, term), or a signal's cubics as (member, sample - 1, 4, term)
+    theta_stride: int
+    knots: Pointer  # (member, sample)
+    knot_stride: int
+    samples: Pointer  # (member,): 0 for constants
+
+
+class Results(NamedTuple):
+    times: Pointer  # (member, output), from 0
+    outputs: int
+    y: Pointer  # (member, output, state), holding the initial states
+    mesh: Pointer  # (member, capacity, 2 + stage x state): each step's start, size and stages
+    capacity: int
+    report: Pointer  # (member, 3): status, time reached, steps
+
+
 class Work(NamedTuple):
-    """One member's solver state."""
+    """Radau's state, for one member."""
 
     rank: int
     size: int
@@ -54,9 +94,31 @@ class Work(NamedTuple):
     unit: Pointer  # a 1 with `width` zeros on each side
 
 
+class Slots(NamedTuple):
+    """The explicit method's state. What has no shape here is one number per slot."""
+
+    y: Pointer  # (slot, width)
+    stage: Pointer  # (slot, width)
+    slopes: Pointer  # (stage, slot, width)
+    weight: Pointer  # scratch (width,), 0 on the padding
+    row: Pointer  # scratch (width,)
+    norms: Pointer  # scratch (stage,)
+    t: Pointer
+    h: Pointer
+    last_error: Pointer
+    initial_size: Pointer
+    member: Pointer  # this and the rest are integers
+    steps: Pointer
+    attempts: Pointer
+    written: Pointer
+    rejected: Pointer
+    stiff: Pointer
+
+
 class Limits(NamedTuple):
     """See `integrate/options.py`."""
 
+    size: int
     rtol: Pointer
     atol: Pointer
     bound: Pointer

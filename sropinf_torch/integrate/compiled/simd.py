@@ -84,6 +84,20 @@ def store(typer: Any, pointer: Any, index: Any, vector: Any) -> Any:
     return types.void(pointer, types.intp, vector), emit
 
 
+@intrinsic(prefer_literal=True)
+def outer(typer: Any, vector: Any, pointer: Any, count: Any) -> Any:
+    """The vector times each of pointer[:count], end to end, for a constant count."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts, products = cgutils.unpack_tuple(builder, args[0]), []
+        for i in range(count.literal_value):
+            factor = _spread(builder, builder.load(builder.gep(args[1], [cgutils.int32_t(i)])), parts[0].type)
+            products += [builder.fmul(part, factor, flags=("contract",)) for part in parts]
+        return cgutils.pack_array(builder, products)
+
+    return Vector(vector.width * count.literal_value)(vector, pointer, count), emit
+
+
 @intrinsic
 def total(typer: Any, vector: Any) -> Any:
     """The sum of the lanes."""
