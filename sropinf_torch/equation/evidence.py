@@ -1,14 +1,16 @@
 """The snapshots as identification sees them: spectra about the mean, on the smallest grid that holds their signal."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..integrate.signal import Signal, select_members
+from ..integrate.signal import Signal
 from ..pde.spectral import Spectral
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
@@ -24,8 +26,7 @@ _MOST_RUNS = 64
 @dataclass(frozen=True)
 class Run:
     t: Tensor
-    u: Tensor  # (time, [field,] *space), as the user gave it
-    dudt: Tensor | None
+    read: Callable[..., Tensor]  # `Snapshots.read`, for this run
     theta: Tensor  # (time, q): 1, then the parameters
     seen: int  # how many of the first snapshots may be fitted
 
@@ -34,8 +35,10 @@ class Run:
 class Evidence:
     runs: list[Run]
     has_inputs: bool
+    has_rates: bool
     full: Spectral
     spectral: Spectral  # the working grid
+    time_mean: Tensor  # ([field,] *space)
     mean: np.ndarray  # (field,)
     scales: Tensor  # (field,): the RMS about the mean
     noise: Tensor  # (field,): its power in one mode
@@ -46,16 +49,16 @@ class Evidence:
     @classmethod
     def of(cls, data: Snapshots) -> "Evidence":
         grid, runs = data.grid, _runs(data)
-        full = Spectral(grid.shape, grid.periods, 1, data.u.is_complex(), grid.device)
-        stride = math.ceil(sum(run.u[: run.seen].numel() for run in runs) / _MOST_VALUES)
-        some = torch.cat([run.u[: run.seen : stride] for run in runs])
-        some = some.reshape(len(some), -1, *grid.shape)
+        full = Spectral(grid.shape, grid.periods, 1, data.store.is_complex, grid.device)
+        most = max(8, _MOST_VALUES // math.prod(data.store.shape))
+        some = torch.cat([run.read(evenly(run.seen, max(2, most // len(runs)))) for run in runs])
+        time_mean, some = some.mean(0), some.reshape(len(some), -1, *grid.shape)
         mean = some.transpose(0, 1).flatten(1).mean(1)
         spectra = full.forward(some - _by_field(mean, full))
         scales = some.transpose(0, 1).flatten(1).std(1)
         scales = torch.where(scales > 1e-14 * mean.abs(), scales, mean.abs() + (mean == 0))
         power = spectra.abs().square().mean(0)
-        series = runs[0].u[: min(runs[0].seen, 32)]
+        series = runs[0].read(slice(min(runs[0].seen, 32)))
         noise = noise_floor(full, power, full.forward(series.reshape(len(series), -1, *grid.shape)))
         floor, units = (_by_field(values, full) for values in (noise, scales**2))
         # The mean power of a mode that holds only noise scatters less, the more snapshots there are.
@@ -66,13 +69,23 @@ class Evidence:
         shape = [
             min(size, 2 * next_fast_len(int(room * n) + 2, True)) for size, n in zip(grid.shape, highest, strict=True)
         ]
-        spectral = Spectral(shape, grid.periods, 3, data.u.is_complex(), grid.device)
+        spectral = Spectral(shape, grid.periods, 3, data.store.is_complex, grid.device)
         band = torch.stack([n.abs() <= top for n, top in zip(spectral.harmonics, highest, strict=True)]).all(0)
         moving = ((spectra - spectra.mean(0)).abs().square().mean(0) - floor).clamp(min=0) * (signal > 0) / units
-        inputs = data.parameters is not None and data.parameters.ndim == 3
-        tail = float(tail_share(full, signal).max())
-        band &= spectral.resolved
-        return cls(runs, inputs, full, spectral, to_numpy(mean), scales, noise, band, spectral.cut(moving.sum(0)), tail)
+        return cls(
+            runs=runs,
+            has_inputs=data.parameters is not None and data.parameters.ndim == 3,
+            has_rates=data.store.has_rates,
+            full=full,
+            spectral=spectral,
+            time_mean=time_mean,
+            mean=to_numpy(mean),
+            scales=scales,
+            noise=noise,
+            band=band & spectral.resolved,
+            motion=spectral.cut(moving.sum(0)),
+            tail_share=float(tail_share(full, signal).max()),
+        )
 
     def spectra(self, u: Tensor, centred: bool = True) -> Tensor:
         """Fields (snapshot, [field,] *space) to spectra (snapshot, field, *k) on the working grid."""
@@ -100,10 +113,12 @@ class Evidence:
         """The parameter terms of these runs, as the integrator takes them."""
         if not self.has_inputs:
             return torch.stack([self.runs[i].theta[0] for i in members])
-        longest = max(len(run.t) for run in self.runs)
-        rows = [(run, torch.arange(longest, device=run.t.device).clamp(max=len(run.t) - 1)) for run in self.runs]
-        whole = Signal(torch.stack([run.t[i] for run, i in rows]), torch.stack([run.theta[i] for run, i in rows]))
-        return select_members(whole, torch.tensor(members, device=whole.t.device))
+        runs = [self.runs[i] for i in members]
+        index = [
+            torch.arange(max(len(run.t) for run in runs), device=run.t.device).clamp(max=len(run.t) - 1) for run in runs
+        ]
+        pairs = list(zip(runs, index, strict=True))
+        return Signal(torch.stack([run.t[i] for run, i in pairs]), torch.stack([run.theta[i] for run, i in pairs]))
 
 
 def _by_field(values: Tensor, spectral: Spectral) -> Tensor:
@@ -126,6 +141,5 @@ def _runs(data: Snapshots) -> list[Run]:
         theta = torch.cat(
             [torch.ones_like(t[:, None]), values[:count] if values.ndim == 2 else values.expand(count, -1)], 1
         )
-        dudt = None if data.dudt is None else data.dudt[i, :count]
-        runs.append(Run(t, data.u[i, :count], dudt, theta, max(FEWEST, count - round(HELD * count))))
+        runs.append(Run(t, partial(data.read, i), theta, max(FEWEST, count - round(HELD * count))))
     return runs

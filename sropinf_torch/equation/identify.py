@@ -1,5 +1,6 @@
 """Learning the equation: the weak form proposes terms, shooting settles them, and unseen snapshots judge."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -44,7 +45,7 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
     words = Vocabulary.of(data)
     library, allowed = (words.library(), None) if terms is None else _listed(words, terms)
     with torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as messages:
-        equation = _learn(without_blanks(data), library, allowed)
+        equation = _learn(data if data.is_lazy else without_blanks(data), library, allowed)
     equation.report["warnings"] = messages
     return equation
 
@@ -56,10 +57,10 @@ def obstacle(data: Snapshots, terms: Sequence[str] | None = None) -> str | None:
         isinstance(axis, SpectralAxis) for _, axis in periodic_axes(grid)
     ):
         return "an equation needs even points that are periodic along every axis, and no spline; use fit"
-    if min(grid.shape) < 8 or data.u[0, 0].numel() > MAX_POINTS:
+    if min(grid.shape) < 8 or math.prod(data.store.shape) > MAX_POINTS:
         return (
             f"an equation needs at least 8 points along each axis, and at most {MAX_POINTS:,} values in a snapshot, "
-            f"not {tuple(data.u.shape[2:])}; resample the data, or use fit"
+            f"not {data.store.shape}; resample the data, or use fit"
         )
     if max(data.counts) <= FEWEST:
         return f"an equation needs a trajectory of more than {FEWEST} snapshots; add some"
@@ -123,5 +124,4 @@ def _equation(data: Snapshots, evidence: Evidence, candidate: Candidate | None) 
         if candidate.forcing is not None:
             forcing = evidence.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
     features = Features(form.degree, True, data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
-    time_mean = torch.stack([run.u.sum(0) for run in evidence.runs]).sum(0) / len(theta)
-    return Equation(layout, features, form, time_mean, forcing, evidence.noise)
+    return Equation(layout, features, form, evidence.time_mean, forcing, evidence.noise)

@@ -58,7 +58,7 @@ class Segments:
             (4 if evidence.noise_size else 1) * _POINTS // points, max(_FEWEST, 2 * len(runs[0].theta.T)), _MOST
         )
         places = [places[i] for i in evenly(len(places), count)]
-        first, last = (evidence.spectra(torch.stack([runs[p[0]].u[p[n]] for p in places])) for n in (1, 2))
+        first, last = (evidence.spectra(torch.cat([runs[p[0]].read([p[n]]) for p in places])) for n in (1, 2))
         start, end = (torch.stack([runs[p[0]].t[p[n]] for p in places]) for n in (1, 2))
         first = denoised(evidence.spectral, first, evidence.noise)
         return cls(evidence, first, last, start, end - start, evidence.theta([i for i, _, _ in places]))

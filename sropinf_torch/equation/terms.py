@@ -47,7 +47,7 @@ class Vocabulary:
 
     @classmethod
     def of(cls, data: Snapshots) -> "Vocabulary":
-        return cls(data.field_names, data.parameter_names, len(data.grid.shape), data.u.is_complex())
+        return cls(data.field_names, data.parameter_names, len(data.grid.shape), data.store.is_complex)
 
     def library(self) -> list[Term]:
         """The terms to choose from by default, simplest first. None if even the fewest are past the limit."""

@@ -1,10 +1,13 @@
 """Whether a learned equation deserves trust, from its forecasts of snapshots that it did not see."""
 
 import math
+from bisect import bisect_left
 
+import numpy as np
 import torch
 
 from ..errors import collecting_warnings, warn
+from ..integrate.signal import Signal, map_values
 from ..modelfile import finite
 from .evidence import Evidence, evenly
 from .model import UNDER_RESOLVED, Equation
@@ -15,7 +18,7 @@ from .shooting import Segments, Shot, measured, relative_miss
 _TRUSTED, _TRUSTED_IN_CHAOS = 0.05, 0.01
 _TOLERANCES = (1e-5, 1e-6, 1e-8)
 _NEGLIGIBLE = 3e-5
-_MEMBERS = 4
+_MEMBERS, _VALUES = 4, 2**21  # runs that are forecast, and the values that are compared in each
 _EFFORT = 30  # a long forecast may take this many times the steps of the short ones
 
 
@@ -65,25 +68,28 @@ def judge(equation: Equation, segments: Segments, lag: int, shot: Shot, rival: E
 
 def _long_forecast(equation: Equation, evidence: Evidence, steps: int) -> tuple[float, float, float | None]:
     """From the first snapshot: the errors on the unseen end, and how long it takes to err by 10%, if it does."""
-    errors, fluctuations, horizons = [], [], []
-    runs = [evidence.runs[i] for i in evenly(len(evidence.runs), _MEMBERS)]
-    longest = max(len(run.t) for run in runs)
-    index = [torch.arange(longest, device=run.t.device).clamp(max=len(run.t) - 1) for run in runs]
-    t = torch.stack([run.t[i] for run, i in zip(runs, index, strict=True)])
-    values = torch.stack([run.theta[i, 1:] for run, i in zip(runs, index, strict=True)])
-    parameters = values if evidence.has_inputs else values[:, 0] if values.numel() else None
+    layout, members = equation.layout, evenly(len(evidence.runs), _MEMBERS)
+    runs = [evidence.runs[i] for i in members]
+    shown = [evenly(len(run.t), max(8, _VALUES // math.prod(layout.shape))) for run in runs]
+    longest = max(map(len, shown))
+    t = torch.stack(
+        [run.t[times + times[-1:] * (longest - len(times))] for run, times in zip(runs, shown, strict=True)]
+    )
+    theta = evidence.theta(members)
+    values = map_values(theta, lambda q: q[..., 1:], t.device) if isinstance(theta, Signal) else theta[:, 1:]
     with collecting_warnings(silent=True):
-        forecast = equation.predict(torch.stack([run.u[0] for run in runs]), t, parameters, max_steps=steps)
-    layout = equation.layout
-    for run, u in zip(runs, forecast.u, strict=True):
-        miss = layout.energy(layout.pack(u[: len(run.t)] - run.u)).nan_to_num(math.inf)
-        sizes = (layout.energy(layout.pack(v[run.seen :])).sum() for v in (run.u, run.u - run.u[: run.seen].mean(0)))
-        error, fluctuation = (float((miss[run.seen :].sum() / size).sqrt()) for size in sizes)
-        errors.append(error)
-        fluctuations.append(fluctuation)
+        starts = torch.cat([run.read([0]) for run in runs])
+        forecast = equation.predict(starts, t, values if equation.parameter_names else None, max_steps=steps)
+    errors, horizons = [], []
+    for run, times, u in zip(runs, shown, forecast.u, strict=True):
+        truth, unseen = run.read(times), bisect_left(times, run.seen)
+        miss = layout.energy(layout.pack(u[: len(times)] - truth)).nan_to_num(math.inf)
+        sizes = (layout.energy(layout.pack(v[unseen:])).sum() for v in (truth, truth - evidence.time_mean))
+        errors.append([float((miss[unseen:].sum() / size).sqrt()) for size in sizes])
         lost = miss > len(layout.names) * (0.1**2 + 2 * evidence.noise_share**2)
-        horizons += [float(run.t[lost.int().argmax()] - run.t[0])] if bool(lost.any()) else []
-    return sum(errors) / len(runs), sum(fluctuations) / len(runs), min(horizons, default=None)
+        horizons += [float(run.t[times[int(lost.int().argmax())]] - run.t[0])] if bool(lost.any()) else []
+    error, fluctuation = np.mean(errors, 0).tolist()
+    return error, fluctuation, min(horizons, default=None)
 
 
 def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
@@ -93,10 +99,7 @@ def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
             "happens with one soliton or one wave. Forecasts from other starts may be wrong. Add a trajectory from a "
             "different start, or list the terms."
         )
-    if (
-        evidence.runs[0].dudt is not None
-        and (gap := shot.candidate.weak_residual()) > 0.01 + 3 * shot.candidate.residual
-    ):
+    if evidence.has_rates and (gap := shot.candidate.weak_residual()) > 0.01 + 3 * shot.candidate.residual:
         warn(
             f"The supplied time derivatives disagree with the snapshots by {gap:.1%}, and the equation follows the "
             "snapshots. Check their times, and the units of both."

@@ -88,8 +88,8 @@ def stretches(evidence: Evidence, terms: int) -> list[Stretch]:
     mean_length = sum(run.seen for run in evidence.runs) / len(places)
     found = []
     for run, part in (places[i] for i in evenly(len(places), max(4, int(budget / mean_length)))):
-        dudt = None if run.dudt is None else evidence.spectra(run.dudt[part], centred=False)
-        found.append(Stretch(run.t[part], evidence.spectra(run.u[part]), dudt, run.theta[part]))
+        dudt = evidence.spectra(run.read(part, rates=True), centred=False) if evidence.has_rates else None
+        found.append(Stretch(run.t[part], evidence.spectra(run.read(part)), dudt, run.theta[part]))
     return found
 
 

@@ -45,8 +45,11 @@ class Forecast:
             self.status, self.failed_at = self.outside.long(), self.outside + math.nan
             self.shift = self.t.new_zeros(*self.t.shape, 0)
 
-    def blocks(self, every: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """Stretches of the times, or of every n-th, with their fields (member, time, [field,] *space)."""
+    def blocks(self, every: int = 1, part: int = 0, parts: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        """Stretches of the times, or of every n-th, with their fields (member, time, [field,] *space).
+
+        Processes that share the work each take a `part` of them.
+        """
         model, count = self._model, self.t.shape[1]
         budget = _DECODED_VALUES if isinstance(model, ReducedModel) else _MARCHED_VALUES
         size = every * max(1, budget // self._u0.numel())
@@ -55,14 +58,25 @@ class Forecast:
         u, start = self._u0, self.t[:, :1]
         for first in range(0, count, size):
             times = slice(first, min(first + size, count), every)
+            is_ours = first * parts // count == part
             if isinstance(model, ReducedModel):
-                yield times, model.decode(self._y[:, times])
+                if is_ours:
+                    yield times, model.decode(self._y[:, times])
                 continue
             found = model.predict(u, torch.cat([start, self.t[:, times]], 1), self._parameters, **options)
             self.failed_at = torch.where(self.status > 0, self.failed_at, found.failed_at)
             self.status = torch.where(self.status > 0, self.status, found.status)
             u, start = found.u[:, -1].clone(), self.t[:, times][:, -1:]
-            yield times, found.u[:, 1:]
+            if is_ours:
+                yield times, found.u[:, 1:]
+
+    def at(self, times: list[int]) -> Tensor:
+        """The fields at a few of the times."""
+        if isinstance(self._model, ReducedModel):
+            return self._model.decode(self._y[:, times])
+        return torch.cat(
+            [u[:, [i - part.start for i in times if part.start <= i < part.stop]] for part, u in self.blocks()], 1
+        )
 
     def fields(self, every: int = 1) -> Tensor:
         blocks = [u for _, u in self.blocks(every)]

@@ -1,7 +1,7 @@
 """Errors of forecasts against the truth. In every summary a failed trajectory counts as infinitely wrong."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..learn.accuracy import Errors
+from ..learn.search import Team
 from ..loading import AnyModel
 from ..rom.inputs import warn_if_unfamiliar
 from ..rom.model import ReducedModel
@@ -101,23 +102,44 @@ def energies(judge: AnyModel, u: Tensor, truth: Tensor) -> Tensor:
     return torch.stack([energy(layout.pack(u - truth)), size, centred, varying])
 
 
-def forecast(model: AnyModel, truth: Snapshots, solver: Solver) -> Forecast:
-    """From each trajectory's first snapshot, with its parameters if the model takes them."""
-    return Forecast(model, truth.u[:, 0], truth.t, truth.parameters if model.parameter_names else None, solver)
+def forecast(model: AnyModel, truth: Snapshots, runs: range, solver: Solver) -> Forecast:
+    """From the first snapshot of each of these runs, with its parameters if the model takes them."""
+    rows, count = slice(runs.start, runs.stop), max(truth.counts[runs.start : runs.stop])
+    parameters = truth.parameters[rows] if model.parameter_names and truth.parameters is not None else None
+    parameters = parameters[:, :count] if parameters is not None and parameters.ndim == 3 else parameters
+    starts = torch.cat([truth.read(run, [0]) for run in runs])
+    return Forecast(model, starts, truth.timetable.times[rows, :count], parameters, solver)
 
 
 def score_windows(
-    model: AnyModel, judge: AnyModel, truth: Snapshots, windows: dict[str, Tensor], solver: Solver
+    model: AnyModel,
+    judge: AnyModel,
+    truth: Snapshots,
+    windows: dict[str, Tensor],
+    solver: Solver,
+    team: Team,
+    progress: Callable[[float], None],
 ) -> dict[str, Score]:
-    """One forecast of each trajectory, scored on each named (member, time) window."""
-    size = max(1, _CHUNK_VALUES // truth.u[0].numel())
+    """One forecast of each trajectory, scored on each named (member, time) window. The team shares the times."""
+    size = max(1, _CHUNK_VALUES // (max(truth.counts) * math.prod(truth.store.shape)))
     parts: dict[str, list[Score]] = {name: [] for name in windows}
     for first in range(0, len(truth), size):
-        chunk = truth[first : first + size]
-        found = forecast(model, chunk, solver)
+        runs = range(first, min(first + size, len(truth)))
+        found = forecast(model, truth, runs, solver)
         if isinstance(model, ReducedModel):
             warn_if_unfamiliar(model.basis, found.outside, found.distance)
-        sums = torch.cat([energies(judge, u, chunk.u[:, times]) for times, u in found.blocks()], 2)
+
+        def share(part: int, found: Forecast = found, runs: range = runs) -> Tensor:
+            sums = found.t.new_zeros(4, *found.t.shape, len(truth.field_names))
+            for times, u in found.blocks(1, part, team.size):
+                for member, run in enumerate(runs):
+                    if len(own := truth.read(run, times) if times.start < truth.counts[run] else u[member, :0]):
+                        where = slice(times.start, times.start + len(own))
+                        sums[:, member, where] = energies(judge, u[None, member, : len(own)], own[None])[:, 0]
+                progress((runs.start + len(runs) * min(1, team.size * times.stop / sums.shape[2])) / len(truth))
+            return sums.cpu()
+
+        sums = torch.stack(team.map(share, range(team.size))).sum(0).to(found.t.device)
         for name, scored in windows.items():
             parts[name].append(Score.of(sums, found, scored[first : first + size, : sums.shape[2]]))
     return {name: Score.joined(scores) for name, scores in parts.items()}

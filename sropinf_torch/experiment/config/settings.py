@@ -1,6 +1,8 @@
 """From a command line's sources and overrides to a checked `Config`."""
 
+import glob
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -30,18 +32,24 @@ def load_config(sources: Sequence[str], overrides: Mapping[str, Any]) -> Config:
         if not isinstance(tree, dict):
             raise InputError(f"{first} holds no keys; see the shipped configs, such as {presets().get('single')}")
         _anchor_files(tree, first.parent)
-    elif not first.exists() and not first.suffix:
+    elif not _exists(first) and not first.suffix:
         raise InputError(f"{first} is neither a file nor a preset; the presets are {', '.join(presets())}")
-    tree.setdefault("name", first.stem)
+    tree.setdefault(
+        "name", re.sub(r"[*?]|\[.*?\]", "", first.stem).strip("_-.") or first.absolute().parent.name or "run"
+    )
     for key, value in {**({"data.files": files} if files else {}), **overrides}.items():
         _assign(tree, key, value)
     _anchor_files(tree, Path())
     config = checked(Config, tree)
     expanded(config.out)  # an unset variable is told of now, and by every process
     for path in (*config.data.files, *config.data.test) if config.data else ():
-        if not os.path.exists(path):
+        if not _exists(path):
             raise InputError(f"the data file {path} does not exist; check its path")
     return config
+
+
+def _exists(path: str | Path) -> bool:
+    return os.path.exists(path) or bool(glob.glob(os.fspath(path)))
 
 
 def _assign(tree: dict[str, Any], key: str, value: Any) -> None:

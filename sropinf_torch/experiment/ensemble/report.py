@@ -80,7 +80,7 @@ class Report:
 
     def _arrays(self) -> dict[str, Any]:
         layout, moments = self.model.layout, self.moments
-        space = dict(zip("xy", map(to_numpy, layout.grid.x), strict=False))
+        space = dict(zip("xyz", map(to_numpy, layout.grid.x), strict=False))
         return {
             "mean": to_numpy(moments.mean),
             "spread": to_numpy(moments.spread),

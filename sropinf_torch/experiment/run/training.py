@@ -11,6 +11,7 @@ from ...io.load import read_snapshots
 from ...io.options import ReadOptions
 from ...learn.align import as_harmonics
 from ...learn.ridge import check_regression
+from ...learn.search import Alone, Team
 from ...learn.setup import make_features
 from ...loading import AnyModel
 from ...pde.base import PDE
@@ -30,6 +31,8 @@ from .baselines import fit_baseline, fit_model, pinned
 from .cache import Cache, digest
 from .simulation import make_pde, outline, simulate_splits
 from .team import Processes, processes
+
+Scored = tuple[dict[str, Score], list[str]]  # a model's scores by split, and the warnings that scoring gave
 
 
 def train(config: Config) -> Path | None:
@@ -51,8 +54,22 @@ def train(config: Config) -> Path | None:
             if folder is not None:
                 folder.rmdir()
             raise
+        text = yaml.safe_dump(
+            config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None
+        )
         if folder is not None:
-            _finish(config, models, splits, seen, folder, screen, messages, notes)
+            write_text(folder / "config.yaml", text)
+            for name, model in models.items():
+                model.save(folder / f"{name}.safetensors")
+        # Only large files are worth sharing.
+        scorers: Team = team if any(data.is_lazy for data in splits.values()) else Alone()
+        if folder is not None or scorers is team:
+            found = {
+                name: _score(config, model, models[MAIN], splits, scorers, screen, name)
+                for name, model in models.items()
+            }
+        if folder is not None:
+            _finish(config, models, found, splits, seen, folder, screen, messages, notes)
     return folder
 
 
@@ -63,16 +80,27 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
         if files:
             known = (splits["train"].clock, splits["train"].grid.to(CPU)) if splits else ()
             data, notes = read_snapshots(files, options, *known)
-            splits[name] = data.to(team.device)
+            splits[name] = _from_first_state(data).to(team.device)
             for note in notes:
                 screen.say(note)
     train, test = splits["train"], splits.get("test", splits["train"])
-    alike = test.u.shape[2:] == train.u.shape[2:] and test.parameter_names == train.parameter_names
+    alike = test.store.shape == train.store.shape and test.parameter_names == train.parameter_names
     if not (alike and same_grid(test.grid, train.grid)):
         raise InputError("data.test differs from data.files in its grid, fields or parameters; give files like them")
     if settings.test and settings.parameters and not isinstance(settings.parameters[0], str):
         raise InputError("data.parameters lists the values of data.files alone; for data.test, name variables instead")
     return splits
+
+
+def _from_first_state(data: Snapshots) -> Snapshots:
+    """Lazy data may still begin with blank snapshots, from which no forecast can start."""
+    keep = data.timetable.valid.clone()
+    for run, count in enumerate(data.counts if data.is_lazy else ()):
+        first = next((i for i in range(count) if bool((data.read(run, [i]).abs() > 0).any())), 0)
+        keep[run, :first] = False
+        if first:
+            warn(f"left out the first {first} snapshot(s) of trajectory {run}, which are all zeros and have no phase.")
+    return data if bool((keep == data.timetable.valid).all()) else picked(data, range(len(data)), keep)
 
 
 def _rehearse(config: Config, outline: Snapshots) -> None:
@@ -127,6 +155,7 @@ def _identify(settings: Model, data: Snapshots, screen: Screen) -> tuple[Equatio
 def _finish(
     config: Config,
     models: dict[str, AnyModel],
+    found: dict[str, Scored],
     splits: dict[str, Snapshots],
     seen: Snapshots,
     folder: Path,
@@ -134,21 +163,18 @@ def _finish(
     messages: list[str],
     notes: list[str],
 ) -> None:
-    text = yaml.safe_dump(config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None)
-    write_text(folder / "config.yaml", text)
-    for name, model in models.items():
-        model.save(folder / f"{name}.safetensors")
     board = Board(folder)
     try:
         if config.refine is not None:
             models[REFINED] = _refine(config, models[MAIN], seen, board, screen)
+            found[REFINED] = _score(config, models[REFINED], models[MAIN], splits, Alone(), screen, REFINED)
         best = best_model(models)
-        results = Results(config, models, splits, _score(config, models, best, splits, screen))
+        results = Results(config, models, splits, {name: scores for name, (scores, _) in found.items()})
         unseen = {k: score for k, score in results.scores[best].items() if k != "train" or score.summary()["failed"]}
-        warnings = list(dict.fromkeys([*messages, *own_warnings(models[best], unseen)]))
+        warnings = list(dict.fromkeys([*messages, *found[best][1], *own_warnings(models[best], unseen)]))
         with screen.progress("Drawing figures"):
             results.log(board)
-        board.text("config", text)
+        board.text("config", (folder / "config.yaml").read_text(encoding="utf-8"))
         board.text("warnings", "\n".join(warnings) or "none")
     finally:
         board.close()
@@ -183,19 +209,27 @@ def _refine(config: Config, model: AnyModel, data: Snapshots, board: Board, scre
 
 
 def _score(
-    config: Config, models: dict[str, AnyModel], best: str, splits: dict[str, Snapshots], screen: Screen
-) -> dict[str, dict[str, Score]]:
-    scores: dict[str, dict[str, Score]] = {name: {} for name in models}
-    with screen.progress("Forecasting") as update:
+    config: Config,
+    model: AnyModel,
+    judge: AnyModel,
+    splits: dict[str, Snapshots],
+    team: Team,
+    screen: Screen,
+    name: str,
+) -> Scored:
+    scores: dict[str, Score] = {}
+    messages: list[str] = []
+    with screen.progress(f"Scoring {name}") as update:
         for index, (split, data) in enumerate(splits.items()):
             windows = {split: data.timetable.valid}
             if split == "train" and config.holdout:
                 early = data.timetable.until(1 - config.holdout)
                 windows = {"train": early, "holdout": data.timetable.valid & ~early}
-            for name, model in models.items():
-                update(index / len(splits), f"{name} on {split}")
-                with collecting_warnings(silent=True) as found:
-                    scores[name] |= score_windows(model, models[MAIN], data, windows, config.solver)
-                for message in found if name == best else ():
-                    warn(f"In the split {split}: {message}")
-    return scores
+
+            def progress(fraction: float, index: int = index, split: str = split) -> None:
+                update((index + fraction) / len(splits), split)
+
+            with collecting_warnings(silent=True) as found:
+                scores |= score_windows(model, judge, data, windows, config.solver, team, progress)
+            messages += [f"In the split {split}: {message}" for message in found]
+    return scores, messages

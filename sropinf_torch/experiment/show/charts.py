@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from ...rom.model import ReducedModel
 from ...tensors import to_numpy
 from ..scores import Score
-from .figures import new_figure, styled
+from .figures import liveliest, new_figure, styled
 
 Scores = Mapping[str, Mapping[str, Score]]  # by model, then by split
 
@@ -32,7 +32,7 @@ def shift_chart(t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarra
                 label = name + ("" if np.isfinite(shift).all() else " (failed)")
                 ax.plot(t, shift[:, axis], _DASHES[index % 4], color=COLOURS[index], linewidth=1.2, label=label)
         margin = 0.3 * np.ptp(truth[:, axis]) + 1e-9 * (np.abs(truth[:, axis]).max() or 1)
-        ax.set(xlabel="t", ylabel="shift c" if truth.shape[1] == 1 else f"shift along {'xy'[axis]}")
+        ax.set(xlabel="t", ylabel="shift c" if truth.shape[1] == 1 else f"shift along {'xyz'[axis]}")
         ax.set_ylim(truth[:, axis].min() - margin, truth[:, axis].max() + margin)
     axes[0, 0].legend(fontsize=8)
     return figure
@@ -134,7 +134,8 @@ def pod_chart(model: ReducedModel) -> Figure:
         if len(grid) == 1:
             others[0].plot(grid[0], mode, color=COLOURS[index], label=str(index + 1))
         else:
-            others[index].pcolormesh(*grid, mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max())
+            mode = mode if len(grid) == 2 else mode[..., liveliest(mode, 2)]
+            others[index].pcolormesh(*grid[:2], mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max())
             others[index].set(title=f"mode {index + 1}", xlabel="x", ylabel="y")
     if len(grid) == 1:
         others[0].set(title="leading modes", xlabel="x")

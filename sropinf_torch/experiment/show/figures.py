@@ -1,5 +1,6 @@
 """Pictures of fields, and the look that all figures share."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import wraps
@@ -17,6 +18,7 @@ from ...tensors import to_numpy
 P = ParamSpec("P")
 _MOST_PIXELS = 600  # along one axis of a panel; finer data is thinned
 _MOST_FIELDS = 4
+_MOST_VALUES = 2**22
 
 
 @contextmanager
@@ -48,37 +50,68 @@ def new_figure(rows: int, columns: int, width: float, height: float, **shared: A
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
+def instants(count: int, layout: Layout) -> list[int]:
+    """Which of so many times `field_figure` shows, so that no more need be read or decoded."""
+    most = min(_MOST_PIXELS, max(2, _MOST_VALUES // math.prod(layout.shape))) if len(layout.grid.shape) == 1 else 4
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
 @styled
 def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Figure:
-    """Trajectories (time, [field,] *space) side by side, on the colour scale of the first.
+    """Trajectories (time, [field,] *space) side by side, on the colour scale of the first. Grey marks a failure.
 
-    In 1-D each is an x-t picture. In 2-D each is a row of four instants. Grey marks a failed forecast.
+    In 1-D each is an x-t picture. In 2-D each is a row of four instants. In 3-D it is a row of slices.
     """
-    times, grid = to_numpy(t), [to_numpy(x) for x in layout.grid.x]
+    shown, grid = instants(len(t), layout), [to_numpy(x) for x in layout.grid.x]
+    times = to_numpy(t[shown])
     fields = {
-        title: to_numpy(u.abs() if u.is_complex() else u).reshape(len(t), -1, *layout.grid.shape)
+        title: to_numpy(u[shown].abs() if u.is_complex() else u[shown]).reshape(len(shown), -1, *layout.grid.shape)
         for title, u in panels.items()
     }
     names = [f"|{name}|" if layout.is_complex else name for name in layout.names[:_MOST_FIELDS]]
-    instants = np.unique(np.linspace(0, len(t) - 1, 4).round().astype(int))
     if len(grid) == 1:
         figure, axes = new_figure(len(names), len(fields), 2.7, 3.3, sharex=True, sharey=True)
     else:
-        figure, axes = new_figure(len(names) * len(fields), len(instants), 2.3, 2.3, sharex=True, sharey=True)
+        figure, axes = new_figure(
+            len(names) * len(fields), len(shown) if len(grid) == 2 else 4, 2.3, 2.3 if len(grid) == 2 else 1.8
+        )
     for field, (name, block) in enumerate(zip(names, np.split(axes, len(names)), strict=True)):
-        colours = _colours(next(iter(fields.values()))[:, field])
+        first = next(iter(fields.values()))[:, field]
+        colours = _colours(first)
         for index, (title, u) in enumerate(fields.items()):
             if len(grid) == 1:
                 mesh = _mesh(block[0, index], grid[0], times, u[:, field], colours)
                 block[0, index].set(title=title, xlabel="x", ylabel="t")
                 continue
-            for ax, instant in zip(block[index], instants, strict=True):
-                mesh = _mesh(ax, grid[0], grid[1], u[instant, field].T, colours)
-                ax.set(title=f"t = {times[instant]:.4g}" if index == 0 else "", xlabel="x", ylabel=f"{title}\ny")
+            for ax, (caption, plane, where) in zip(block[index], _views(first, times, grid), strict=True):
+                mesh = _mesh(ax, grid[plane[0]], grid[plane[1]], u[:, field][where].T, colours)
+                across, up = ("xyz"[axis] for axis in plane)
+                ax.set(
+                    title=caption * (index == 0),
+                    xlabel=across,
+                    ylabel=f"{title}\n{up}" if ax is block[index, 0] else up,
+                )
         figure.colorbar(mesh, ax=block, label=name, aspect=30)
-    for ax in axes.flat:
+    for ax in axes.flat if len(grid) < 3 else ():
         ax.label_outer()
     return figure
+
+
+def _views(u: np.ndarray, times: np.ndarray, grid: list[np.ndarray]) -> list[tuple[str, tuple[int, int], tuple]]:
+    """Each picture's caption, axes and index into u (time, *space). Slices cross where the field varies most."""
+    if len(grid) == 2:
+        return [(f"t = {time:.4g}", (0, 1), (i,)) for i, time in enumerate(times)]
+    views = []
+    for i, normal in ((0, 2), (-1, 2), (-1, 1), (-1, 0)):
+        at, plane = liveliest(u[i], normal), tuple(axis for axis in range(3) if axis != normal)
+        caption = f"t = {times[i]:.4g}, {'xyz'[normal]} = {grid[normal][at]:.3g}"
+        views.append((caption, (plane[0], plane[1]), (i, *[slice(None)] * normal, at)))
+    return views
+
+
+def liveliest(u: np.ndarray, normal: int) -> int:
+    """The slice across this axis in which the field varies most. The middle one may well be a node."""
+    return int(np.nan_to_num(np.moveaxis(u, normal, 0)).reshape(u.shape[normal], -1).std(1).argmax())
 
 
 def _colours(u: np.ndarray) -> dict[str, Any]:

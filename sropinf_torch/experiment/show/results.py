@@ -1,14 +1,17 @@
 """A run's results, as JSON, as a table, and as TensorBoard events and figures."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from matplotlib.figure import Figure
+from torch import Tensor
 
+from ...equation.evidence import evenly
 from ...equation.model import Equation
 from ...errors import collecting_warnings
-from ...learn.align import align
 from ...loading import AnyModel
 from ...rom.model import ReducedModel
 from ...space.grid import Grid, shifted
@@ -19,10 +22,11 @@ from ..config.schema import Config
 from ..scores import Score, forecast
 from . import charts
 from .board import Board
-from .figures import field_figure
+from .figures import field_figure, instants
 from .screen import Screen, percent
 
 COLUMNS = ("mean error", "median", "largest", "of fluctuation", "failed")
+_TRACKED_VALUES = 2**23
 _REPORTED = (
     *("template", "smoothing", "offset", "travelling", "speed", "projection_error", "ranks", "refinement", "taught"),
     *("validation_error", "fluctuation_error", "short_error", "horizon", "rival", "trusted", "verdict", "cause_code"),
@@ -114,27 +118,24 @@ class Results:
 
         # The example is unseen data where there is some.
         split = next((name for name in self.splits if name != "train"), "train")
-        example, label = (
-            self.splits[split][0],
-            "holdout" if split == "train" and self.config.holdout else split,
-        )
-        forecasts = {name: forecast(model, example, self.config.solver) for name, model in self.models.items()}
-        panels = {f"data\n{split}, trajectory 0": example.u[0]}
+        data, label = self.splits[split], "holdout" if split == "train" and self.config.holdout else split
+        t, shown = data.timetable.times[0, : data.counts[0]], instants(data.counts[0], layout)
+        forecasts = {name: forecast(model, data, range(1), self.config.solver) for name, model in self.models.items()}
+        panels = {f"data\n{split}, trajectory 0": data.read(0, shown)}
         for name, predicted in forecasts.items():
-            panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.fields()[0]
-        yield "reconstructions", field_figure(panels, example.t, layout)
+            panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.at(shown)[0]
+        yield "reconstructions", field_figure(panels, t[shown], layout)
         if main.shifts:
-            truth = align(example, main.basis.template).shift
-            truth = truth - truth[0] + forecasts[MAIN].shift[0, 0]  # the same branch
-            shifts = {name: to_numpy(f.shift[0]) if f.shift.shape[-1] else None for name, f in forecasts.items()}
-            yield "shift", charts.shift_chart(to_numpy(example.t), to_numpy(truth), shifts)
+            some, truth = _true_shifts(main, data, forecasts[MAIN].shift[0])
+            shifts = {name: to_numpy(f.shift[0, some]) if f.shift.shape[-1] else None for name, f in forecasts.items()}
+            yield "shift", charts.shift_chart(to_numpy(t[some]), to_numpy(truth), shifts)
 
         times = {}
         for name in list(self.scores[MAIN])[:2]:
             data = self.splits.get(name, self.splits["train"])
             longest = data.counts.index(max(data.counts))
-            shown = data.timetable.until(1 - self.config.holdout if name == "train" else 1)
-            times[name] = to_numpy(data.timetable.times[longest][shown[longest]])
+            scored = data.timetable.until(1 - self.config.holdout if name == "train" else 1)
+            times[name] = to_numpy(data.timetable.times[longest][scored[longest]])
         yield "error_bands", charts.error_bands(self.scores, times)
         yield "error_boxes", charts.error_boxes(self.scores)
         yield "pod", charts.pod_chart(main)
@@ -142,16 +143,28 @@ class Results:
             yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)
 
     def _alignment(self) -> Figure:
-        data, template = self.splits["train"][0], self.main.basis.template
-        layout, grid, aligned = template.layout, data.grid, align(data, template)
-        panels = {
-            "data": data.u[0],
-            "aligned" if template.shifts else "not aligned: no shift": layout.restore(aligned.u),
-        }
+        data, template, layout = self.splits["train"], self.main.basis.template, self.main.layout
+        grid, shown = data.grid, instants(data.counts[0], layout)
+        u = data.read(0, shown)
+        shift = template.track(layout.centre(u)[None])[0]
+        panels = {"data": u, "aligned" if template.shifts else "not aligned: no shift": shifted(grid, u, -shift)}
         if template.shifts and len(grid.shape) == 1 and 3 <= grid.shape[0] <= 1024 and not grid.spline:
             splines = Grid(grid.shape, grid.length, x=grid.x, spline=True, device=grid.device)
-            panels["aligned by cubic splines"] = shifted(splines, data.u[0], -aligned.shift)
-        return field_figure(panels, data.t, layout)
+            panels["aligned by cubic splines"] = shifted(splines, u, -shift)
+        return field_figure(panels, data.timetable.times[0, shown], layout)
+
+
+def _true_shifts(model: ReducedModel, data: Snapshots, predicted: Tensor) -> tuple[list[int], Tensor]:
+    """Some times of the first run, and its shifts there, from where the forecast's start."""
+    count, template = data.counts[0], model.basis.template
+    some = evenly(count, max(8, _TRACKED_VALUES // math.prod(data.store.shape)))
+    truth = template.track(model.layout.centre(data.read(0, some))[None])[0]
+    truth = truth - truth[0] + predicted[0]
+    if len(some) < count:  # thinning hides whole turns, which are then taken from the forecast
+        waves = template.wavevectors()
+        turns = ((predicted[some] - truth).nan_to_num() @ waves.T / (2 * math.pi)).round()
+        truth = truth + 2 * math.pi * turns @ torch.linalg.inv(waves).T
+    return some, truth
 
 
 def cells(score: Score) -> list[str]:

@@ -9,17 +9,25 @@ from pathlib import Path
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, Task, TextColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
+from rich.text import Text
 
 from ...io.messages import printable
 from .shell import command_lines
 
 Update = Callable[..., None]  # (fraction or None, text="")
+_QUIET = 30.0  # seconds
 
 
 def percent(error: float | None) -> str:
     return "failed" if error is None or not math.isfinite(error) else f"{100 * error:.3g}%" if error < 10 else ">999%"
+
+
+class _TimeLeft(TimeRemainingColumn):
+    def render(self, task: Task) -> Text:
+        known = task.total is not None and not task.finished and task.time_remaining is not None
+        return super().render(task).append(" left") if known else Text()
 
 
 class Screen:
@@ -43,16 +51,31 @@ class Screen:
             TextColumn("{task.description:<30}", markup=False),
             BarColumn(20),
             TimeElapsedColumn(),
+            _TimeLeft(),
             TextColumn("{task.fields[text]}", markup=False),
         )
         with Progress(*columns, console=self._err, refresh_per_second=4) as bar:
-            task = bar.add_task(title, total=None, text="")
+            task, said = bar.add_task(title, total=None, text=""), 0.0
 
             def update(fraction: float | None, text: str = "") -> None:
-                bar.update(task, total=None if fraction is None else 1.0, completed=fraction, text=printable(text))
+                nonlocal said
+                state = bar.tasks[0]
+                if fraction is None or fraction < state.completed:
+                    state.total = None  # the next total starts a new estimate of the time left
+                bar.update(task, total=None if fraction is None else 1.0, text=printable(text))
+                bar.update(task, completed=min(fraction or 0.0, 0.999))
+                # A log file has no bar to redraw, and gets a line now and then.
+                if (
+                    not self._err.is_terminal
+                    and fraction
+                    and state.time_remaining
+                    and (state.elapsed or 0) > said + _QUIET
+                ):
+                    said = state.elapsed or 0
+                    self._err.print(f"{title}: {printable(text)}, {fraction:.0%}, {state.time_remaining:.0f} s left")
 
             yield update
-            update(1.0)
+            bar.update(task, total=1.0, completed=1.0, text="")
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[str]], labels: int = 1) -> None:
         """The first `labels` columns are set to the left, and the numbers after them to the right."""
