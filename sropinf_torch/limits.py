@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from .errors import InputError
 
 MAX_VALUES = 2**27  # 1 GiB of float64; fitting holds several copies
+LAZY_VALUES = 2**25  # past this, the commands leave snapshots in their files
 MAX_RESULT_VALUES = 2**29
 MAX_RANK = 100
 MAX_FEATURES = 6000  # the regression takes the SVD of a matrix this wide

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +17,7 @@ from ..space.clock import Clock, counted
 from .messages import decoding, listing, sized
 from .names import AXIS_NAMES
 from .options import option
-
-Index: TypeAlias = tuple[slice, ...]
+from .strides import Index
 
 NUMERIC = "biufc"
 _NUMBERED = re.compile(r"\d+(?:\.\d+)?$")
@@ -33,6 +32,7 @@ class Variable:
     fetch: Callable[[Index], np.ndarray]
     dims: tuple[str, ...] = ()  # where the format names axes; "" for an unnamed one
     role: str | None = None  # the axis that the file says these are the coordinates of
+    grain: tuple[int, ...] | None = None  # the block that is read along with any one value; None if all of them are
 
     @classmethod
     def of(cls, name: str, values: np.ndarray, dims: tuple[str, ...] = (), role: str | None = None) -> "Variable":
@@ -89,6 +89,7 @@ class Contents:
     texts: dict[str, list[str]] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)  # of each snapshot, in a series
 
     def add(self, variable: Variable) -> None:
         if variable.size:

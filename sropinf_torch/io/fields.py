@@ -81,7 +81,7 @@ def _guess(contents: Contents, options: ReadOptions, layout: Layout | None) -> l
     least = 2 if layout is None and not contents.is_forecast else 1
     arrays = [v for v in contents.variables.values() if len(v.extents) >= least]
     spoken_for = _spoken_for(arrays, options) | contents.auxiliary
-    arrays = [v for v in arrays if not {v.name, v.leaf.lower()} & spoken_for and not _is_coordinate(v)]
+    arrays = [v for v in arrays if not {v.name, v.leaf.lower()} & spoken_for and not is_coordinate(v)]
     if not arrays:
         wanted = "an array over time and space" if layout is None else "a state"
         raise InputError(f"found nothing that could be {wanted}; the file has {contents.summary()}")
@@ -101,7 +101,7 @@ def _spoken_for(arrays: Sequence[Variable], options: ReadOptions) -> set[str]:
     return {spelling for name in names if name for spelling in (name, name.lower())}
 
 
-def _is_coordinate(variable: Variable) -> bool:
+def is_coordinate(variable: Variable) -> bool:
     role = variable.role or role_named(variable.leaf)
     if variable.dims == (variable.leaf,):
         return True

@@ -58,6 +58,7 @@ class ReadOptions(BaseModel):
     imaginary: Literal["auto", "keep", "drop"] = _option(
         "what becomes of an imaginary part: auto (dropped if it is round-off), keep or drop", "auto"
     )
+    lazy: Choice = _option("read the files a block at a time: true, false or auto, which is past 256 MB", "auto")
     delimiter: Literal["comma", "semicolon", "tab", "space", "bar"] | None = _option(
         "text: what separates cells: comma, semicolon, tab, space or bar"
     )

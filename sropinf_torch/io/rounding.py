@@ -34,8 +34,8 @@ def rounding_error(values: np.ndarray) -> np.ndarray:
 def snap(values: np.ndarray, samples: Callable[[], np.ndarray], slack: float = 0) -> np.ndarray:
     """The even points that round to the rising `values`, or `values` itself if there are none.
 
-    `samples` gives the field with this axis first. It tells rounded times from a subset of even ones, such
-    as 0, 0.2, 0.5, 0.7, which look the same. Any deviation below `slack` steps counts as rounding.
+    `samples` gives the field, or its end, with this axis first. It tells rounded times from a subset of even
+    ones, such as 0, 0.2, 0.5, 0.7, which look the same. Any deviation below `slack` steps counts as rounding.
     """
     if len(values) < 3 or not (np.diff(values) > 0).all() or is_even(values):
         return values
@@ -48,7 +48,7 @@ def snap(values: np.ndarray, samples: Callable[[], np.ndarray], slack: float = 0
         return values
     if len(values) >= 5 and np.abs(even - values).max() > 1e-3 * step:
         field = samples()
-        if _roughness(values, field) < 0.8 * _roughness(even, field):
+        if _roughness(values[-len(field) :], field) < 0.8 * _roughness(even[-len(field) :], field):
             return values
     return even
 

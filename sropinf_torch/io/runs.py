@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..space.clock import Clock
 from ..space.grid import Grid
-from ..space.snapshots import Snapshots
+from ..space.snapshots import Snapshots, stored
+from ..space.store import Store
 from .domain import Domain
 from .options import option
 from .parameters import Parameters
 from .source import Source
+from .strides import Index
 from .times import Times
 
 
@@ -27,6 +30,27 @@ class Run:
     def keeping(self, times: np.ndarray) -> "Run":
         t, dudt = (None if values is None else values[times] for values in (self.t, self.dudt))
         return Run(self.u[times], t, dudt, self.member, self.index[times])
+
+
+@dataclass(frozen=True)
+class Track:
+    """A run that has not been read."""
+
+    source: Source
+    row: int  # its number in the source
+    t: np.ndarray
+    member: int
+    index: np.ndarray
+
+    def keeping(self, times: np.ndarray) -> "Track":
+        return replace(self, t=self.t[times], index=self.index[times])
+
+    def read(self, times: np.ndarray, rates: bool = False, within: Index = (), compact: bool = False) -> np.ndarray:
+        return self.source.read(slice(self.row, self.row + 1), self.index[times], rates, within, compact)[0]
+
+    def run(self, times: np.ndarray) -> Run:
+        dudt = self.read(times, True) if self.source.derivatives else None
+        return Run(self.read(times), self.t[times], dudt, self.member, self.index[times])
 
 
 def read_runs(source: Source, times: Times, members: range, offset: int, most: int | None = None) -> list[Run]:
@@ -54,22 +78,21 @@ def on_grid(run: Run, domain: Domain, keep_complex: bool, order: Sequence[int] |
 
 
 def join_runs(
-    runs: Sequence[Run],
+    runs: Sequence[Run | Track],
     grid: Grid,
     names: Sequence[str],
     has_field_axis: bool,
     parameters: Parameters | None,
     clock: Clock | None,
+    store: Store | None = None,
 ) -> Snapshots:
-    fields = slice(None) if has_field_axis else 0
-    slopes = [run.dudt[:, fields] for run in runs if run.dudt is not None]
-    return Snapshots(
-        [run.u[:, fields] for run in runs],
-        [run.t for run in runs],
-        dudt=slopes if len(slopes) == len(runs) else None,
-        parameters=[parameters.at(run.member, run.index) for run in runs] if parameters else None,
-        grid=grid,
-        field_names=names,
-        parameter_names=parameters.names if parameters else None,
-        clock=clock,
-    )
+    """Runs in memory, or tracks with the store that reads them."""
+    t, fields = [run.t for run in runs], slice(None) if has_field_axis else 0
+    values = [parameters.at(run.member, run.index) for run in runs] if parameters else None
+    labels: dict[str, Any] = {"field_names": names, "parameter_names": parameters and parameters.names, "clock": clock}
+    if store is not None:
+        return stored(store, t, grid, values, **labels)
+    read = [run for run in runs if isinstance(run, Run)]
+    slopes = [run.dudt[:, fields] for run in read if run.dudt is not None]
+    dudt = slopes if len(slopes) == len(runs) else None
+    return Snapshots([run.u[:, fields] for run in read], t, dudt=dudt, parameters=values, grid=grid, **labels)

@@ -17,9 +17,11 @@ from .coordinates import Coordinate, as_coordinate, dimension_variable, find_coo
 from .fields import find_derivatives, find_fields
 from .flattened import unflattened
 from .formats.detect import name_of, read_contents
+from .formats.series import Series, read_series
 from .messages import FilePath, listing, sized
 from .names import ROLES, SPACE, role_named
 from .options import ReadOptions, option
+from .strides import Index, as_ranges, as_slice, copy_into
 
 ALL = slice(None)
 TAKE_LESS = f"take a part with {option('window')}, {option('stride')} or {option('x_range')}"
@@ -53,7 +55,7 @@ class Source:
 
     def thinned(self, most: int) -> "Source":
         """With about this many values in a snapshot, or fewer: a sample of a field that may be large."""
-        step = math.ceil((math.prod(self.shape[2:]) / max(most, 1)) ** (1 / len(self.space)))
+        step = math.ceil((self.snapshot_values / max(most, 1)) ** (1 / len(self.space)))
         return replace(self, cuts={role: self.points(role)[::step] for role in self.space})
 
     def __len__(self) -> int:
@@ -82,27 +84,63 @@ class Source:
         count = self.size("field")
         return self.stated_names or [f"{stem}{i if count > 1 else ''}" for stem in stems for i in range(count)]
 
-    def read(self, members: slice, times: range, derivative: bool = False) -> np.ndarray:
-        """(trajectory, time, field, *space), in the precision of the file."""
-        counts = len(range(len(self))[members]), len(times)
-        check_size((*counts, *self.shape[2:]), "the field", TAKE_LESS)
-        parts = {"t": times if times.step > 0 else times[::-1], **self.cuts}  # HDF5 reads forward only
-        cuts = {self.axes.get(role): slice(part.start, part.stop, part.step) for role, part in parts.items()}
+    @property
+    def snapshot_values(self) -> int:
+        return math.prod(self.shape[2:])
+
+    def grain(self, role: str) -> int:
+        """How many entries along an axis are read with any one of them."""
+        grains = (variable.grain or variable.shape for variable in self.fields)
+        return max(grain[self.axes[role]] for grain in grains) if role in self.axes else 1
+
+    def read(
+        self,
+        members: slice,
+        times: range | np.ndarray,
+        derivative: bool = False,
+        within: Index = (),
+        compact: bool = False,
+    ) -> np.ndarray:
+        """(trajectory, time, field, *space), with at most one copy. Real values are float64, unless `compact`.
+
+        `within` takes a part of the space axes, or flips them.
+        """
+        count = len(range(len(self))[members])
+        check_size((count, len(times), *self.shape[2:]), "the field", TAKE_LESS)
+        u, start, each = None, 0, self.size("field")
+        for part in as_ranges(times):
+            for number, variable in enumerate(self.derivatives if derivative else self.fields):
+                values = self._view(variable, members, part)[:, :, :, *within]
+                dtype = np.result_type(values.dtype, np.float32 if compact or values.dtype.kind == "c" else float)
+                shape = (count, len(times), self.shape[2], *values.shape[3:])
+                if (values.shape, values.dtype) == (shape, dtype) and values.flags.carray:
+                    return values
+                u = np.empty(shape, dtype) if u is None else u.astype(np.result_type(u.dtype, dtype), copy=False)
+                copy_into(u[:, start : start + len(part), number * each : (number + 1) * each], values)
+            start += len(part)
+        assert u is not None
+        return u
+
+    def _view(self, variable: Variable, members: slice, times: range) -> np.ndarray:
+        forward = slice(None, None, 1 if times.step > 0 else -1)  # HDF5 reads no other way
+        cuts = {self.axes.get(role): as_slice(part) for role, part in {"t": times[forward], **self.cuts}.items()}
         cuts[self.axes.get("trajectory")] = members
         order = [self.axes[role] for role in ROLES if role in self.axes]
-        blocks = []
-        for variable in self.derivatives if derivative else self.fields:
-            values = variable.read(tuple(cuts.get(axis, ALL) for axis in range(len(variable.shape))))
-            values = np.moveaxis(values, order, range(len(order)))
-            blocks.append(values.reshape(*counts, -1, *self.shape[3:]))
-        u = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, 2)
-        u = u if times.step > 0 else u[:, ::-1]
-        return u if u.dtype.kind == "c" else u.astype(float, copy=False)
+        values = variable.read(tuple(cuts.get(axis, ALL) for axis in range(len(variable.shape))))
+        values = np.moveaxis(values, order, range(len(order)))
+        return values.reshape(-1, len(times), self.size("field"), *self.shape[3:])[:, forward]
 
 
 def open_sources(origin: Any, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
-    """The trajectories in a file or an xarray object: one source, or one for each numbered group or cell."""
-    contents = read_contents(origin, options)
+    """The trajectories in a file, a series or an xarray object: one source, or one for each numbered group or cell."""
+    if not isinstance(origin, Series):
+        return sources_in(name_of(origin), read_contents(origin, options), options, layout)
+    if options.axes is not None:
+        options = options.model_copy(update={"axes": ("t", *(role for role in options.axes if role != "t"))})
+    return sources_in(origin.name, read_series(origin, options), options, layout)
+
+
+def sources_in(path: FilePath, contents: Contents, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
     sources = []
     for fields in find_fields(contents, options, layout):
         coordinates = find_coordinates(contents, fields[0], options)
@@ -111,7 +149,7 @@ def open_sources(origin: Any, options: ReadOptions, layout: Layout | None = None
         clues = Clues(contents, fields[0], coordinates, options, layout, count)
         axes = find_axes(clues)
         derivatives = _shaped_derivatives(contents, fields, options, axes)
-        source = Source(name_of(origin), contents, options, fields, derivatives, axes, _on_axes(clues, axes))
+        source = Source(path, contents, options, fields, derivatives, axes, _on_axes(clues, axes))
         _require_one_per_axis(source)
         sources.append(reduce(_in_part, SPACE, source))
     return sources

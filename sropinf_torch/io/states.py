@@ -1,5 +1,6 @@
 """Initial states and test ensembles for a model, from users' files."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,8 +15,10 @@ from ..space.layout import Layout
 from ..space.snapshots import Snapshots, without_blanks
 from ..tensors import as_tensor
 from .domain import Domain, match_domain
+from .lazy import FileStore, Placed, ending, find_tracks, is_lazy
 from .messages import FilePath, about, listing, naming, printable
 from .options import ReadOptions, option
+from .origins import find_origins
 from .parameters import find_parameters
 from .runs import Run, join_runs, on_grid, read_runs
 from .source import Source, describe, open_sources
@@ -62,14 +65,16 @@ class EnsembleFile:
     def __init__(self, path: FilePath, layout: Layout, options: ReadOptions, clock: Clock | None = None) -> None:
         self._path, self._layout = path, layout
         self._parts: list[_Part] = []
+        origins = find_origins(path, options, layout)
         with naming(path):
-            sources = open_sources(path, options, layout)
+            files = [open_sources(origin, options, layout) for origin in origins]
+            sources = [source for found in files for source in found]
             if len({"t" in source.axes for source in sources}) > 1:
                 raise InputError(f"the file mixes states and trajectories; set {option('field')} to one kind")
             self.clock = clock or first_clock(sources)
             lines, *_ = [self._add(source) for source in sources]
         lines += unchecked(self.clock) if clock is None else []
-        self.parameters = find_parameters([sources])
+        self.parameters = find_parameters(files)
         lines += [self.parameters.note()] if self.parameters else []
         self.notes = about(path, describe(sources) + lines)
         times = [t for part in self._parts if part.times for t in part.times.rows]
@@ -82,6 +87,9 @@ class EnsembleFile:
         """The members from `start` up to `stop`. Trajectories lose their snapshots of zeros and missing ones."""
         if self.t is None:
             return self.initial_states(start, stop)
+        values = (min(stop, len(self)) - start) * self.t.shape[-1] * math.prod(self._layout.shape)
+        if is_lazy([part.source for part in self._parts], values):
+            return self._stored(start, stop)
         runs, messages = [], []
         with naming(self._path):
             for part, members in self._pieces(start, stop, whole=True):
@@ -95,6 +103,26 @@ class EnsembleFile:
             warn(message)
         label = f"{self._path}, counting from trajectory {start}" if start else str(self._path)
         return without_blanks(data, source=printable(label))
+
+    def _stored(self, start: int, stop: int) -> Snapshots:
+        """Trajectories that stay in the file, from their first usable states on."""
+        layout, placed, messages = self._layout, [], []
+        with naming(self._path):
+            for part, members in self._pieces(start, stop, whole=False):
+                assert part.times is not None
+                tracks, lost = find_tracks(part.source, part.times, members, part.offset)
+                keep_complex = layout.is_complex and part.source.options.imaginary != "drop"
+                for track, run in zip(tracks, _starts(part, members), strict=True):
+                    later = track.keeping(track.t >= self._first_state(part, run)[1][0])
+                    placed.append(Placed(later, part.domain, keep_complex, part.order))
+                messages += lost + ending(tracks)
+            tracks, store = [run.track for run in placed], FileStore(placed, layout.shape, layout.is_complex)
+            data = join_runs(
+                tracks, layout.grid, layout.names, layout.has_field_axis, self.parameters, self.clock, store
+            )
+        for message in about(self._path, messages):
+            warn(message)
+        return data
 
     def initial_states(self, start: int, stop: int) -> InitialStates:
         """The first state of these members that is neither all zeros nor missing. Nothing after it is read."""

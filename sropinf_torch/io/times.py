@@ -7,13 +7,14 @@ from functools import partial
 import numpy as np
 
 from ..errors import InputError
-from ..limits import check_size
+from ..limits import LAZY_VALUES, check_size
 from ..space.clock import Clock, is_dated
 from .options import ReadOptions, option
 from .rounding import is_even, snap
 from .source import Source
 
 _SAMPLE_VALUES = 2**22
+_FEWEST_SAMPLES = 16
 
 
 @dataclass(frozen=True)
@@ -161,4 +162,6 @@ def _instant(end: float | str | None, clock: Clock | None, default: float) -> fl
 
 
 def _samples(source: Source, member: int, times: range) -> np.ndarray:
+    """The last snapshots, or all of a file that is not large. Rounding is coarsest there."""
+    times = times[-max(LAZY_VALUES // source.snapshot_values, _FEWEST_SAMPLES) :]
     return np.nan_to_num(source.thinned(_SAMPLE_VALUES // len(times)).read(slice(member, member + 1), times)[0])

@@ -1,15 +1,19 @@
 """Checks on the values of trajectories: what is missing, repeated or only round-off."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..errors import InputError
 from .domain import Domain
 from .options import ReadOptions, option
-from .runs import Run
+from .runs import Run, Track
 from .source import Source
 
+R = TypeVar("R", Run, Track)
+
+PROBE_VALUES = 2**22  # the grid is judged on about this many values
 # An imaginary part below this share of the real part is round-off.
 _NOISE = {np.dtype(np.complex64).itemsize: 1e-5, np.dtype(np.complex128).itemsize: 1e-8}
 _GROWN_NOISE = 1e-4  # and so is one below this, if it looks like a solver's
@@ -22,9 +26,11 @@ def is_missing(u: np.ndarray) -> np.ndarray:
     return missing.any(1)
 
 
-def without_missing(runs: Sequence[Run], source: Source) -> tuple[list[Run], list[str]]:
+def without_missing(
+    runs: Sequence[R], source: Source, find: Callable[[Any], np.ndarray] = lambda run: is_missing(run.u)
+) -> tuple[list[R], list[str]]:
     """Leave out wholly missing snapshots, with a line about them. Those of a failed forecast stay, to be refused."""
-    gone = [is_missing(run.u) for run in runs]
+    gone = [find(run) for run in runs]
     if source.contents.is_forecast or not any(times.any() for times in gone):
         return list(runs), []
     for run, times in zip(runs, gone, strict=True):
@@ -55,12 +61,13 @@ def require_finite(run: Run, source: Source, domain: Domain) -> None:
         remedy = "fill or remove that snapshot"
         if values is run.dudt:
             remedy = f"fill it, or set {option('dudt')} to false"
-        elif len(values) > 1 and np.isnan(values[:, field]).all(0)[tuple(point)]:
+        elif len(values) > 1 and np.isnan(values[:, field]).all(0)[tuple(point)] and not is_missing(values)[time]:
             remedy = "fill that point, which is missing throughout but is not in the grid's mask"
         place = ", ".join(str(source.points(role)[i]) for role, i in zip(source.space, point, strict=True))
+        file = f" of {source.contents.files[run.index[time]]}" if source.contents.files else ""
         raise InputError(
             f"{form.format(source.names[field])} is NaN, infinite or missing in {_place(run, time)}, "
-            f"at point {place}; {remedy}"
+            f"at point {place}{file}; {remedy}"
         )
 
 
@@ -95,7 +102,7 @@ def _has_grown(part: np.ndarray, noise: float) -> bool:
     return bool(np.abs(part[0]).max() <= noise or zigzag > np.linalg.norm(part))
 
 
-def _place(run: Run, time: int) -> str:
+def _place(run: Run | Track, time: int) -> str:
     if run.t is None:
         return f"state {run.member}"
     return f"trajectory {run.member}, snapshot {run.index[time]} (t = {run.t[time]:g})"

@@ -107,7 +107,7 @@ def test_an_ensemble_past_the_size_limit_is_streamed(tmp_path, wave):
         field = file.create_dataset("u", (4000, len(t), 32), float, chunks=(1, 64, 32), fillvalue=1)
         field[3000] = wave.at(t, wave.x)
         assert field.size > MAX_VALUES
-    ensemble = open_ensemble(tmp_path / "big.h5", LINE, ReadOptions())
+    ensemble = open_ensemble(tmp_path / "big.h5", LINE, ReadOptions(lazy=False))
     np.testing.assert_allclose(ensemble.read(2999, 3001).u[1], wave.at(t, wave.x))
     with pytest.raises(InputError, match="past the limit"):
         ensemble.read(0, 4000)

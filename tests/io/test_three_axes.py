@@ -2,6 +2,7 @@ import h5py
 import numpy as np
 import pytest
 import xarray
+from channel import AXES, U
 from scipy.io import savemat
 
 from sropinf_torch.io.load import load_snapshots
@@ -9,20 +10,6 @@ from sropinf_torch.io.options import ReadOptions
 from sropinf_torch.io.states import read_initial_states
 from sropinf_torch.io.write import write_forecast
 from sropinf_torch.space.layout import Layout
-
-AXES = {
-    "t": np.arange(5) * 0.1,
-    "x": np.arange(12) * (4 / 12),
-    "y": -np.cos(np.linspace(0, np.pi, 9)),
-    "z": np.arange(10) * (2 / 10),
-}
-
-
-def channel(t, x, y, z):
-    return (1 - y**2) * np.sin(np.pi / 2 * (x - t)) * (2 + np.cos(np.pi * z)) + y
-
-
-U = channel(*np.meshgrid(*AXES.values(), indexing="ij"))
 
 
 def check(data):

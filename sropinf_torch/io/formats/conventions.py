@@ -13,6 +13,7 @@ _MARKS = ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _BELOW_DEFAULT_FILL = 9e36  # of floats
 _BLOCK = 2**20
+LEAST_MARK = 999  # a format's own fill value stands where nothing was written; a smaller one, such as 0, is data
 
 
 def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
@@ -24,11 +25,14 @@ def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False)
         return raw
     dtype = np.dtype("f4" if raw.dtype == "f2" else raw.dtype.str[1:])
     rules = _rules(attributes, dtype)
-    if not rules and not ((raw > np.float32(_BELOW_DEFAULT_FILL)).any() if dtype.kind == "f" else netcdf):
+    if _is_plain(raw, rules) if dtype.kind == "f" else not (rules or netcdf):
         return raw
     import netCDF4
 
-    stored, values = raw.ravel(), np.empty(raw.size)
+    stored, values = (
+        raw.ravel(),
+        np.empty(raw.size, dtype if dtype.kind == "f" and not rules.keys() & _PACKING else float),
+    )
     with netCDF4.Dataset("decoding", "w", format="NETCDF3_64BIT_DATA", memory=0) as scratch:
         scratch.set_fill_off()
         scratch.createDimension("block", min(raw.size, _BLOCK))
@@ -39,8 +43,17 @@ def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False)
             variable.set_auto_maskandscale(False)
             variable[: len(block)] = block
             variable.set_auto_maskandscale(True)
-            values[first : first + _BLOCK] = np.ma.filled(variable[: len(block)].astype(float), np.nan)
+            values[first : first + _BLOCK] = np.ma.filled(variable[: len(block)].astype(values.dtype), np.nan)
     return values.reshape(raw.shape)
+
+
+def _is_plain(raw: np.ndarray, rules: Mapping[str, Any]) -> bool:
+    """Whether no rule can touch these floats, which is far quicker to see than to apply the rules."""
+    high = float(np.fmax.reduce(raw, None))
+    if high > _BELOW_DEFAULT_FILL or rules.keys() - {"missing_value"}:
+        return False
+    marks = [mark for mark in rules.get("missing_value", ()) if mark <= high]
+    return not marks or max(marks) < np.fmin.reduce(raw, None)
 
 
 def _rules(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:

@@ -17,9 +17,11 @@ from .matlab import read_mat4, read_mat5, read_mat73
 from .netcdf import read_netcdf3
 from .npy import read_npy, read_npz
 from .tables import read_text
+from .zarr import is_zarr, read_zarr
 
-_READABLE = "save the arrays as .npy, .npz, .mat, HDF5, NetCDF or delimited text"
+_READABLE = "save the arrays as .npy, .npz, .mat, HDF5, NetCDF, Zarr or delimited text"
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf")
+SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat")  # of the files that are taken from a folder
 _READERS: dict[bytes, tuple[str, Callable[[Path], Contents]]] = {
     b"\x93NUMPY": ("NumPy", read_npy),
     b"PK": ("NumPy", read_npz),
@@ -38,8 +40,8 @@ _REFUSALS = {
 
 
 def name_of(origin: Any) -> FilePath:
-    """What messages call a file or an xarray object."""
-    return f"the {type(origin).__name__}" if is_labelled(origin) else origin
+    """What messages call a file, a series of them or an xarray object."""
+    return f"the {type(origin).__name__}" if is_labelled(origin) else str(origin)
 
 
 def read_contents(origin: Any, options: ReadOptions) -> Contents:
@@ -69,6 +71,8 @@ def _first_bytes(file: Path) -> bytes:
 
 def binary_reader(file: Path) -> tuple[str, Callable[[Path], Contents]] | None:
     """The format's name and its reader; None for text."""
+    if is_zarr(file):
+        return "Zarr", read_zarr
     head = _first_bytes(file)
     for magic, refusal in _REFUSALS.items():
         if head.startswith(magic):

@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from ...errors import InputError
-from ..contents import NUMERIC, Contents, Index, Variable, as_text
-from .conventions import decode, marked_role
+from ..contents import NUMERIC, Contents, Variable, as_text
+from ..strides import Index, contiguous_grain
+from .conventions import LEAST_MARK, decode, marked_role
 
 _ELSEWHERE = "is stored in another file, which is never followed; copy it in, or read that file"
 _COMPLEX_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"))
-_LEAST_MARK = 999
 _MAX_TEXTS, _MAX_TEXT_BYTES = 2**16, 256
 
 
@@ -60,6 +60,10 @@ def holds_numbers(contents: Contents, name: str, dataset: h5py.Dataset) -> bool:
         contents.skipped[name] = _ELSEWHERE
         return False
     return dataset.shape is not None and (dataset.dtype.kind in NUMERIC or dataset.dtype.names in _COMPLEX_PARTS)
+
+
+def grain_of(dataset: h5py.Dataset) -> tuple[int, ...]:
+    return dataset.chunks or contiguous_grain(dataset.shape)
 
 
 def fetch(path: Path, address: str, attributes: dict[str, Any], index: Index) -> np.ndarray:
@@ -107,13 +111,12 @@ def _add_dataset(contents: Contents, path: Path, name: str, dataset: h5py.Datase
     if as_text(attributes.get("NAME", "")).startswith("This is a netCDF dimension but not"):
         return
     if holds_numbers(contents, name, dataset):
-        # HDF5 leaves its fill value where nothing was written. A small one, such as 0 or 1, is meant as data.
-        if dataset.dtype.kind in "iuf" and abs(float(dataset.fillvalue)) >= _LEAST_MARK:
+        if dataset.dtype.kind in "iuf" and abs(float(dataset.fillvalue)) >= LEAST_MARK:
             attributes = {"_FillValue": dataset.fillvalue} | attributes
         read = partial(fetch, path, dataset.name, attributes)
         if (shape := _full_shape(dataset)) != dataset.shape:
             read = partial(_padded, read, shape)
-        contents.add(Variable(name, shape, read, _dims(dataset), marked_role(attributes)))
+        contents.add(Variable(name, shape, read, _dims(dataset), marked_role(attributes), grain_of(dataset)))
     elif name not in contents.skipped and _is_short_text(dataset):
         contents.add_value(name, dataset[()])
 

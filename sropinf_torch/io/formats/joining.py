@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 
 from ...space.clock import is_dated
-from ..contents import Contents, Index, Variable
+from ..contents import Contents, Variable
 from ..names import role_named
+from ..strides import Index
 
 _PARTS = (("_real", "_imag"), ("_re", "_im"))
 
@@ -57,18 +58,28 @@ def join_snapshots(contents: Contents) -> Contents:
         if alike and (one_each or count not in family[0].shape or len(family[0].extents) == 1):
             for variable in family:
                 del contents.variables[variable.name]
-            stacked = _stacked(name.removesuffix("/*"), family)
-            if role_named(stacked.leaf) == "t" and (clock := contents.clock(family[0])):
+            whole = stacked(name.removesuffix("/*"), family)
+            if role_named(whole.leaf) == "t" and (clock := contents.clock(family[0])):
                 times = [clock.convert(v.read_real(), contents.clock(v) or clock) for v in family]
-                stacked = replace(stacked, fetch=np.stack(times).__getitem__)
-                contents.add_attributes(stacked.name, clock.attributes)
-            contents.add(stacked)
+                whole = replace(whole, fetch=np.reshape(times, whole.shape).__getitem__)
+                contents.add_attributes(whole.name, clock.attributes)
+            contents.add(whole)
     return contents
 
 
-def _stacked(name: str, family: list[Variable]) -> Variable:
-    def fetch(index: Index) -> np.ndarray:
-        return np.stack([variable.read(index[1:]) for variable in family[index[0]]])
+def stacked(name: str, family: list[Variable]) -> Variable:
+    """The variables as the snapshots of one, without their singleton axes."""
+    first = family[0]
+    long = [axis for axis, size in enumerate(first.shape) if size > 1]
 
-    shape = family[0].shape
-    return Variable(name, (len(family), *shape), fetch, ("t", *(family[0].dims or [""] * len(shape))))
+    def fetch(index: Index) -> np.ndarray:
+        parts = dict(zip(long, index[1:], strict=True))
+        inner = tuple(parts.get(axis, slice(None)) for axis in range(len(first.shape)))
+        singles = tuple(axis for axis in range(len(first.shape)) if axis not in long)
+        # Copies, since each view of a mapped file would keep it open.
+        blocks = [np.require(v.read(inner), requirements="W").squeeze(singles) for v in family[index[0]]]
+        return blocks[0][None] if len(blocks) == 1 else np.stack(blocks)
+
+    dims = ("t", *(first.dims[axis] if first.dims else "" for axis in long))
+    grain = None if first.grain is None else (1, *(first.grain[axis] for axis in long))
+    return Variable(name, (len(family), *first.extents), fetch, dims, grain=grain)

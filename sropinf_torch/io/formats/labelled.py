@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...space.clock import Clock, is_dated
-from ..contents import NUMERIC, Contents, Index, Variable
+from ..contents import NUMERIC, Contents, Variable
+from ..strides import Index, contiguous_grain
 from .conventions import decode, marked_role
 
 
@@ -29,7 +30,8 @@ def read_labelled(data: Any) -> Contents:
     for name, variable in variables.items():
         dims = tuple(map(str, variable.dims))
         if variable.dtype.kind in NUMERIC:
-            contents.add(Variable(name, variable.shape, partial(_fetch, variable), dims, marked_role(variable.attrs)))
+            fetch, role = partial(_fetch, variable), marked_role(variable.attrs)
+            contents.add(Variable(name, variable.shape, fetch, dims, role, _grain(variable)))
             contents.add_attributes(name, variable.attrs)
         elif variable.ndim <= 2 and is_dated(variable.values):
             stored = Clock.parse(*(variable.encoding.get(key, "") for key in ("units", "calendar")))
@@ -37,6 +39,14 @@ def read_labelled(data: Any) -> Contents:
         elif variable.ndim == 1:
             contents.add_value(name, variable.values)
     return contents
+
+
+def _grain(variable: Any) -> tuple[int, ...]:
+    """Dask's chunks or the file's, whichever are longer."""
+    stored = variable.encoding.get("preferred_chunks") or {}
+    if not (stored or variable.chunks):
+        return contiguous_grain(variable.shape)
+    return tuple(int(np.max([*variable.chunksizes.get(d, ()), np.max(stored.get(d, 1))])) for d in variable.dims)
 
 
 def _fetch(variable: Any, index: Index) -> np.ndarray:

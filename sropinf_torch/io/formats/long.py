@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 
 from ...errors import InputError
-from ..contents import Contents, Index, Variable
+from ..contents import Contents, Variable
 from ..options import option
+from ..strides import Index
 from .joining import join_complex
 from .text import Table
 

@@ -14,7 +14,8 @@ from scipy.io import loadmat, whosmat
 
 from ...errors import InputError
 from ...limits import MAX_VALUES, check_size
-from ..contents import Contents, Index, Variable, as_text
+from ..contents import Contents, Variable, as_text
+from ..strides import Index
 from . import hdf5
 
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
@@ -122,7 +123,8 @@ def _add_item(contents: Contents, path: Path, name: str, item: Any, parents: tup
             _add_item(contents, path, inner, child, (*parents, item.id))
     elif hdf5.holds_numbers(contents, name, item):
         if kind != "char":
-            contents.add(Variable(name, item.shape[::-1], partial(_fetch_transposed, path, item.name)))
+            fetch = partial(_fetch_transposed, path, item.name)
+            contents.add(Variable(name, item.shape[::-1], fetch, grain=hdf5.grain_of(item)[::-1]))
         elif item.size <= _MAX_TEXT:
             contents.texts[name] = ["".join(map(chr, row)) for row in np.atleast_2d(item[()]).T]
 

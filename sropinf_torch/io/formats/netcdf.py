@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..contents import NUMERIC, Contents, Index, Variable
+from ..contents import NUMERIC, Contents, Variable
+from ..strides import Index, contiguous_grain, in_slabs
 from .conventions import decode, marked_role
 
 _SMALL_BYTES = 2**20
@@ -23,8 +24,9 @@ def read_netcdf3(path: Path) -> Contents:
         for name, stored in file.variables.items():
             if stored.dtype.kind in NUMERIC:
                 attributes = _attributes(stored)
-                fetch = partial(_fetch, path, name, attributes)
-                contents.add(Variable(name, stored.shape, fetch, stored.dimensions, marked_role(attributes)))
+                fetch = partial(_fetch, path, name, stored.shape, stored.dtype, attributes)
+                role, grain = marked_role(attributes), contiguous_grain(stored.shape)
+                contents.add(Variable(name, stored.shape, fetch, stored.dimensions, role, grain))
                 contents.add_attributes(name, attributes)
     return contents
 
@@ -33,10 +35,15 @@ def _attributes(item: Any) -> dict[str, Any]:
     return {key: item.getncattr(key) for key in item.ncattrs()}
 
 
-def _fetch(path: Path, name: str, attributes: dict[str, Any], index: Index) -> np.ndarray:
-    with _opened(path) as file:
-        raw = np.asarray(file.variables[name][index or ...])
-    return decode(raw, attributes, netcdf=True)
+def _fetch(
+    path: Path, name: str, shape: tuple[int, ...], dtype: np.dtype, attributes: dict[str, Any], index: Index
+) -> np.ndarray:
+    def read(index: Index) -> np.ndarray:
+        with _opened(path) as file:  # given a step, netCDF4 would fetch the values one by one
+            block = np.asarray(file.variables[name][tuple(slice(part.start, part.stop) for part in index) or ...])
+        return block[tuple(slice(None, None, part.step) for part in index) or ...]
+
+    return decode(in_slabs(read, shape, dtype, index), attributes, netcdf=True)
 
 
 def _require_whole(path: Path) -> None:

@@ -1,0 +1,111 @@
+"""What the paths that a user gives stand for: files, and series of files with one snapshot each."""
+
+import glob
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..space.layout import Layout
+from .formats.detect import SUFFIXES, read_contents
+from .formats.labelled import is_labelled
+from .formats.series import NUMBER, Series, numbers_in, time_of
+from .formats.zarr import is_zarr
+from .messages import FilePath, listing, naming
+from .options import ReadOptions, option
+from .source import sources_in
+
+
+def find_origins(paths: Any, options: ReadOptions, layout: Layout | None = None) -> list[Any]:
+    """Each is a file, an xarray object or a `Series`."""
+    several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes) and not is_labelled(paths)
+    listed = list(paths) if several else [paths]
+    if not listed or not all(isinstance(path, str | os.PathLike) or is_labelled(path) for path in listed):
+        raise InputError(
+            "give the path of a snapshot file, an xarray object, or a list of them; arrays go to Snapshots"
+        )
+    origins = []
+    for are_files, group in groupby(listed, _is_file):
+        if are_files:
+            origins += _gathered(list(group), options, layout)
+        else:
+            origins += [origin for path in group for origin in _expanded(path, options, layout)]
+    return origins
+
+
+def _is_file(path: Any) -> bool:
+    if is_labelled(path):
+        return False
+    return is_zarr(Path(path)) if os.path.isdir(path) else os.path.lexists(path) or not glob.has_magic(str(path))
+
+
+def _expanded(path: Any, options: ReadOptions, layout: Layout | None) -> list[Any]:
+    if is_labelled(path):
+        return [path]
+    if not os.path.isdir(path):
+        if not (found := sorted(glob.glob(str(path)), key=_natural)):
+            raise InputError(f"{path}: no file matches this pattern; check the path")
+        return find_origins(found, options, layout)
+    with naming(path):
+        files, others = _files_in(Path(path))
+    notes = [f"not used: {listing(file.name for file in others)}"] if others else []
+    if len(files) > 1 and _holds_one_snapshot(files[0], options, layout):
+        return [Series(str(path), files, notes)]
+    return sorted(files + others, key=_natural)
+
+
+def _natural(path: FilePath) -> tuple[str, list[float]]:
+    return NUMBER.sub("#", str(path)), numbers_in(path)
+
+
+def _files_in(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The folder's numbered data files and the others, such as a mesh. Where none are numbered, all come first."""
+    try:
+        entries = sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_natural)
+    except OSError as error:
+        raise InputError(f"cannot list the folder: {error.strerror}; check the path") from error
+    files = [path for path in entries if (is_zarr(path) if path.is_dir() else path.suffix.lower() in SUFFIXES)]
+    if not files:
+        raise InputError(f"this folder has no data files; name them, or give a pattern, as in '{folder / '*'}'")
+    families = defaultdict(list)
+    for file in files:
+        families[NUMBER.sub("*", file.stem) + file.suffix].append(file)
+    numbered = {pattern: family for pattern, family in families.items() if len(family) > 1}
+    if len(numbered) > 1:
+        example = folder / next(iter(numbered))
+        raise InputError(f"this folder has the series {listing(numbered)}; choose by a pattern, as in '{example}'")
+    chosen = next(iter(numbered.values()), files)
+    return chosen, sorted(set(files) - set(chosen))
+
+
+def _gathered(files: Sequence[FilePath], options: ReadOptions, layout: Layout | None) -> list[Any]:
+    """Snapshots in one folder are one trajectory, and so are those that have a folder each."""
+    if len(files) < 2 or not _holds_one_snapshot(files[0], options, layout):
+        return list(files)
+    folders = defaultdict(list)
+    for file in files:
+        folders[Path(file).parent].append(file)
+    groups = [files] if len(folders) == len(files) else folders.values()
+    return [Series(f"{group[0]} and {len(group) - 1} more", group) for group in groups]
+
+
+def _holds_one_snapshot(file: FilePath, options: ReadOptions, layout: Layout | None) -> bool:
+    with naming(file):
+        contents = read_contents(file, options)
+        if contents.is_forecast:
+            return False
+        has_time = time_of(contents, options) is not None
+        try:
+            source = sources_in(file, contents, options, layout)[0]
+        except InputError as error:
+            rank, axes = max((len(v.extents) for v in contents.variables.values()), default=0), options.axes or ()
+            if has_time or rank == 1 or (len(axes) == rank + 1 and axes[0] == "t" and "trajectory" not in axes):
+                return True
+            if "no coordinates" in str(error):
+                raise InputError(f"{error}. If each file is one snapshot, leave t out of {option('axes')}") from None
+            raise
+    guessed = "t" not in source.coordinates and not (options.dt or options.axes)
+    return source.size("t") == 1 or (has_time and guessed)
