@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 import sropinf_torch as sr
+from sropinf_torch.pde.spectral import Spectral
 
 from . import report
 from .report import duration, percent, scientific, target, times
@@ -51,7 +52,8 @@ def run(quick: bool) -> None:
     rows = (_coefficients(Path(folder), case) for case in CASES[: 1 if quick else None])
     report.table(["File", "Noise", "Ours", "Time", "PySINDy", "Time"], rows)
     report.say(
-        f"Forecasts within {ACCURACY:g} of a converged one, in float64, on the same grid. We take the loosest rtol "
+        f"Forecasts within {ACCURACY:g} of a converged one, in float64, with the same Fourier modes, for which "
+        "exponax needs 3/2 the points. We take the loosest rtol "
         "and exponax the fewest steps of ETDRK4 that do so, without its compilation."
     )
     rows = (row for name in list(_PROBLEMS)[: 1 if quick else None] for row in _speeds(name, Path(folder), quick))
@@ -112,7 +114,7 @@ def _kdv(folder: Path) -> tuple[sr.Snapshots, Callable]:
     data = _load(folder, "kdv_many_speeds.mat")
     data = sr.Snapshots(torch.fft.irfft(torch.fft.rfft(data.u, norm="forward"), 256, norm="forward"), data.t, 2.0)
     settings = {"convection_scale": 2.5, "dispersivity": 0.0025, "hyper_diffusivity": 0.0, "conservative": True}
-    return data, partial(exponax.stepper.KortewegDeVries, 1, 2.0, 256, **settings)
+    return data, partial(exponax.stepper.KortewegDeVries, 1, 2.0, 384, **settings)
 
 
 def _ks(folder: Path) -> tuple[sr.Snapshots, Callable]:
@@ -122,7 +124,7 @@ def _ks(folder: Path) -> tuple[sr.Snapshots, Callable]:
     start = torch.fft.irfft(
         torch.fft.rfft(_load(folder, "ks_beating.mat").u[0, 0], norm="forward"), 128, norm="forward"
     )
-    stepper = partial(exponax.stepper.KuramotoSivashinskyConservative, 1, 2 * math.pi, 128, fourth_order_scale=4 / 87)
+    stepper = partial(exponax.stepper.KuramotoSivashinskyConservative, 1, 2 * math.pi, 192, fourth_order_scale=4 / 87)
     return pde.simulate(start, np.linspace(0, 2, 21), 1e-4), stepper
 
 
@@ -132,7 +134,7 @@ def _vortices(folder: Path) -> tuple[sr.Snapshots, Callable]:
     pde = sr.NavierStokes2D(0.05, 64)
     x, y = pde.x
     start = 2 * (x + 0.3).cos() + (x + y).sin() + 1.5 * (2 * y).cos()
-    stepper = partial(exponax.stepper.NavierStokesVorticity, 2, 2 * math.pi, 64, diffusivity=0.05)
+    stepper = partial(exponax.stepper.NavierStokesVorticity, 2, 2 * math.pi, 96, diffusivity=0.05)
     return pde.simulate(start, np.linspace(0, 4, 11), 0.002), stepper
 
 
@@ -181,4 +183,7 @@ def _exponax(stepper: Callable, starts: torch.Tensor, t: torch.Tensor, count: in
 
     step = exponax.RepeatedStepper(stepper(float(t[1] - t[0]) / count, order=4), count)
     rollout = jax.jit(jax.vmap(exponax.rollout(step, len(t) - 1, include_init=True)))
-    return lambda: np.asarray(rollout(starts.numpy()[:, None]))[:, :, 0]
+    shape = starts.shape[1:]
+    fine = Spectral(shape, [1.0] * len(shape), 2, False, "cpu")
+    u0 = fine.to_grid(fine.forward(starts)).numpy()[:, None]
+    return lambda: fine.backward(fine.to_spectrum(torch.from_numpy(np.array(rollout(u0))[:, :, 0])))

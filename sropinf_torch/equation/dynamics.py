@@ -33,17 +33,17 @@ class Products:
     def __init__(self, spectral: Spectral, terms: Sequence[Term]) -> None:
         self.spectral = spectral
         plain = dict.fromkeys(factor._replace(conjugate=False) for term in terms for factor in term)
-        self._sources = [(f.field, None if f.is_bare else symbol(spectral, f)) for f in plain]
+        self.sources = [(f.field, None if f.is_bare else symbol(spectral, f)) for f in plain]
         index = {factor: i for i, factor in enumerate(plain)}
-        self._terms = [[(index[f._replace(conjugate=False)], f.conjugate) for f in term] for term in terms]
+        self.terms = [[(index[f._replace(conjugate=False)], f.conjugate) for f in term] for term in terms]
 
     def __call__(self, u_hat: Tensor) -> Callable[[int], Tensor]:
         """A function from a term's number to its values (member, *fine)."""
         fields = u_hat.unbind(1)
-        values = [self.spectral.to_grid(fields[i] if by is None else fields[i] * by) for i, by in self._sources]
+        values = [self.spectral.to_grid(fields[i] if by is None else fields[i] * by) for i, by in self.sources]
 
         def term(number: int) -> Tensor:
-            first, *others = (values[i].conj() if conjugate else values[i] for i, conjugate in self._terms[number])
+            first, *others = (values[i].conj() if conjugate else values[i] for i, conjugate in self.terms[number])
             return math.prod(others, start=first)
 
         return term
@@ -95,8 +95,8 @@ class Operator:
             outer = term[-1] if _is_flux(term) and term[-1] not in needed else None
             groups[field, outer].append((j, len(formed), 1.0 if outer is None else 1 / len(term)))
             formed.append(term if outer is None else term[:1] * len(term))
-        self._products = Products(spectral, formed)
-        self._groups = [
+        self.products = Products(spectral, formed)
+        self.groups = [
             (field, spectral.resolved if outer is None else symbol(spectral, outer), parts)
             for (field, outer), parts in groups.items()
         ]
@@ -113,20 +113,25 @@ class Operator:
             entries[field][source] = entries[field][source] + self.spread(coefficients[:, j, field]) * by
         return torch.stack([torch.stack(row, 1) for row in entries], 1)
 
+    def steady(self, coefficients: Tensor, forcing: Tensor | None) -> Tensor | None:
+        """The forcing and the constant term together."""
+        if self._constant is None:
+            return forcing
+        constant = self.spread(coefficients[:, self._constant]) * self.one
+        return constant if forcing is None else forcing + constant
+
     def nonlinear(self, coefficients: Tensor, forcing: Tensor | None) -> Callable[[Tensor], Tensor]:
         """The rest of the right-hand side, as a function of the spectra of u - origin."""
-        if self._constant is not None:
-            steady = self.spread(coefficients[:, self._constant]) * self.one
-            forcing = steady if forcing is None else forcing + steady
+        forcing = self.steady(coefficients, forcing)
         groups = []
-        for field, outer, parts in self._groups:
+        for field, outer, parts in self.groups:
             weights = [(self.spread(coefficients[:, j, field]) * share, number) for j, number, share in parts]
             if len(parts) == 1:  # its coefficient joins the outer factor, which saves a pass over the fine grid
                 outer = outer * weights[0][0]
             groups.append((field, outer.to(torch.complex128), weights))
 
         def function(u_hat: Tensor) -> Tensor:
-            term, sums = self._products(u_hat), dict[int, Tensor]()
+            term, sums = self.products(u_hat), dict[int, Tensor]()
             for field, outer, ((weight, number), *others) in groups:
                 values = weight * term(number) if others else term(number)
                 for weight, number in others:

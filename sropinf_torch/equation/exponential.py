@@ -12,7 +12,10 @@ from torch import Tensor
 
 from .dynamics import Dynamics, times
 
-_TAYLOR = 11  # terms, which reach rounding error for |z| up to 1/4
+TAYLOR = 11  # terms, which reach rounding error for |z| up to 1/4
+SAFETY, MIN_FACTOR, MAX_FACTOR = 0.85, 0.2, 4.0
+WORTH = 1.25  # a step grows only by this much or more, since new factors cost several steps
+RUNNING = -1  # the status of a member that has not ended
 
 
 def tableau(linear: Tensor, h: Tensor, coupled: bool) -> Tensor:
@@ -31,19 +34,17 @@ def _phis(z: Tensor, coupled: bool) -> tuple[list[Tensor], list[Tensor]]:
         multiply = _matrix_product  # type: ignore[assignment]
         size = size.sum(2)
     doublings = max(1, math.frexp(4 * float(size.nan_to_num(posinf=1e30).max()))[1])
-    z = z / 2**doublings
-    phi = one / math.factorial(_TAYLOR + 2) + 0 * z
-    series = []
-    for n in reversed(range(1, _TAYLOR + 2)):
-        phi = multiply(z, phi) + one / math.factorial(n)
-        series.append(phi)
+    z = z * 0.5**doublings
+    series = [one / math.factorial(TAYLOR + 2) + 0 * z]
+    for n in reversed(range(1, TAYLOR + 2)):
+        series.append(multiply(z, series[-1]).add(one, alpha=1 / math.factorial(n)))
     p3, p2, p1 = series[-3:]
     less = multiply(z, p1)  # phi_0 - 1, which keeps its digits through the doublings
     for _ in range(doublings):
-        half, more = [less + one, p1, p2, p3], less + 2 * one
-        p3 = (multiply(more, p3) + p2 + p1 / 2) / 8
-        p2 = (multiply(more, p2) + p1) / 4
-        p1, less = multiply(more, p1) / 2, multiply(more, less)
+        half, more = [less + one, p1, p2, p3], less.add(one, alpha=2)
+        p3 = (multiply(more, p3) + p2).add(p1, alpha=0.5) * 0.125
+        p2 = (multiply(more, p2) + p1) * 0.25
+        p1, less = multiply(more, p1) * 0.5, multiply(more, less)
     return half, [less + one, p1, p2, p3]
 
 

@@ -1,6 +1,7 @@
 """Forecasts of a batch of spectra, each member with its own time, step and status.
 
-The host chooses the steps, from two numbers per member and field that it waits for once a step.
+The host chooses the steps, from two numbers per member and field that it waits for once a step. `compiled.py` is the
+same algorithm for real fields on a line, on the CPU.
 """
 
 import math
@@ -9,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff import in_transform, is_tracked
+from ..integrate.compiled import numba_works
 from ..integrate.options import Options
+from ..integrate.signal import Signal
 from ..integrate.solution import Solution, Status
 from ..integrate.tableau import EPSILON, GROWTH
 from ..tensors import to_numpy
 from .dynamics import Dynamics, times
-from .exponential import step, tableau
+from .exponential import MAX_FACTOR, MIN_FACTOR, RUNNING, SAFETY, WORTH, step, tableau
 
-_SAFETY = 0.85
-_WORTH = 1.25  # a step grows only by this much or more, since new factors cost several steps
-_RUNNING = -1
 _STATE = np.dtype(
     [
         *((name, np.int64) for name in ("index", "output", "status", "steps", "attempts")),
@@ -30,8 +31,8 @@ _STATE = np.dtype(
 class _March:
     """`m` holds the members still being advanced. Their times count from their own first."""
 
-    def __init__(self, dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options) -> None:
-        self.dynamics, self.options, self.device = dynamics, options, u0.device
+    def __init__(self, dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options, is_traced: bool) -> None:
+        self.dynamics, self.options, self.device, self.is_traced = dynamics, options, u0.device, is_traced
         t = t.expand(len(u0), -1)
         self.start, self.outputs = to_numpy(t[:, 0]), to_numpy(t - t[:, :1])
         self.rtol, self.atol, self.bound = map(to_numpy, (options.rtol, options.atol, options.bound))
@@ -42,14 +43,14 @@ class _March:
         self.found: list[tuple[np.ndarray, np.ndarray, Tensor]] = []  # members, outputs and their spectra
         size, rate = self._norms(u0, self.rest)
         m["index"], m["initial_size"] = np.arange(len(m)), (size / self.bound).max(1)
-        m["status"] = np.where(np.isfinite(size + rate).all(1), _RUNNING, Status.DIVERGED)
+        m["status"] = np.where(np.isfinite(size + rate).all(1), RUNNING, Status.DIVERGED)
         pace = self._error(rate, size) * self.rtol.max() + 1e-300
         m["wanted"] = np.minimum(0.3 * self.rtol.max() ** 0.25 / pace, self.outputs[:, -1])
         self._emit(np.ones(len(m), bool))
 
     def run(self) -> None:
         while True:
-            if not (running := self.m["status"] == _RUNNING).all():
+            if not (running := self.m["status"] == RUNNING).all():
                 self.ended[self.m["index"]] = self.m
                 if not running.any():
                     return
@@ -79,9 +80,9 @@ class _March:
         else:
             mask = self._tensor(accept).reshape(-1, *[1] * (u.ndim - 1))
             self.u, self.rest = torch.where(mask, u, self.u), torch.where(mask, rest, self.rest)
-        factor = np.fmin(np.fmax(_SAFETY * (error + 1e-12) ** -0.25, 0.2), 4.0)
+        factor = np.fmin(np.fmax(SAFETY * (error + 1e-12) ** -0.25, MIN_FACTOR), MAX_FACTOR)
         # A step that an output cut short says little about how long the next may be.
-        grown = np.where(h * factor > _WORTH * m["wanted"], h * factor, m["wanted"])
+        grown = np.where(h * factor > WORTH * m["wanted"], h * factor, m["wanted"])
         m["wanted"] = np.where(accept, grown, h * factor)
         m["t"] = np.where(accept, np.where(left == 1, target, m["t"] + h), m["t"])
         m["steps"] += accept
@@ -100,19 +101,22 @@ class _March:
             new = tableau(
                 linear if len(linear) == 1 else linear[rows], self._tensor(h[stale]), self.dynamics.operator.is_coupled
             )
-            self.factors = new if self.factors is None else self.factors.index_copy(1, rows, new)
+            if self.factors is None or self.is_traced:
+                self.factors = new if self.factors is None else self.factors.index_copy(1, rows, new)
+            else:
+                self.factors[:, rows] = new
         assert self.factors is not None
         return self.factors.unbind()
 
     def _judge(self, accept: np.ndarray, escaped: np.ndarray) -> None:
         m = self.m
         stalled = ~accept & (m["wanted"] < self.options.min_step + 64 * EPSILON * self.outputs[m["index"], -1])
-        status = np.where(m["attempts"] >= self.options.max_steps, Status.OUT_OF_STEPS, _RUNNING)
+        status = np.where(m["attempts"] >= self.options.max_steps, Status.OUT_OF_STEPS, RUNNING)
         if stalled.any():
             (size,) = self._norms(self.u)
             grown = (size / self.bound).max(1) > GROWTH * m["initial_size"]
             status = np.where(stalled, np.where(grown, Status.DIVERGED, Status.STALLED), status)
-        m["status"] = np.where(m["status"] == _RUNNING, np.where(escaped, Status.DIVERGED, status), m["status"])
+        m["status"] = np.where(m["status"] == RUNNING, np.where(escaped, Status.DIVERGED, status), m["status"])
 
     def _emit(self, arrived: np.ndarray) -> None:
         """Keep the members that stand at an output, as often as its time is repeated."""
@@ -122,7 +126,7 @@ class _March:
             self.found.append((m["index"][rows], m["output"][rows], spectra))
             m["output"][rows] += 1
             over = m["output"] == self.outputs.shape[1]
-            m["status"][over & (m["status"] == _RUNNING)] = Status.SUCCESS
+            m["status"][over & (m["status"] == RUNNING)] = Status.SUCCESS
             arrived = arrived & ~over & (self.outputs[m["index"], m["output"] - over] == m["t"])
 
     def _norms(self, *spectra: Tensor) -> np.ndarray:
@@ -141,8 +145,16 @@ class _March:
 
 def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options) -> Solution:
     """Spectra (member, field, *k) to (member, time, field, *k). The options have an entry for each field."""
+    theta = dynamics.theta.values if isinstance(dynamics.theta, Signal) else dynamics.theta
+    is_traced = in_transform() or is_tracked(u0) or is_tracked(theta)
+    spectral = dynamics.operator.spectral
+    plain = len(spectral.shape) == 1 and not spectral.is_complex and not dynamics.operator.is_coupled
+    if plain and theta.ndim == 2 and u0.device.type == "cpu" and not is_traced and numba_works():
+        from .compiled import march_compiled  # Numba is slow to import
+
+        return march_compiled(dynamics, u0, t, options)
     with np.errstate(all="ignore"):
-        solver = _March(dynamics, u0, t, options)
+        solver = _March(dynamics, u0, t, options, is_traced)
         solver.run()
     members, outputs, spectra = zip(*solver.found, strict=True)
     places = tuple(torch.from_numpy(np.concatenate(part)).to(u0.device) for part in (members, outputs))

@@ -42,7 +42,11 @@ class Spectral:
         return self._values(u_hat, self._fine)
 
     def to_spectrum(self, values: Tensor) -> Tensor:
-        return self.cut(self._transform(values))
+        if len(self.dims) == 1 or self.is_complex:
+            return self.cut(self._transform(values))
+        # Across the rows, only the columns that are kept need a transform.
+        kept = torch.fft.rfft(values, norm="forward")[..., : self.resolved.shape[-1]]
+        return self.cut(torch.fft.fft(kept, dim=-2, norm="forward"))
 
     def cut(self, u_hat: Tensor) -> Tensor:
         """The part of a finer grid's spectrum that this grid holds."""
@@ -64,4 +68,5 @@ class Spectral:
             gap = list(u_hat.shape)
             gap[dim] = shape[dim] - self.shape[dim]
             u_hat = torch.cat([low, u_hat.new_zeros(gap), high], dim)
-        return (torch.fft.ifftn if self.is_complex else torch.fft.irfftn)(u_hat, shape, self.dims, norm="forward")
+            u_hat = torch.fft.ifft(u_hat, dim=dim, norm="forward")
+        return u_hat if self.is_complex else torch.fft.irfft(u_hat, shape[-1], norm="forward")

@@ -127,3 +127,23 @@ def test_a_start_that_the_grid_cannot_follow_gets_a_warning(kdv):
 def test_a_wrong_start_is_refused(kdv):
     with pytest.raises(sr.InputError, match="From trajectories"):
         kdv.predict(np.ones((2, 3, 64)), [0, 1])
+
+
+@pytest.mark.parametrize("points", [32, 45])
+def test_the_compiled_solver_matches_pytorch(points, monkeypatch):
+    def nonlinear(pde, u_hat, nu):
+        a, b = pde.to_grid(u_hat).unbind(1)
+        return pde.to_spectrum(torch.stack([0.1 - a * b * b, a * a - b * pde.to_grid(1j * pde.k * u_hat[:, 0])], 1))
+
+    options = {"fields": ["a", "b"], "degree": 3, "parameters": {"nu": 0.1}}
+    pde = pde_of(lambda s, nu: -nu * s.k**2 - 1j * s.k, nonlinear, points, **options)
+    start = torch.stack([bump(pde.x), 0.5 * pde.x.sin()])
+    equation = sr.identify(pde.simulate(start, times(1, 21), 0.002, {"nu": [0.1, 0.3]}))
+    starts, nu = sr.perturb(start, pde.grid, 11, 0.2), np.linspace(0.1, 0.3, 11)
+    starts[3] = torch.nan
+    compiled = equation.predict(starts, [0, 0.2, 0.2, 1], nu)
+    monkeypatch.setattr("sropinf_torch.equation.march.numba_works", lambda: False)
+    plain = equation.predict(starts, [0, 0.2, 0.2, 1], nu)
+    assert compiled.status.tolist() == plain.status.tolist() == [0, 0, 0, 1] + [0] * 7
+    toys.close(compiled.u.nan_to_num(), plain.u.nan_to_num(), 1e-10)
+    toys.close(plain.u[0, -1], pde.simulate(starts[0], [0, 1], 0.002).u[0, -1], 1e-4)

@@ -104,7 +104,8 @@ def _views(u: np.ndarray, times: np.ndarray, grid: list[np.ndarray]) -> list[tup
     views = []
     for i, normal in ((0, 2), (-1, 2), (-1, 1), (-1, 0)):
         at, plane = liveliest(u[i], normal), tuple(axis for axis in range(3) if axis != normal)
-        caption = f"t = {times[i]:.4g}, {'xyz'[normal]} = {grid[normal][at]:.3g}"
+        place = grid[normal][at] if abs(grid[normal][at]) > 1e-9 * np.ptp(grid[normal]) else 0
+        caption = f"t = {times[i]:.4g}, {'xyz'[normal]} = {place:.3g}"
         views.append((caption, (plane[0], plane[1]), (i, *[slice(None)] * normal, at)))
     return views
 
