@@ -3,8 +3,8 @@
 import math
 from collections.abc import Mapping
 
-from ..learn.search import CLOSE
-from ..learn.verdict import Cause, judge
+from ..learn.select.search import CLOSE
+from ..learn.select.verdict import Cause, judge
 from ..loading import AnyModel
 from .scores import Score
 

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..learn.accuracy import Errors
-from ..learn.search import Team
+from ..learn.select.accuracy import Errors
+from ..learn.select.search import Team
 from ..loading import AnyModel
 from ..rom.inputs import warn_if_unfamiliar
 from ..rom.model import ReducedModel

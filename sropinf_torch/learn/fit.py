@@ -8,12 +8,12 @@ from ..pde.base import PDE
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array
-from .causes import causes_of_fit, lost_phase, underdetermined
-from .options import FitOptions
-from .search import Alone, Team
-from .selection import Selection
+from .reduce.team import Alone, Team
+from .select.causes import causes_of_fit, lost_phase, underdetermined
+from .select.options import FitOptions
+from .select.selection import Selection
+from .select.verdict import judge
 from .teach import taught
-from .verdict import judge
 
 
 def fit(

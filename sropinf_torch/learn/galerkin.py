@@ -18,8 +18,10 @@ from ..rom.model import ReducedModel
 from ..space.grid import same_grid
 from ..space.snapshots import Snapshots
 from ..tensors import Array
-from .ridge import check_regression
-from .setup import checked_data, fixed_basis, make_features
+from .reduce.rank import fixed_basis
+from .reduce.survey import checked_data
+from .regress.ridge import check_regression
+from .regress.terms import make_features
 
 _BATCH_VALUES = 2**20
 

@@ -12,16 +12,16 @@ from ..modelfile import finite
 from ..rom.model import ReducedModel
 from ..schemas import checked
 from ..space.snapshots import Snapshots
-from .accuracy import time_mean
-from .causes import causes_in_data, lost_phase
 from .rollout.curves import curves
 from .rollout.options import RefineOptions
 from .rollout.schedule import Schedule
 from .rollout.state import Checkpoint, State
 from .rollout.tracks import Score, Track, make_tracks
-from .search import tolerance_for
-from .validation import escape_time
-from .verdict import judge
+from .select.accuracy import time_mean
+from .select.causes import causes_in_data, lost_phase
+from .select.search import tolerance_for
+from .select.validation import escape_time
+from .select.verdict import judge
 
 
 def refine(

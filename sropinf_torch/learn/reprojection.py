@@ -14,9 +14,11 @@ from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array, as_tensor, positive
 from .galerkin import Query, checked_pde, has_constant, parameter_probes, pde_query, projected
-from .ridge import Ridge, check_regression
-from .samples import Samples, parameter_rows
-from .setup import checked_data, fixed_basis, make_features
+from .reduce.rank import fixed_basis
+from .reduce.samples import Samples
+from .reduce.survey import checked_data
+from .regress.ridge import Ridge, check_regression
+from .regress.terms import make_features, parameter_rows
 
 
 def reproject(

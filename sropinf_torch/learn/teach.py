@@ -17,15 +17,16 @@ from ..pde.base import PDE
 from ..space.grid import shifted
 from ..space.snapshots import Snapshots
 from ..tensors import by_blocks
-from . import diagnostics
-from .align import Aligned
-from .causes import MANY_SHAPES
 from .galerkin import checked_pde
-from .options import FitOptions
-from .samples import parameter_rows
-from .search import CLOSE, Team
-from .selection import Selection, select
-from .validation import Extra
+from .reduce.align import Aligned
+from .reduce.team import Team
+from .regress.terms import parameter_rows
+from .select import diagnostics
+from .select.causes import MANY_SHAPES
+from .select.options import FitOptions
+from .select.search import CLOSE
+from .select.selection import Selection, select
+from .select.validation import Extra
 
 _ENOUGH = 1e-3  # of what varies: a model that validates this well needs no teacher
 _MIXED_RUNS, _OWN_RUNS = 64, 4

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from toys import bump, close, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.learn.derivatives import estimate
-from sropinf_torch.learn.ridge import Ridge
+from sropinf_torch.learn.regress.derivatives import estimate
+from sropinf_torch.learn.regress.ridge import Ridge
 
 
 @given(st.integers(1, 30), st.integers(1, 12), st.floats(-6, 2), st.floats(-6, 2), st.integers(0, 99))

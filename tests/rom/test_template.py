@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from toys import TAU, bump, close, points, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.learn.align import align, templates
+from sropinf_torch.learn.reduce.align import align, templates
 from sropinf_torch.rom.basis import pod
 from sropinf_torch.space.layout import Layout
 

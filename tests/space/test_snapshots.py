@@ -93,7 +93,7 @@ def test_points_missing_in_every_snapshot_become_the_mask():
     assert data.u[0].isnan().equal(grid.mask.expand(5, 8)) and data.dudt[0, :, 2].isnan().all()
     assert grid.inner(data.u[0, 0], data.u[0, 0]) == pytest.approx((U[0, ~land] ** 2).mean())
     assert same_grid(sr.Grid(8, **grid_arguments(grid)), grid.to("cpu"))
-    assert not sr.Grid(8, None)._matches(grid)
+    assert not same_grid(sr.Grid(8, None), grid)
     with pytest.raises(sr.InputError, match=r"snapshot 1 \(t = 1\), at index \[3\]"):
         sr.Snapshots(np.where(U == 12, np.nan, U), T, grid=grid)
 

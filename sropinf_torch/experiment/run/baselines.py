@@ -6,8 +6,8 @@ from typing import Any
 from ...errors import InputError, collecting_warnings, warn
 from ...learn.fit import fit_shared
 from ...learn.galerkin import galerkin
-from ...learn.options import FitOptions
 from ...learn.reprojection import reproject
+from ...learn.select.options import FitOptions
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots

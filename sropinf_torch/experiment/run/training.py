@@ -9,10 +9,10 @@ from ...equation.model import Equation
 from ...errors import InputError, collecting_warnings, warn
 from ...io.load import read_snapshots
 from ...io.options import ReadOptions
-from ...learn.align import as_harmonics
-from ...learn.ridge import check_regression
-from ...learn.search import Alone, Team
-from ...learn.setup import make_features
+from ...learn.reduce.align import as_harmonics
+from ...learn.reduce.team import Alone, Team
+from ...learn.regress.ridge import check_regression
+from ...learn.regress.terms import make_features
 from ...loading import AnyModel
 from ...pde.base import PDE
 from ...rom.model import ReducedModel

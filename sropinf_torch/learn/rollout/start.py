@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..samples import Velocities
+from ..regress.velocities import Velocities
 from .windows import Windows
 
 _PENALTIES = [(10.0**power, 10.0**power) for power in range(-12, 1)]

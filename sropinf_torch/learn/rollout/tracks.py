@@ -12,12 +12,13 @@ from ...rom.basis import Basis
 from ...rom.model import ReducedModel
 from ...space.grid import shifted
 from ...space.snapshots import Snapshots, picked
-from ..accuracy import Errors, Yardstick
-from ..align import Aligned, align
-from ..samples import Samples, parameter_rows
-from ..search import tolerance_for
-from ..setup import checked_data, spans
-from ..validation import Split, rollout_errors, spread
+from ..reduce.align import Aligned, align
+from ..reduce.samples import Samples
+from ..reduce.survey import checked_data
+from ..regress.terms import parameter_rows, spans
+from ..select.accuracy import Errors, Yardstick
+from ..select.search import tolerance_for
+from ..select.validation import Split, rollout_errors, spread
 
 _MEMBERS = 100  # the most trajectories that are forecast after each epoch
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..samples import parameter_rows
-from ..validation import spread
+from ..regress.terms import parameter_rows
+from ..select.validation import spread
 from .tracks import Track
 from .windows import CEILING, Windows
 

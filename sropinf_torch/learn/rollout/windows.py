@@ -11,8 +11,8 @@ from ...integrate.signal import Signal, cut_windows, select_members
 from ...integrate.solution import Solution
 from ...integrate.solve import integrate
 from ...rom.model import solver_options
-from ..samples import trajectory_terms
-from ..validation import spread
+from ..regress.terms import trajectory_terms
+from ..select.validation import spread
 from .tracks import Track
 
 CEILING = 1e-2  # the most that a snapshot's squared relative error can cost, and what a failure costs

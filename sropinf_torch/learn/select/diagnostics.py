@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..rom.basis import pod
-from .align import Aligned, thinned
-from .derivatives import differentiate
-from .samples import Samples, runs
+from ...rom.basis import pod
+from ..reduce.align import Aligned, thinned
+from ..reduce.samples import Samples
+from ..regress.derivatives import differentiate
+from ..regress.velocities import runs
 
 _SETTLED_MODES = 6
 _SETTLED_SNAPSHOTS = 20

@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ..errors import InputError
-from ..rom.template import Template
-from ..space.snapshots import picked
+from ...errors import InputError
+from ...rom.template import Template
+from ...space.snapshots import picked
+from ..reduce.align import Aligned, align, thinned
+from ..reduce.samples import Samples
+from ..reduce.team import Alone
 from . import diagnostics
 from .accuracy import Errors
-from .align import Aligned, align, thinned
-from .infer import Fitted
-from .samples import Samples
-from .search import Alone
+from .fitted import Fitted
 from .selection import Selection, select
 from .verdict import Cause
 

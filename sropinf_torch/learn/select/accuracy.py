@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..space.layout import Layout
-from ..space.snapshots import Snapshots
-from ..tensors import by_blocks
-from .samples import Samples, rounding
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ...tensors import by_blocks
+from ..reduce.samples import Samples, rounding
 from .validation import Split
 
 LARGE_ERROR = 0.05

@@ -8,23 +8,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import InputError, collecting_warnings
-from ..limits import MAX_RANK
-from ..modelfile import finite
-from ..rom.features import Features, Penalty
-from ..rom.template import Template
-from ..space.layout import Layout
-from ..space.snapshots import Snapshots
+from ...errors import InputError, collecting_warnings
+from ...limits import MAX_RANK
+from ...modelfile import finite
+from ...rom.features import Features, Penalty
+from ...rom.template import Template
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ..reduce.align import Aligned, align, templates
+from ..reduce.offset import checked_offsets, find_offsets
+from ..reduce.rank import modes_for
+from ..reduce.samples import project
+from ..reduce.survey import checked_data
+from ..reduce.team import Team
+from ..regress.ridge import check_regression
+from ..regress.terms import make_features
 from . import diagnostics
 from .accuracy import Errors, Yardstick, time_mean
-from .align import Aligned, align, templates
-from .infer import Fitted, infer, with_naive_speed
-from .offset import checked_offsets, find_offsets
+from .fitted import Fitted, infer, with_naive_speed
 from .options import FitOptions
-from .ridge import check_regression
-from .samples import project
-from .search import Rung, Search, Team, tolerance_for
-from .setup import checked_data, make_features, modes_for
+from .search import Rung, Search, tolerance_for
 from .validation import Extra, Split, escape_from, make_splits
 
 _RETRIES = 12  # candidates to refit before settling for the least bad

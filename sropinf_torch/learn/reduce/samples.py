@@ -3,21 +3,14 @@
 from dataclasses import dataclass, replace
 from itertools import product
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from ..errors import InputError
-from ..integrate.signal import Signal, select_members
-from ..rom.basis import Basis, pod
-from ..rom.features import Features
-from ..space.layout import Layout
-from ..space.snapshots import Snapshots
-from ..tensors import as_tensor, by_blocks, to_numpy
+from ...rom.basis import Basis, pod
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ...tensors import by_blocks
 from .align import Aligned, thinned
-from .derivatives import estimate
-from .ridge import Regression
 
 _LANDMARKS = 512
 
@@ -100,70 +93,3 @@ def rounding(data: Snapshots, layout: Layout) -> float:
     values = torch.view_as_real(u) if u.is_complex() else u
     single = bool(((values.float() == values) | values.isnan()).all())
     return float(layout.energy(layout.pack(u)).mean().sqrt()) * (2.0**-24 if single else 2.0**-51)
-
-
-@dataclass(frozen=True)
-class Velocities:
-    """States and the projections [f; g] of their velocities (equations 29 and 31), at any rank up to the basis's."""
-
-    a: Tensor  # (row, rank)
-    rates: Tensor  # (row, rank + shift): [f; g] if supplied, else [a'; c']
-    parameters: Tensor  # (row, p)
-    trust: Tensor | None  # (row,): the regression's weights when the rates are estimates
-
-    @classmethod
-    def of(cls, aligned: Aligned, samples: Samples, smoothing: bool, keep: Tensor | None = None) -> "Velocities":
-        """From the snapshots that `keep` (trajectory, time) marks. No others affect the estimates."""
-        data = aligned.data
-        keep = data.timetable.valid if keep is None else keep
-        rows = keep[data.timetable.valid]
-        parameters = parameter_rows(data)[rows]
-        if aligned.dudt is not None:
-            rates = samples.basis.layout.dot(aligned.dudt, samples.basis.tests())
-            return cls(samples.a[rows], rates[rows], parameters, None)
-        parts = runs(data, samples.y, keep)
-        if (fewest := min(len(t) for t, _ in parts)) < 3:
-            raise InputError(f"time derivatives need 3 snapshots, and a trajectory has {fewest}; add more, or dudt")
-        columns = zip(*(estimate(t, y, smoothing) for t, y in parts), strict=True)
-        y, rates, trust = (as_tensor(np.concatenate(x), "y", samples.a.device) for x in columns)
-        return cls(y[:, : samples.basis.rank], rates, parameters, trust)
-
-    def regression(self, basis: Basis, features: Features, amplitude: float) -> Regression:
-        a, theta = self.a[:, : basis.rank], features.theta(self.parameters)
-        return Regression(features, a, theta, self.targets(basis), amplitude, self.trust)
-
-    def targets(self, basis: Basis) -> Tensor:
-        """(row, rank + shift): [f; g] for a truncation of the basis."""
-        rank, most = basis.rank, self.a.shape[1]
-        shape, shift = self.rates[:, :rank], self.rates[:, most:]
-        if self.trust is None:
-            return torch.cat([shape, shift], 1)
-        # Restore the transport term: f = a' - c' C a and g = -S(a) c'.
-        moved = torch.einsum("mk,mj,kji->mi", shift, self.a[:, :rank], basis.transport)
-        return torch.cat([shape, torch.zeros_like(shift)], 1) - moved
-
-
-def runs(data: Snapshots, columns: Tensor, keep: Tensor) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The times and rows that `keep` (trajectory, time) marks, for each trajectory that has some, on the host."""
-    counts = [count for count in keep.sum(1).tolist() if count]
-    parts = zip(
-        data.timetable.times[keep].split(counts), columns[keep[data.timetable.valid]].split(counts), strict=True
-    )
-    return [(to_numpy(t), to_numpy(part)) for t, part in parts]
-
-
-def parameter_rows(data: Snapshots) -> Tensor:
-    """(row, p)"""
-    if data.parameters is None:
-        return data.t.new_zeros(sum(data.counts), 0)
-    values = data.parameters if data.parameters.ndim == 3 else data.parameters[:, None]
-    return values.expand(-1, data.u.shape[1], -1)[data.timetable.valid]
-
-
-def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Tensor | Signal:
-    """theta along the given trajectories, as the solvers take it."""
-    theta = features.theta(parameter_rows(data)).split(data.counts)
-    padded = pad_sequence(list(theta), batch_first=True)
-    if data.parameters is None or data.parameters.ndim == 2:
-        return padded[members, 0]
-    return select_members(Signal(data.timetable.times, padded), members)

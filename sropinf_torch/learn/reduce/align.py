@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..rom.template import HarmonicTemplate, ProfileTemplate, Template, leading_wave
-from ..space.grid import periodic_dims, periodic_shape, shifted
-from ..space.layout import Layout
-from ..space.snapshots import Snapshots
-from ..tensors import as_tensor, by_blocks
+from ...errors import InputError
+from ...rom.template import HarmonicTemplate, ProfileTemplate, Template, leading_wave
+from ...space.grid import periodic_dims, periodic_shape, shifted
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ...tensors import as_tensor, by_blocks
 
 _HIGHEST = (8, 2)  # harmonic tried, with one and with two periodic axes
 _SIDE = 4  # steps on each side of a gap in time, which tell the speed across it

@@ -7,16 +7,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..integrate.options import MAX_STEPS
-from ..integrate.polynomial import PolynomialSystem
-from ..integrate.solve import integrate
-from ..rom.features import Features
-from ..rom.model import ReducedModel, solver_options
-from ..space.snapshots import Snapshots, joined
-from .align import Aligned
-from .ridge import Regression
-from .samples import Samples, Velocities, parameter_rows, project, trajectory_terms
-from .setup import held_rank, spans
+from ...integrate.options import MAX_STEPS
+from ...integrate.polynomial import PolynomialSystem
+from ...integrate.solve import integrate
+from ...rom.features import Features
+from ...rom.model import ReducedModel, solver_options
+from ...space.snapshots import Snapshots, joined
+from ..reduce.align import Aligned
+from ..reduce.rank import held_rank
+from ..reduce.samples import Samples, project
+from ..regress.ridge import Regression
+from ..regress.terms import parameter_rows, spans, trajectory_terms
+from ..regress.velocities import Velocities
 
 FOLDS = 5
 CUTS = (0.6, 0.7, 0.8)  # shares of the time span to fit on, when its end validates; one cut can be lucky

@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from ..errors import InputError
-from ..limits import MAX_CANDIDATES, MAX_RANK
-from ..pde.base import PDE
-from ..rom.features import Penalty
-from ..tensors import Array, as_tensor, positive
-from .setup import checked_rank
+from ...errors import InputError
+from ...limits import MAX_CANDIDATES, MAX_RANK
+from ...pde.base import PDE
+from ...rom.features import Penalty
+from ...tensors import Array, as_tensor, positive
+from ..reduce.rank import checked_rank
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..errors import collecting_warnings
-from ..rom.features import Features, Penalty
-from ..rom.model import ReducedModel
-from .align import Aligned
-from .ridge import Ridge
-from .samples import Samples, Velocities
+from ...errors import collecting_warnings
+from ...rom.features import Features, Penalty
+from ...rom.model import ReducedModel
+from ..reduce.align import Aligned
+from ..reduce.rank import reduce
+from ..reduce.samples import Samples
+from ..regress.ridge import Ridge
+from ..regress.velocities import Velocities
 from .search import tolerance_for
-from .setup import reduce
 from .validation import Split, escape_time, rollout_errors
 
 

@@ -5,17 +5,17 @@ is refined around its best point. Nothing here depends on the units of u, x or t
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any, Protocol
 
 import torch
 
-from ..limits import MAX_REGRESSION_VALUES
-from ..rom.features import Features, Penalty
+from ...limits import MAX_REGRESSION_VALUES
+from ...rom.features import Features, Penalty
+from ..reduce.align import Aligned
+from ..reduce.team import Team
 from .accuracy import LARGE_ERROR
-from .align import Aligned
 from .validation import Fold, Split
 
 LADDER = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 18, 20, 24, 28, 32, 36, 40)
@@ -30,22 +30,6 @@ _TRAILING = 4.0  # a candidate this many times worse than the leader gets no mor
 _CHEAP = 1e7  # snapshots x coefficients x penalties, below which a full grid of both is affordable
 
 Pair = tuple[float, float]
-
-
-class Team(Protocol):
-    """Processes that share the search. Each runs all of it, and `map` gives each a part of the rollouts."""
-
-    @property
-    def size(self) -> int: ...
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]: ...
-
-
-class Alone:
-    size = 1
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return [function(item) for item in items]
 
 
 @dataclass

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..limits import MAX_FEATURES, MAX_REGRESSION_VALUES, check_size
-from ..rom.features import Features
+from ...errors import InputError
+from ...limits import MAX_FEATURES, MAX_REGRESSION_VALUES, check_size
+from ...rom.features import Features
 
 
 class Ridge:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from ..errors import InputError
-from ..space.layout import Layout
-from ..space.snapshots import Snapshots
-from ..tensors import Array, as_tensor
+from ...errors import InputError
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ...tensors import Array, as_tensor
 from .align import align, templates, thinned
 from .samples import rounding
 

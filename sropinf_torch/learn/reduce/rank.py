@@ -1,0 +1,60 @@
+"""How many modes to keep."""
+
+from numbers import Integral, Real
+from typing import Any
+
+from torch import Tensor
+
+from ...errors import InputError, warn
+from ...limits import MAX_RANK
+from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ...tensors import Array
+from .align import Aligned, align, templates
+from .samples import Samples, project, rounding
+
+_EMPTY = 1e-13  # a mode this weak, against the first, is rounding error
+
+
+def checked_rank(rank: Any, auto: bool = False) -> int | float | None:
+    """A number of modes, a share of the energy, or None for "auto" where that is allowed."""
+    if auto and isinstance(rank, str) and rank == "auto":
+        return None
+    if isinstance(rank, Integral) and not isinstance(rank, bool) and 1 <= int(rank) <= MAX_RANK:
+        return int(rank)
+    if isinstance(rank, Real) and 0 < float(rank) < 1:
+        return float(rank)
+    raise InputError(
+        f"rank must be {'auto, ' if auto else ''}a whole number from 1 to the limit of {MAX_RANK}, "
+        f"or a share of the energy such as 0.9999; got {rank!r}"
+    )
+
+
+def held_rank(aligned: Aligned, amplitudes: Tensor) -> int:
+    """How many modes the data holds above rounding error."""
+    noise = max(_EMPTY * float(amplitudes[0]), rounding(aligned.data, aligned.template.layout))
+    return max(1, int((amplitudes > noise).sum()))
+
+
+def reduce(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]:
+    """POD by rank or by share of the energy. Also returns the amplitudes of all leading modes."""
+    samples, amplitudes = project(aligned, MAX_RANK)
+    count = modes_for(rank, samples, amplitudes)
+    if isinstance(rank, float) and count > len(amplitudes) == MAX_RANK:
+        raise InputError(f"{rank} of the energy needs more than the limit of {MAX_RANK} modes; ask for less")
+    if count > (held := held_rank(aligned, amplitudes)):
+        warn(f"The rank {count} is above what the data holds, so it is lowered to {held}. Add data, or ask for less.")
+    return samples.truncated(min(count, held)), amplitudes
+
+
+def modes_for(rank: int | float, samples: Samples, amplitudes: Tensor) -> int:
+    if isinstance(rank, int):
+        return rank
+    return int((amplitudes.square().cumsum(0) < rank * samples.energy.mean()).sum()) + 1
+
+
+def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array) -> Samples:
+    """Steps 1 and 2 of both algorithms, with nothing to search."""
+    count = checked_rank(rank)
+    assert count is not None
+    return reduce(align(data, templates(data, Layout.of(data, scales), template)[0]), count)[0]

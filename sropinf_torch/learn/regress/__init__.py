@@ -1,0 +1,1 @@
+"""From reduced coordinates to operators."""

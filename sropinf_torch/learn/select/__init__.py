@@ -1,0 +1,1 @@
+"""Choosing among models by validation, and the verdict on the chosen one."""
