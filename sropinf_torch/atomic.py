@@ -1,10 +1,13 @@
 """Files that appear whole or not at all."""
 
+import errno
+import io
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .errors import InputError
 
@@ -25,4 +28,37 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         finally:
             scratch.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"cannot write {target}: {error.strerror or error}; choose another path") from error
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = f"{'free some space, or ' * full}choose another path"
+        raise InputError(f"cannot write {target}: {error.strerror or error}; {remedy}") from error
+
+
+class PatientFile(io.FileIO):
+    """A file that keeps a failure to write until `check`, since HDF5 cannot close after one, and may crash."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        left = view = memoryview(data).cast("B")
+        try:
+            while len(left) and self.error is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+        return size or 0
+
+    def check(self) -> None:
+        if self.error is not None:
+            raise self.error
+
+    def __exit__(self, kind: Any, *details: Any) -> None:
+        self.close()
+        if kind is not KeyboardInterrupt:
+            self.check()

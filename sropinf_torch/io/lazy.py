@@ -39,8 +39,8 @@ def find_tracks(source: Source, times: Times, members: range, offset: int) -> tu
 def probe_runs(tracks: Sequence[Track]) -> list[Run]:
     """A few snapshots from all over, to judge the grid and the imaginary part by."""
     source = tracks[0].source
-    count = max(PROBE_VALUES // source.snapshot_values, 3)
-    runs, chosen = [], tracks[:: math.ceil(len(tracks) / (count // 3))]
+    count = max(PROBE_VALUES // source.snapshot_values, 2)
+    runs, chosen = [], tracks[:: math.ceil(len(tracks) / (count // 2))]
     for track in chosen:
         most, grain = count // len(chosen), source.grain("t")
         # Where each snapshot comes with many others, those of one place must do.
@@ -53,9 +53,11 @@ def probe_runs(tracks: Sequence[Track]) -> list[Run]:
 def ending(tracks: Sequence[Track]) -> list[str]:
     """`repeated_ending`, for those whose last two snapshots agree at one point."""
     for track in (track for track in tracks if len(track.t) > 3):
-        last = _at(track, [size // 2 for size in track.source.shape[3:]]).read(np.arange(-2, 0))
-        if np.array_equal(*last, equal_nan=True) and (found := repeated_ending([track.run(np.array([0, -3, -2, -1]))])):
-            return found
+        u = _at(track, [size // 2 for size in track.source.shape[3:]]).read(np.arange(-2, 0))
+        if np.array_equal(u[0], u[1], equal_nan=True):
+            thin = replace(track, source=replace(track.source, derivatives=[]).thinned(PROBE_VALUES // 4))
+            if found := repeated_ending([thin.run(np.array([0, -3, -2, -1]))]):
+                return found
     return []
 
 

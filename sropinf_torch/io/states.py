@@ -23,7 +23,7 @@ from .parameters import find_parameters
 from .runs import Run, join_runs, on_grid, read_runs
 from .source import Source, describe, open_sources
 from .times import Times, find_times, first_clock, unchecked
-from .values import is_missing, is_really_complex, repeated_ending, require_finite, without_missing
+from .values import PROBE_VALUES, is_missing, is_really_complex, repeated_ending, require_finite, without_missing
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,8 @@ class EnsembleFile:
         order = _field_order(source, self._layout)
         times = find_times(source, self.clock) if "t" in source.axes else None
         picks = range(1) if times is None else times.picks[0]
-        probe = source.read(slice(1), picks[max(len(picks) - 4, 0) // 2 : len(picks) // 2 + 3])[0]
+        middle = picks[max(len(picks) - 4, 0) // 2 : len(picks) // 2 + 3]
+        probe = source.read(slice(1), middle[: max(PROBE_VALUES // source.snapshot_values, 1)])[0]
         domain = match_domain(source, np.nan_to_num(probe), self._layout.grid, "the model")
         self._parts.append(_Part(source, len(self), domain, order, times))
         return (times.notes if times else []) + domain.notes

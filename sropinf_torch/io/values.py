@@ -21,7 +21,8 @@ _GROWN_NOISE = 1e-4  # and so is one below this, if it looks like a solver's
 
 def is_missing(u: np.ndarray) -> np.ndarray:
     """For each snapshot of (time, field, *space), whether a whole field is NaN."""
-    missing = np.isnan(u[:, :, *[0] * (u.ndim - 2)])  # where the first point is there, no need to look further
+    corner: Any = (..., *[0] * (u.ndim - 2))  # where the first point is there, no need to look further
+    missing: Any = np.isnan(u[corner])
     missing[missing] = np.isnan(u[missing]).all(tuple(range(1, u.ndim - 1)))
     return missing.any(1)
 

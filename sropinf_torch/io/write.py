@@ -2,16 +2,20 @@
 
 import csv
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import zipfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import h5py
 import numpy as np
+from numpy.lib import format as npy
 from scipy.io import savemat
+from torch import Tensor
 
-from ..atomic import atomic_path
+from ..atomic import PatientFile, atomic_path
 from ..errors import InputError
 from ..space.clock import Clock
 from ..space.grid import Grid, bounded_weights
@@ -26,8 +30,18 @@ CELL_BYTES = 25  # a float64 in full, with its delimiter
 
 
 @dataclass(frozen=True)
+class Stream:
+    """Fields that are made while they are written."""
+
+    shape: tuple[int, ...]  # (member, time, [field,] *space)
+    is_complex: bool
+    blocks: Iterable[np.ndarray]  # in order, each some whole members or some times of one
+
+
+@dataclass(frozen=True)
 class _Forecast:
-    arrays: dict[str, np.ndarray]
+    blocks: Iterable[np.ndarray]
+    arrays: dict[str, np.ndarray]  # u comes first, and has only the shape and type of the blocks
     dims: dict[str, tuple[str, ...]]
     field_names: list[str]
     clock: Clock | None
@@ -35,6 +49,20 @@ class _Forecast:
     @property
     def axes(self) -> str:
         return ",".join(self.dims["u"])
+
+    def placed(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
+        """The blocks, each with its members and times."""
+        done = 0
+        for block in self.blocks:
+            member, time = divmod(done, self.arrays["u"].shape[1])
+            yield (slice(member, member + len(block)), slice(time, time + block.shape[1])), block
+            done += len(block) * block.shape[1]
+
+    def whole(self) -> "_Forecast":
+        u = np.empty(self.arrays["u"].shape, self.arrays["u"].dtype)
+        for place, block in self.placed():
+            u[place] = block
+        return replace(self, arrays=self.arrays | {"u": u})
 
     def attributes(self, name: str) -> dict[str, str]:
         return self.clock.attributes if self.clock is not None and name == "t" else {}
@@ -75,7 +103,8 @@ def write_forecast(
     """Write a forecast, whole or not at all, in the format that the suffix names.
 
     Args:
-        u: (member, time, [field,] *space), real or complex.
+        u: (member, time, [field,] *space), real or complex. A `Stream` is written first, so that it may
+            fill in the NumPy arrays `shift`, `status` and `failed_at` as it goes.
         t: (time,) or (member, time).
         shift: (member, time, k), for k of 0 to 3.
         status, failed_at: (member,).
@@ -83,27 +112,37 @@ def write_forecast(
         clock: what `t` counts.
     """
     check_output_path(path)
-    given = {
-        "u": u,
-        "t": t,
-        "shift": shift,
-        "status": status,
-        "failed_at": failed_at,
-        "parameters": parameters,
-    }
-    arrays = {
-        name: to_numpy(as_tensor(value, name, allow_complex=name == "u"))
-        for name, value in given.items()
-        if value is not None
-    }
-    forecast = _assemble(arrays, grid, list(field_names), clock)
-    with atomic_path(path) as scratch, naming(path):
-        _WRITERS[Path(path).suffix.lower()](scratch, forecast)
+    if not isinstance(u, Stream):
+        values = to_numpy(as_tensor(u, "u", allow_complex=True))
+        u = Stream(values.shape, values.dtype.kind == "c", [values])
+    given = {"t": t, "shift": shift, "status": status, "failed_at": failed_at, "parameters": parameters}
+    arrays = {"u": np.broadcast_to(np.zeros((), complex if u.is_complex else float), u.shape)}
+    for name, value in given.items():
+        if value is not None:
+            value = to_numpy(value) if isinstance(value, Tensor) else value
+            arrays[name] = np.asarray(value, np.int32 if name == "status" else float)
+    forecast = _assemble(u.blocks, arrays, grid, list(field_names), clock)
+    suffix = Path(path).suffix.lower()
+    with naming(path):
+        _check_size(forecast, suffix)
+    with atomic_path(path) as scratch:
+        _WRITERS[suffix](scratch, forecast)
 
 
-def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str], clock: Clock | None) -> _Forecast:
+def _check_size(forecast: _Forecast, suffix: str) -> None:
+    if suffix == ".mat" and forecast.arrays["u"].nbytes > MAX_MAT_BYTES:
+        raise InputError("a .mat file holds at most 2 GiB in one variable; write .h5, which MATLAB reads too")
+    if suffix == ".csv":
+        columns = _csv_columns(forecast)
+        rows = np.broadcast_shapes(*(values.shape for values in columns.values()))
+        if math.prod(rows) * len(columns) * CELL_BYTES > MAX_TEXT_BYTES:
+            raise InputError(f"{math.prod(rows):,} rows are too many for text; write .npz, .mat, .h5 or .nc")
+
+
+def _assemble(
+    blocks: Iterable[np.ndarray], arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str], clock: Clock | None
+) -> _Forecast:
     space, run = SPACE[: len(grid.shape)], ("trajectory", "t")
-    arrays["status"] = arrays["status"].astype(np.int32)
     arrays |= {role: to_numpy(x) for role, x in zip(space, grid.x, strict=True)}
     arrays["period"] = np.array([math.nan if period is None else period for period in grid.length])
     dims = {role: (role,) for role in space} | {
@@ -127,28 +166,41 @@ def _assemble(arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str],
         pairs = zip(dims[name], values.shape, strict=False)
         if values.ndim != len(dims[name]) or any(sizes.setdefault(dim, size) != size for dim, size in pairs):
             raise InputError(f"{name} has shape {values.shape}, which does not fit {dims[name]} in {sizes}")
-    return _Forecast(arrays, dims, field_names, clock)
+    return _Forecast(blocks, arrays, dims, field_names, clock)
 
 
 def _write_npz(path: Path, forecast: _Forecast) -> None:
-    texts = {**forecast.texts, "field_names": np.array(forecast.field_names)}
-    with open(path, "wb") as stream:
-        np.savez(stream, **forecast.arrays, **texts)  # type: ignore[arg-type]
+    texts = {name: np.array(text) for name, text in {**forecast.texts, "field_names": forecast.field_names}.items()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, values in (forecast.arrays | texts).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                if name != "u":
+                    npy.write_array(stream, values, allow_pickle=False)
+                    continue
+                npy.write_array_header_1_0(stream, npy.header_data_from_array_1_0(values) | {"fortran_order": False})
+                for block in forecast.blocks:
+                    stream.write(np.ascontiguousarray(block, values.dtype).data)
 
 
 def _write_mat(path: Path, forecast: _Forecast) -> None:
-    if forecast.arrays["u"].nbytes > MAX_MAT_BYTES:
-        raise InputError("a .mat file holds at most 2 GiB in one variable; write .h5, which MATLAB reads too")
     texts = {**forecast.texts, "field_names": np.array(forecast.field_names, object)}
     with open(path, "wb") as stream:
-        savemat(stream, forecast.arrays | texts, oned_as="column")
+        savemat(stream, forecast.whole().arrays | texts, oned_as="column")
+
+
+def _blocks_of(name: str, forecast: _Forecast, disk: PatientFile) -> Iterator[tuple[Any, np.ndarray]]:
+    for part in forecast.placed() if name == "u" else [(..., forecast.arrays[name])]:
+        yield part
+        disk.check()
 
 
 def _write_hdf5(path: Path, forecast: _Forecast) -> None:
-    with h5py.File(path, "w") as file:
+    with PatientFile(path, "r+") as disk, h5py.File(disk, "w") as file:
         file.attrs.update(axes=forecast.axes, field_names=forecast.field_names)
         for name, values in forecast.arrays.items():
-            dataset = file.create_dataset(name, data=values)
+            dataset = file.create_dataset(name, values.shape, values.dtype)
+            for place, block in _blocks_of(name, forecast, disk):
+                dataset[place] = block
             dataset.attrs.update(forecast.attributes(name))
             for dim, label in zip(dataset.dims, forecast.dims[name], strict=True):
                 dim.label = label
@@ -162,7 +214,7 @@ def _real_parts(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _write_netcdf(path: Path, forecast: _Forecast) -> None:
-    with h5netcdf.File(path, "w") as file:
+    with PatientFile(path, "r+") as disk, h5netcdf.File(disk, "w") as file:
         file.attrs.update(axes=forecast.axes, field_names=forecast.field_names)
         for name, values in forecast.arrays.items():
             if not values.size:  # a dimension of 0 would mean an unlimited one
@@ -173,14 +225,15 @@ def _write_netcdf(path: Path, forecast: _Forecast) -> None:
                 if dim not in file.dimensions:
                     file.dimensions[dim] = size
             for part, real in _real_parts(name, values).items():
-                file.create_variable(part, dims, data=real).attrs.update(forecast.attributes(name))
+                file.create_variable(part, dims, real.dtype).attrs.update(forecast.attributes(name))
+            for place, block in _blocks_of(name, forecast, disk):
+                for part, real in _real_parts(name, block).items():
+                    file.variables[part][place] = real
 
 
 def _write_csv(path: Path, forecast: _Forecast) -> None:
-    columns = _csv_columns(forecast)
+    columns = _csv_columns(forecast.whole())
     shape = np.broadcast_shapes(*(values.shape for values in columns.values()))
-    if math.prod(shape) * len(columns) * CELL_BYTES > MAX_TEXT_BYTES:
-        raise InputError(f"{math.prod(shape):,} rows are too many for text; write .npz, .mat, .h5 or .nc")
     spread = [np.broadcast_to(values, shape) for values in columns.values()]
     with open(path, "w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream, lineterminator="\n")

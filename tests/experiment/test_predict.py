@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -127,6 +128,26 @@ def test_an_input_in_time_drives_the_shift(run, tmp_path, line):
     out = run("parametric", line)
     np.testing.assert_allclose(out["u"][0], exact, atol=1e-6)
     np.testing.assert_allclose(out["parameters"][0, :, 1], 1 + T)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".nc", ".mat"])
+def test_long_members_are_written_a_block_of_times_at_a_time(run, models, monkeypatch, suffix):
+    np.savez("short.npz", u=wave(T[:9], 0.1 * T[:9]), t=T[:9], x=X)
+    whole = run("plain", "short.npz run.npz")
+    monkeypatch.setattr("sropinf_torch.experiment.forecasts._DECODED_VALUES", 4 * len(X))
+    monkeypatch.setattr("sropinf_torch.experiment.forecasts.Forecast.fields", None)
+    monkeypatch.setattr("sropinf_torch.experiment.ensemble.prediction.MAX_VALUES", 1)
+    assert main([str(models / "plain"), "short.npz", "run.npz", "--rtol", "1e-8", "--out", f"long{suffix}"]) == 0
+    data = sr.load_snapshots(f"long{suffix}")
+    assert data.counts == (9, len(T))
+    np.testing.assert_allclose(data.u, whole["u"], atol=1e-14)
+    np.testing.assert_allclose(data.u[1], wave(T, 0.1 * T), atol=1e-6)
+
+
+def test_a_forecast_larger_than_its_disk_is_refused_before_any_work(run, monkeypatch, capsys):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(total=10**6, free=1000))
+    run("plain", "run.npz", status=2)
+    assert "out.npz needs" in capsys.readouterr().err
 
 
 def test_a_failed_member_stays_visible_and_spares_its_neighbour(run, capsys):

@@ -1,4 +1,6 @@
 import csv
+import subprocess
+import sys
 
 import h5netcdf
 import numpy as np
@@ -112,3 +114,28 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(InputError, match="too many for text"):
         write_forecast(path, **forecast(np.zeros((1, 2000, 1024)), np.arange(2000), Grid(1024, 1.0)))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+def test_a_full_disk_is_told_in_every_format_and_leaves_only_the_old_file(tmp_path):
+    names = [f"out{suffix}" for suffix in (".npz", ".mat", ".h5", ".nc", ".csv")]
+    for name in names:
+        (tmp_path / name).write_text("old")
+    code = """if True:
+        import resource, sys, numpy as np, sropinf_torch as sr
+        from sropinf_torch.io.write import Stream, write_forecast
+        for limit in (100, 3000, 70_000, 132_000):  # up to just past the field
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, 10**6))
+            for name in sys.argv[1:]:
+                u = Stream((1, 64, 256), False, [np.ones((1, 8, 256))] * 8)
+                ends = dict(shift=np.zeros((1, 64, 1)), status=[0], failed_at=[0], field_names=["u"])
+                try:
+                    write_forecast(name, u=u, t=np.arange(64), grid=sr.Grid(256, 1.0), **ends)
+                except sr.InputError as error:
+                    print(error)
+    """
+    done = subprocess.run([sys.executable, "-Bc", code, *(tmp_path / n for n in names)], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    expected = [f"cannot write {tmp_path / n}: File too large; free some space, or choose another path" for n in names]
+    assert done.stdout.splitlines() == 4 * expected
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"] * 5

@@ -1,23 +1,27 @@
 """The work of the predict command: one file of forecasts, and a picture."""
 
+import glob
 import math
 import os
+import shutil
 import tempfile
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from ...errors import InputError, collecting_warnings
 from ...integrate.signal import Signal
-from ...io.write import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, check_output_path, write_forecast
-from ...limits import MAX_RESULT_VALUES, check_size
+from ...io.write import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, Stream, check_output_path, write_forecast
+from ...limits import MAX_VALUES, check_size
 from ...loading import AnyModel, load_model
-from ...tensors import CPU
+from ...tensors import to_numpy
 from ..forecasts import Forecast
 from ..run.team import own_device
-from ..show.screen import Screen
-from .members import Chunk, Members
+from ..show.screen import Screen, Update
+from .members import Members
 from .options import Predict
 from .outcomes import Outcomes, ensemble_warnings, run_chunk
 from .timeline import unpadded
@@ -33,26 +37,109 @@ def predict(request: Predict) -> None:
     _check_room(model, members, request.out)
     for note in members.notes:
         screen.say(note)
-    arrays, outcomes, messages = _forecast_all(model, members, request, screen)
-    names = model.layout.names
-    ends = {"status": outcomes.status, "failed_at": outcomes.failed_at}
-    write_forecast(request.out, grid=model.grid, field_names=names, clock=model.layout.clock, **arrays, **ends)
-    unit = "" if model.layout.clock is None else f" {model.layout.clock}"
-    first, last = arrays["t"][arrays["t"].isfinite()].aminmax()
+    layout = model.layout
+    with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as messages:
+        run = _Run(model, members, request, update)
+        u = Stream((*run.times.shape, *layout.shape), layout.is_complex, run.blocks())
+        write_forecast(request.out, u=u, grid=model.grid, field_names=layout.names, clock=layout.clock, **run.arrays)
+    outcomes = Outcomes.joined(run.outcomes)
+    unit = "" if layout.clock is None else f" {layout.clock}"
     screen.say(
         f"Wrote {request.out}: {len(members)} member(s), of which {outcomes.failed} failed, at "
-        f"{arrays['t'].shape[-1]} times from {first:g} to {last:g}{unit}."
+        f"{run.times.shape[1]} times from {np.nanmin(run.times):g} to {np.nanmax(run.times):g}{unit}."
     )
     if request.picture is not None:
-        _draw(model, arrays, outcomes, Path(request.picture))
+        _draw(model, run, outcomes, Path(request.picture))
         screen.say(f"Wrote {request.picture}.")
     screen.warnings(ensemble_warnings(model, outcomes, messages))
 
 
+class _Run:
+    """All members' forecasts, on the host. NaN pads a shorter member, as in `Snapshots`.
+
+    Attributes:
+        times: (member, time).
+        arrays: what the file holds beside the fields. It is complete once `blocks` has ended.
+        panels: the fields at the times `shown`, for the first few members that share the times of the first.
+    """
+
+    def __init__(self, model: AnyModel, members: Members, request: Predict, update: Update) -> None:
+        self._model, self._members, self._solver, self._update = model, members, request.solver, update
+        is_long = members.most_times * math.prod(model.layout.channel_shape) > MAX_VALUES
+        self._chunks = [range(i, i + 1) for i in range(len(members))] if is_long else members.chunks()
+        self.times, parameters = _schedule(members, self._chunks)
+        self.arrays: dict[str, Any] = {
+            "t": self.times[0] if (self.times == self.times[0]).all() else self.times,
+            "parameters": parameters,
+            "shift": np.full((*self.times.shape, model.shifts), math.nan),
+            "status": np.zeros(len(members), np.int32),
+            "failed_at": np.zeros(len(members)),
+        }
+        self.outcomes: list[Outcomes] = []
+        self.panels: dict[int, list[np.ndarray]] = {}
+        self.shown = np.arange(0)
+        if request.picture is not None:
+            from ..show.figures import instants  # Matplotlib is slow to import
+
+            count = int(np.isfinite(self.times[0]).sum())
+            alike = np.flatnonzero((self.times[:, :count] == self.times[0, :count]).all(1))[:_MOST_PANELS]
+            self.panels, self.shown = {int(member): [] for member in alike}, np.array(instants(count, model.layout))
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        count = self.times.shape[1]
+        for rows in self._chunks:
+            chunk, own = self._members.read(rows), slice(rows.start, rows.stop)
+            forecast, padding = run_chunk(self._model, chunk, self._solver), np.isnan(self.times[own])
+            for times, u in _padded(forecast, count, self._model.layout.shape):
+                u[padding[:, times]] = math.nan
+                for member in self.panels.keys() & rows:
+                    shown = self.shown[(times.start <= self.shown) & (self.shown < times.stop)]
+                    self.panels[member].append(u[member - rows.start, shown - times.start])
+                yield u
+                self._update((rows.start + len(rows) * times.stop / count) / len(self.times))
+            self.outcomes.append(outcomes := Outcomes.of(forecast, chunk))
+            self.arrays["status"][own], self.arrays["failed_at"][own] = outcomes.status, outcomes.failed_at
+            self.arrays["shift"][own, : chunk.t.shape[1]] = to_numpy(forecast.shift)
+            self.arrays["shift"][own][padding] = math.nan
+
+
+def _schedule(members: Members, chunks: list[range]) -> tuple[np.ndarray, np.ndarray | None]:
+    """Every member's times and parameters, which decide the shape of the file before any field is written."""
+    t = np.full((len(members), members.most_times), math.nan)
+    parameters, most = None, 1
+    for rows in chunks:
+        chunk = members.read(rows)
+        place = slice(rows.start, rows.stop), slice(chunk.t.shape[1])
+        t[place], most = to_numpy(chunk.t.masked_fill(~unpadded(chunk.t), math.nan)), max(most, chunk.t.shape[1])
+        if chunk.parameters is not None:
+            values = chunk.parameters(chunk.t) if isinstance(chunk.parameters, Signal) else chunk.parameters[:, None]
+            parameters = np.empty((*t.shape, values.shape[-1])) if parameters is None else parameters
+            parameters[place] = to_numpy(values)
+    if parameters is None:
+        return t[:, :most], None
+    parameters[np.isnan(t)] = math.nan
+    varies = (np.nanmin(parameters, 1) < np.nanmax(parameters, 1)).any()
+    return t[:, :most], parameters[:, :most] if varies else parameters[:, 0]
+
+
+def _padded(forecast: Forecast, count: int, shape: tuple[int, ...]) -> Iterator[tuple[slice, np.ndarray]]:
+    """Blocks in the file's order that fill `count` times. Only short members share a chunk, and they come whole."""
+    members, known = forecast.t.shape
+    if members > 1:
+        u = to_numpy(forecast.fields())
+        yield slice(0, count), u if known == count else u.take(range(count), 1, mode="clip")
+        return
+    for times, block in forecast.blocks():
+        yield times, (u := to_numpy(block))
+    for time in range(known, count):
+        yield slice(time, time + 1), np.empty((1, 1, *shape), u.dtype)
+
+
 def _check_targets(request: Predict) -> None:
     targets = {"--out": request.out} | ({} if request.picture is None else {"--picture": request.picture})
+    read = [file for path in request.inputs for file in _files_of(path)]
     for flag, target in targets.items():
-        if os.path.exists(target) and any(os.path.samefile(target, path) for path in request.inputs):
+        if os.path.exists(target) and any(os.path.samefile(target, path) for path in read if os.path.exists(path)):
             raise InputError(f"{flag} {target} would overwrite a file that is read; choose another path")
         if not _is_writable(target):
             raise InputError(f"cannot write {flag} {target}; name a file in a folder that you may write to")
@@ -61,11 +148,18 @@ def _check_targets(request: Predict) -> None:
         raise InputError(f"--picture {request.picture} will be a PNG image; end its name in .png")
 
 
+def _files_of(path: str) -> Iterable[str | Path]:
+    return Path(path).iterdir() if os.path.isdir(path) else [path] if os.path.exists(path) else glob.glob(path)
+
+
+def _home(target: str) -> Path:
+    return next(folder for folder in Path(target).absolute().parents if os.path.exists(folder))
+
+
 def _is_writable(target: str) -> bool:
     """Tried in the nearest folder that exists, since permissions do not tell of a read-only disk."""
-    home = next(folder for folder in Path(target).absolute().parents if os.path.exists(folder))
     try:
-        with tempfile.TemporaryFile(dir=home):
+        with tempfile.TemporaryFile(dir=_home(target)):
             return not os.path.isdir(target)
     except OSError:
         return False
@@ -75,61 +169,27 @@ def _check_room(model: AnyModel, members: Members, out: str) -> None:
     channels, *space = model.layout.channel_shape
     shape = (len(members), members.most_times, channels, *space)
     remedy = "take fewer members or times, or use python -m sropinf_torch.evaluate"
-    check_size(shape, "the forecast", remedy, MAX_RESULT_VALUES)
+    check_size(shape[:2], "the list of snapshots", remedy)
     # Beside its fields, a row of text has trajectory, t, status, failed_at, and x and its period per axis.
     cells = channels + 4 + 2 * len(space) + model.shifts + len(model.parameter_names)
     most = {".csv": MAX_TEXT_BYTES * channels // (cells * CELL_BYTES), ".mat": MAX_MAT_BYTES // 8}
     suffix = Path(out).suffix.lower()
     if suffix in most:
         check_size(shape, f"the forecast for a {suffix} file", "write .npz, .h5 or .nc", most[suffix])
+    disk, needed = shutil.disk_usage(_home(out)), 8 * math.prod(shape)
+    if disk.total and needed > disk.free:  # some network file systems report no size at all
+        raise InputError(
+            f"{out} needs {needed / 1e9:.3g} GB, but its disk has {disk.free / 1e9:.3g} GB free; "
+            f"choose another path, {remedy}"
+        )
 
 
-def _forecast_all(
-    model: AnyModel, members: Members, request: Predict, screen: Screen
-) -> tuple[dict[str, Tensor], Outcomes, list[str]]:
-    """The arrays of the forecast file, on the host. NaN pads a shorter member, as in `Snapshots`."""
-    arrays: dict[str, Tensor] = {}
-    parts, most = [], 1
-    with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as messages:
-        for rows in members.chunks():
-            chunk = members.read(rows)
-            forecast = run_chunk(model, chunk, request.solver)
-            for name, values in _in_time(chunk, forecast).items():
-                if name not in arrays:
-                    shape = (len(members), members.most_times, *values.shape[2:])
-                    arrays[name] = values.new_full(shape, math.nan, device=CPU)
-                values[~unpadded(chunk.t)] = math.nan
-                arrays[name][rows.start : rows.stop, : values.shape[1]] = values.cpu()
-            parts.append(Outcomes.of(forecast, chunk))
-            most = max(most, chunk.t.shape[1])
-            update(rows.stop / len(members))
-    arrays, outcomes = {name: values[:, :most] for name, values in arrays.items()}, Outcomes.joined(parts)
-    if bool((arrays["t"] == arrays["t"][0]).all()):
-        arrays["t"] = arrays["t"][0]
-    if "parameters" in arrays and (outcomes.low == outcomes.high).all():
-        arrays["parameters"] = arrays["parameters"][:, 0]
-    return arrays, outcomes, messages
-
-
-def _in_time(chunk: Chunk, forecast: Forecast) -> dict[str, Tensor]:
-    """Arrays (member, time, ...) that may be changed in place."""
-    arrays = {"u": forecast.fields(), "t": chunk.t.clone(), "shift": forecast.shift}
-    if isinstance(chunk.parameters, Signal):
-        arrays["parameters"] = chunk.parameters(chunk.t)
-    elif chunk.parameters is not None:
-        arrays["parameters"] = chunk.parameters[:, None].repeat(1, chunk.t.shape[1], 1)
-    return arrays
-
-
-def _draw(model: AnyModel, arrays: dict[str, Tensor], outcomes: Outcomes, path: Path) -> None:
-    """The first few members that share the times of the first."""
+def _draw(model: AnyModel, run: _Run, outcomes: Outcomes, path: Path) -> None:
     from ..show.board import render  # Matplotlib and Lightning are slow to import
     from ..show.figures import field_figure
 
-    t = arrays["t"].expand(len(arrays["u"]), -1)
-    kept = t[0].isfinite()
     panels = {}
-    for member in torch.nonzero((t[:, kept] == t[0, kept]).all(1))[:_MOST_PANELS, 0].tolist():
+    for member, blocks in run.panels.items():
         end = f"\nfailed at t = {outcomes.failed_at[member]:.4g}" if outcomes.status[member] else ""
-        panels[f"member {member}{end}"] = arrays["u"][member, kept]
-    render(field_figure(panels, t[0, kept], model.layout), path)
+        panels[f"member {member}{end}"] = torch.from_numpy(np.concatenate(blocks))
+    render(field_figure(panels, torch.from_numpy(run.times[0, run.shown]), model.layout), path)

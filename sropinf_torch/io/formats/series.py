@@ -53,7 +53,7 @@ def read_series(series: Series, options: ReadOptions) -> Contents:
         time = time_of(first, options)
         fixed, moving = _sorted_variables(first, options, time)
         samples = [_sample(variable) for variable in fixed]
-    clock = time and first.clock(time)
+    clock = None if time is None else first.clock(time)
     columns: list[list[Variable]] = [[] for _ in moving]
     times, clocks = [], []
     for file in files:
@@ -71,8 +71,10 @@ def read_series(series: Series, options: ReadOptions) -> Contents:
             if time is not None:
                 own = _like(time, contents, files[0])
                 value = own.read_real().ravel()
-                clocks.append(contents.clock(own) or clock)
-                times.append((clock.convert(value, clocks[-1]) if clock else value)[0])
+                if clock is not None:
+                    clocks.append(contents.clock(own) or clock)
+                    value = clock.convert(value, clocks[-1])
+                times.append(value[0])
     if options.dt and len(set(times)) < len(times):
         times = []
     order = np.argsort(times, kind="stable") if times else np.arange(len(files))
@@ -104,12 +106,13 @@ def _sorted_variables(
     def named(key: str, names: Sequence[object] | None) -> list[Variable]:
         return [v for name in names or () if isinstance(name, str) for v in contents.named(name, key)]
 
-    usual = {*RESULT_NAMES, *(name for role in SPACE for name in period_names(role))}
-    fixed = [v for v in contents.variables.values() if v.size > 1 and (is_coordinate(v) or v.leaf in usual)]
+    periods = {name for role in SPACE for name in period_names(role)}
+    fixed = [v for v in contents.variables.values() if v.size > 1 and (is_coordinate(v) or v.leaf in RESULT_NAMES)]
+    fixed += [v for v in contents.variables.values() if v.size <= len(SPACE) and v.leaf.lower() in periods]
     fixed += [v for role in SPACE for v in named(role, [getattr(options, role)])]
     fixed += named("weights", options.weight_names) + named("parameters", options.parameters)
     chosen = named("field", options.field) + named("inputs", options.inputs)
-    # Attributes, which bear their variable's name, and arrays smaller than a chosen field are no fields.
+    # Arrays smaller than a chosen field are no fields, and nor are a variable's attributes.
     least = max([2, *(variable.size for variable in chosen)])
     others = [v for v in contents.variables.values() if v.size >= least and v not in fixed and v is not time]
     others = [v for v in others if v.name.rpartition("/")[0] not in contents.variables]
@@ -142,7 +145,9 @@ def _named(file: FilePath, fetch: Callable[[Index], np.ndarray], index: Index) -
 
 def _check_times(t: np.ndarray, files: Sequence[FilePath], options: ReadOptions) -> list[str]:
     if not np.isfinite(t[-1]) or not np.isfinite(t[0]):
-        raise InputError(f"the time in {files[np.isfinite(t).argmin()]} is not finite; correct it, or leave it out")
+        raise InputError(
+            f"the time in {files[int(np.isfinite(t).argmin())]} is not finite; correct it, or leave it out"
+        )
     steps = np.diff(t)
     if not steps.all():
         at = int(steps.argmin())
