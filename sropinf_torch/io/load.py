@@ -65,12 +65,12 @@ def read_snapshots(
         with naming(source.path):
             if lazy:
                 tracks, lost = find_tracks(source, times, range(len(source)), len(runs))
-                read, repeats = probe_runs(tracks), ending(tracks)
+                read = probe_runs(tracks)
             else:
                 read, lost = without_missing(read_runs(source, times, range(len(source)), len(runs)), source)
-                repeats = repeated_ending(read)
             domain, keep_complex, lines = _judged(read, source, grid, owner)
             read, grid = [on_grid(run, domain, keep_complex) for run in read], domain.grid
+            repeats = ending(tracks) if lazy else repeated_ending(read)
         notes += about(source.path, [*leads[id(source)], *times.notes, *lines] if id(source) in leads else [])
         notes += about(source.path, lost)
         for message in about(source.path, repeats):

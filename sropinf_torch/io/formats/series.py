@@ -156,7 +156,7 @@ def _check_times(t: np.ndarray, files: Sequence[FilePath], options: ReadOptions)
             "different runs, give each run a folder or a pattern of its own"
         )
     gaps = np.flatnonzero(steps > 1.5 * np.sort(steps)[(len(steps) - 1) // 2]) if len(steps) else np.arange(0)
-    places = listing((f"from t = {t[at]:g} to {t[at + 1]:g} after {Path(files[at]).name}" for at in gaps), 3)
+    places = listing((f"from t = {t[at]:g} to {t[at + 1]:g} after {Path(files[at]).name}" for at in gaps.tolist()), 3)
     if len(gaps) and options.dt:
         raise InputError(f"the times have a gap {places}; restore what is missing, or leave out {option('dt')}")
     return [f"the times have a gap {places}"] if len(gaps) else []
