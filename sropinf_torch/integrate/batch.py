@@ -7,8 +7,8 @@ more for each run of attempts whose outputs it writes.
 
 import math
 from abc import ABC, abstractmethod
-from types import SimpleNamespace
-from typing import NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,22 @@ _LOG_LENGTH, _LOG_VALUES = 32, 2**22  # the most attempts, and values of theirs,
 
 class _Untraced(Exception):
     """A derivative is being taken through the right-hand side, but the steps are not being recorded."""
+
+
+class Members:
+    """The members still being advanced, as tensors whose first dimension counts them. Each method adds its own.
+
+    A number per member is (member, 1, 1) and a state is (member, 1, state), so that they broadcast as they are.
+    """
+
+    def __init__(self, **tensors: Tensor) -> None:
+        vars(self).update(tensors)
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor: ...
+
+        def __setattr__(self, name: str, value: Tensor) -> None: ...
 
 
 class Attempt(NamedTuple):
@@ -47,11 +63,7 @@ def dense_shares(s: Tensor, dense: Tensor) -> Tensor:
 
 
 class Batch(ABC):
-    """Integrates from y0 (member, state). With `record`, it keeps the steps taken.
-
-    `m` holds the members still being advanced, along the first dimension of each tensor. A number per member is
-    (member, 1, 1) and a state is (member, 1, state), so that they broadcast as they are.
-    """
+    """Integrates from y0 (member, state). With `record`, it keeps the steps taken."""
 
     DENSE: np.ndarray  # from increments to the coefficients of s, s^2, ...
     STAGES: np.ndarray  # from increments to the stages, less y
@@ -79,9 +91,10 @@ class Batch(ABC):
         cls, system: System, y0: Tensor, t: Tensor, options: Options, record: bool, **settings: float
     ) -> tuple[Solution, Mesh | None]:
         """Also returns the steps taken, with `record` or if the right-hand side turns out to be tracked."""
-        try:
-            return cls(system, y0, t, options, record, **settings).run()
-        except _Untraced:
+        if not record:  # gradients stay on, since a right-hand side may turn to a tracked tensor at any time
+            with suppress(_Untraced):
+                return cls(system, y0, t, options, False, **settings).run()
+        with torch.no_grad():
             return cls(system, y0, t, options, True, **settings).run()
 
     def run(self) -> tuple[Solution, Mesh | None]:
@@ -99,11 +112,10 @@ class Batch(ABC):
         return int(self.m.running.sum())
 
     def _rhs(self, t: Tensor, y: Tensor) -> Tensor:
-        # Without a record, gradients stay on: a right-hand side may turn to a tracked tensor at any time.
+        slopes = self.system.rhs(t, y)
         if self.record is not None:
-            with torch.no_grad():
-                return self.system.rhs(t, y).detach()
-        if is_tracked(slopes := self.system.rhs(t, y)):
+            return slopes.detach()
+        if is_tracked(slopes):
             raise _Untraced
         return slopes
 
@@ -115,14 +127,14 @@ class Batch(ABC):
         """The largest amplitude; shifts do not count."""
         return (y * (self.options.rtol > 0)).abs().amax(2, keepdim=True)
 
-    def _start(self, y: Tensor, t: Tensor) -> SimpleNamespace:
+    def _start(self, y: Tensor, t: Tensor) -> Members:
         options, outputs = self.options, (t - t[:, :1]).contiguous()
         end, f, scale = outputs[:, -1:, None], self._rhs(t[:, :1], y), self._tolerance(y.abs())
         h = 0.01 * norm(y * (options.rtol > 0) / scale).clamp(min=1.0) / norm(f / scale)
         h, zeros = torch.fmin(h, 1e-3 * end).clamp(options.min_step, options.max_step), torch.zeros_like(end)
         status, final = zeros.long().masked_fill(end > 0, _RUNNING), h * (1 + 1e-8) >= end
         status = status.masked_fill(~(y + f).isfinite().all(2, keepdim=True), Status.DIVERGED)
-        return SimpleNamespace(
+        return Members(
             index=torch.arange(len(y), device=y.device),  # the place in the whole batch
             origin=t[:, :1, None],  # the first time; the others count from it
             outputs=outputs,
@@ -174,7 +186,7 @@ class Batch(ABC):
         result.status[m.index], result.steps[m.index] = (x.flatten() for x in self._outcome())
         result.failed_at[m.index] = torch.where(m.status > 0, m.origin + m.t, math.nan).flatten()
         keep = m.running.nonzero()[:, 0]
-        self.m = SimpleNamespace(**{name: value[keep] for name, value in vars(m).items()})
+        self.m = Members(**{name: value[keep] for name, value in vars(m).items()})
         self.system = self.system.select(keep)
 
     def _write_outputs(self) -> None:
@@ -191,21 +203,15 @@ class Batch(ABC):
             values = torch.addcmul(values, shares[:, stage, None], z[:, :, stage][at])
         self.result.y[m.index[rows], times] = values
         if self.record is not None:
-            columns = (
-                m.index[:, None].expand_as(steps),
-                steps,
-                start,
-                size,
-                y[:, :, None] + z.new_tensor(self.STAGES) @ z,
-            )
-            self.record.append(tuple(column.flatten(0, 1) for column in (accepted, *columns)))
+            members, stages = m.index[:, None].expand_as(steps), y[:, :, None] + z.new_tensor(self.STAGES) @ z
+            self.record.append(tuple(x.flatten(0, 1) for x in (accepted, members, steps, start, size, stages)))
 
     def _mesh(self, record: list[tuple[Tensor, ...]]) -> Mesh:
         y, steps = self.result.y, self.result.steps
         shape = (len(y), int(steps.max()))
         mesh = Mesh(y.new_zeros(shape), y.new_zeros(shape), y.new_zeros(*shape, len(self.STAGES), y.shape[-1]))
-        for accepted, *columns in record:
-            kept = (accepted & (columns[1] < steps[columns[0]])).nonzero()[:, 0]
-            member, step, start, size, stages = (column[kept] for column in columns)
-            mesh.start[member, step], mesh.size[member, step], mesh.stages[member, step] = start, size, stages
+        for accepted, member, step, *columns in record:
+            kept = (accepted & (step < steps[member])).nonzero()[:, 0]
+            for whole, column in zip((mesh.start, mesh.size, mesh.stages), columns, strict=True):
+                whole[member[kept], step[kept]] = column[kept]
         return mesh

@@ -38,25 +38,25 @@ def monomial_table(rank: int, degree: int) -> Table:
 
 
 @lru_cache(maxsize=64)
-def _factors(rank: int, degree: int, device: torch.device) -> Tensor:
-    """(degree x monomial,): the factors of each, as indices into [1, a]."""
+def monomial_factors(rank: int, degree: int, device: torch.device) -> Tensor:
+    """(degree, monomial): the factors of each, as indices into [1, a]."""
     terms = monomial_table(rank, degree).terms
     with torch.inference_mode(False):  # the cached tensor must serve autograd later
         rows = [[0] * (degree - len(term)) + [j + 1 for j in term] for term in terms]
-        return torch.tensor(rows, device=device).T.flatten()
+        return torch.tensor(rows, device=device).T.contiguous()
 
 
 def monomials(a: Tensor, degree: int) -> Tensor:
     """(..., rank) to (..., monomial)."""
-    columns = monomial_columns(a.reshape(-1, a.shape[-1]).T, degree)
+    columns = monomial_columns(a.reshape(-1, a.shape[-1]).T, monomial_factors(a.shape[-1], degree, a.device))
     return columns.T.reshape(*a.shape[:-1], len(columns))
 
 
-def monomial_columns(a: Tensor, degree: int) -> Tensor:
+def monomial_columns(a: Tensor, factors: Tensor) -> Tensor:
     """(rank, point) to (monomial, point). Gathering whole rows is several times faster than gathering along them."""
-    if degree == 0:
+    if (degree := factors.shape[0]) == 0:
         return torch.ones_like(a[:1])
     rows = torch.constant_pad_nd(a, (0, 0, 1, 0), 1.0).contiguous()
     if degree == 1:
         return rows
-    return reduce(torch.mul, rows.index_select(0, _factors(a.shape[0], degree, a.device)).chunk(degree))
+    return reduce(torch.mul, rows.index_select(0, factors.flatten()).chunk(degree))

@@ -5,13 +5,13 @@ The state is y = [a, c]: `rank` amplitudes and 0 to 4 shifts. With parameter ter
     [f; g] = sum_q theta_q W_q monomials(a),    S(a) c' = -g,    a' = f + sum_k c'_k C_k a.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .monomials import monomial_columns, monomial_table
+from .monomials import monomial_columns, monomial_factors, monomial_table
 from .signal import Signal, select_members
 
 
@@ -23,6 +23,10 @@ class PolynomialSystem:
     delta: float  # the safeguard: c' = -(S^T S + delta)^-1 S^T g
     theta: Tensor | Signal  # (member, term)
     owner: Tensor | None = None  # (member,): each member's model, when there are several
+    factors: Tensor = field(init=False)  # looked up once, since `torch.compile` would trace through a cache
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "factors", monomial_factors(self.rank, self.degree, self.weights.device))
 
     @property
     def rank(self) -> int:
@@ -35,7 +39,7 @@ class PolynomialSystem:
 
     def rhs(self, t: Tensor, y: Tensor) -> Tensor:
         a = y.flatten(0, 1).t()[: self.rank]
-        slopes = self._combine(t, monomial_columns(a, self.degree), self.weights)
+        slopes = self._combine(t, monomial_columns(a, self.factors), self.weights)
         if self.transport.shape[0]:
             slopes = self._transported(slopes, self._moved(a))
         return slopes.t().contiguous().view(y.shape)
@@ -44,9 +48,10 @@ class PolynomialSystem:
         rank, shifts = self.rank, len(self.transport)
         a = y.flatten(0, 1).t()[:rank]
         # Block j of `slopes` is the derivative with respect to a_j.
-        slopes = self._combine(t, monomial_columns(a, self.degree - 1), self._slope_weights).unflatten(0, (rank, -1))
+        lower = monomial_columns(a, monomial_factors(rank, self.degree - 1, a.device))
+        slopes = self._combine(t, lower, self._slope_weights).unflatten(0, (rank, -1))
         if shifts:
-            g, moved = self._combine(t, monomial_columns(a, self.degree), self.weights[..., rank:]), self._moved(a)
+            g, moved = self._combine(t, monomial_columns(a, self.factors), self.weights[..., rank:]), self._moved(a)
             speed, push = self._speed(moved[:, rank:], g), None
             slopes = torch.addmm(slopes.flatten(0, 1), self.transport.flatten(1).T, speed).view(slopes.shape)
             if self.delta:  # the speed then misses its equation, and so a change of S acts on it twice

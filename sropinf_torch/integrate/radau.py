@@ -50,8 +50,7 @@ class Radau(Batch):
         if stale:
             rows = m.stale.flatten().argsort(descending=True, stable=True)[:stale]
             middle = torch.add(m.origin + m.t, m.h, alpha=rk.NODES[1])[:, 0]
-            with torch.no_grad():
-                jacobian, h = self.system.jacobian(middle, m.y + m.z[:, 1:2]).detach()[rows, 0].mT, m.h[rows]
+            jacobian, h = self.system.jacobian(middle, m.y + m.z[:, 1:2]).detach()[rows, 0].mT, m.h[rows]
             real, pair = (torch.linalg.inv_ex(torch.addcdiv(jacobian, x, h)).inverse for x in self.diagonals)
             m.inverses[rows] = torch.cat([real, pair.real, pair.imag], 2)
         return running

@@ -91,17 +91,12 @@ def integrate(
         return diffeq(system, y0, t, options, method)
     compilable = backend != "torch" and y0.device.type == "cpu" and not in_transform()
     compiled = compilable and isinstance(system, PolynomialSystem) and numba_works()
-    run = partial(
-        _run, options=options, compiled=compiled, traced=transform_order() > 0 or any(map(is_tracked, inputs))
-    )
-    if method != "auto":
-        return run(method, system, y0, t)
-    # Radau starts again from the first time, so that each member's result is wholly one method's.
-    solution = run("auto", system, y0, t)
-    rows = left_to_radau(solution.status).nonzero()[:, 0]
-    if not len(rows):
+    traced = transform_order() > 0 or any(map(is_tracked, inputs))
+    solution = _run(method, system, y0, t, options, compiled, traced)
+    if method != "auto" or not len(rows := left_to_radau(solution.status).nonzero()[:, 0]):
         return solution
-    stiff = run("radau", system.select(rows), y0[rows], t if t.ndim == 1 else t[rows])
+    # Radau starts again from the first time, so that each member's result is wholly one method's.
+    stiff = _run("radau", system.select(rows), y0[rows], t if t.ndim == 1 else t[rows], options, compiled, traced)
     names = ("y", "status", "failed_at", "steps")
     return Solution(t, *(getattr(solution, name).index_copy(0, rows, getattr(stiff, name)) for name in names))
 

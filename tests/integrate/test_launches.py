@@ -61,5 +61,5 @@ def test_every_attempt_is_the_same_sequence_of_operations_and_never_waits(proble
             return result
 
     options = Options.checked(y0, 1e-3, 1e-6, 1e-9, None, 20)
-    Watched.solve(model._system(y0.new_ones(1, 1)), y0[:1], y0.new_tensor([0, 1]), options, False, **settings)
+    Watched.solve(model.system(y0.new_ones(1, 1)), y0[:1], y0.new_tensor([0, 1]), options, False, **settings)
     assert len(seen) >= 20 and all(x.shapes == seen[0].shapes and not x.counts["waits"] for x in seen)

@@ -94,6 +94,14 @@ def test_a_right_hand_side_may_write_into_its_arguments_or_reuse_its_output(meth
     assert y0.tolist() == [[1, 2], [3, 4]] and t.tolist() == [0, 0.5, 1]
 
 
+@pytest.mark.parametrize("method", OWN)
+def test_a_right_hand_side_may_use_autograd_itself(method):
+    def descent(t, y):
+        return -torch.autograd.grad(y.requires_grad_().square().sum(), y)[0]
+
+    close(sr.solve(descent, [1.0], [0, 1], method=method).y[0, 1], math.exp(-2), 1e-5)
+
+
 def test_a_jacobian_may_do_so_too_and_gradients_stay_right():
     y0, out = tensor([1.0]).requires_grad_(), torch.empty(1, 1, 1, dtype=torch.float64)
     end = sr.solve(lambda t, y: y.square_().neg_(), y0, [0, 1], jacobian=lambda t, y: out.copy_(y.mul_(-2))).y[0, 1]
