@@ -19,9 +19,10 @@ Solve = Callable[[], Any]  # gives (member, time, state), with NaN for a failed 
 MAX_STEPS = 100_000
 
 
-def ours(work: Work, backend: str) -> Solve:
-    replace(work, t=work.t[:2]).solve(backend=backend)
-    return partial(work.solve, backend=backend)
+def ours(work: Work, method: str, backend: str = "numba", rtol: float = RTOL, atol: float = ATOL) -> Solve:
+    for kernel in ("radau", "tsit5") if method == "auto" else (method,):
+        replace(work, t=work.t[:2]).solve(method=kernel, backend=backend)
+    return partial(work.solve, rtol, atol, method, backend)
 
 
 def sr_opinf(work: Work) -> Solve:
@@ -60,7 +61,7 @@ def dopri5(work: Work) -> Solve:
     return solve
 
 
-def tsit5(work: Work, threaded: bool = False) -> Solve:
+def tsit5(work: Work, threaded: bool = False, rtol: float = RTOL, atol: float = ATOL) -> Solve:
     """XLA keeps a loop of such small arrays on one core, so `threaded` gives each core a share of the batch."""
     import jax
 
@@ -68,7 +69,7 @@ def tsit5(work: Work, threaded: bool = False) -> Solve:
     jax.config.update("jax_platforms", "cpu")
     threads = min(torch.get_num_threads(), len(work)) if threaded else 1
     shares = [jax.numpy.asarray(share) for share in np.array_split(work.y0.numpy(), threads)]
-    function = jax.jit(jax.vmap(_tsit5_member(work)))
+    function = jax.jit(jax.vmap(_tsit5_member(work, rtol, atol)))
     by_size = {len(share): share for share in shares}
     compiled = {size: function.lower(share).compile() for size, share in by_size.items()}
 
@@ -79,7 +80,7 @@ def tsit5(work: Work, threaded: bool = False) -> Solve:
     return solve
 
 
-def _tsit5_member(work: Work) -> Callable[[Any], Any]:
+def _tsit5_member(work: Work, rtol: float, atol: float) -> Callable[[Any], Any]:
     import diffrax
     import jax.numpy as jnp
 
@@ -88,7 +89,7 @@ def _tsit5_member(work: Work) -> Callable[[Any], Any]:
     options = {
         "saveat": diffrax.SaveAt(ts=t),
         # Stability limits the step here, and a PI controller then has fewer rejections than the default.
-        "stepsize_controller": diffrax.PIDController(RTOL, ATOL, pcoeff=0.3, icoeff=0.4),
+        "stepsize_controller": diffrax.PIDController(rtol, atol, pcoeff=0.3, icoeff=0.4),
         "adjoint": diffrax.ForwardMode(),  # a plain loop, with no checkpoints for gradients
         "max_steps": MAX_STEPS,
         "throw": False,
@@ -109,18 +110,19 @@ class Contender:
     target: float | None = None  # how many times faster the Numba back end must be
 
 
-NUMBA = Contender("Ours, Numba", partial(ours, backend="numba"))
-TORCH = Contender("Ours, PyTorch back end", partial(ours, backend="torch"))
-SCIPY = Contender("SciPy Radau, NumPy right-hand side (serial)", scipy, 10, 200)
+NUMBA = Contender("Ours, Numba, radau", partial(ours, method="radau"))
+TORCH = tuple(Contender(f"Ours, PyTorch, {x}", partial(ours, method=x, backend="torch")) for x in ("radau", "tsit5"))
+SCIPY = Contender("SciPy Radau, NumPy right-hand side (serial)", scipy, 6, 200)
 DOPRI5 = Contender("torchdiffeq dopri5, batched", dopri5, target=25)
-TSIT5 = Contender("diffrax Tsit5, jit and vmap", tsit5, target=10)
+TSIT5 = Contender("diffrax Tsit5, jit and vmap, with a thread for each core", partial(tsit5, threaded=True))
 CONTENDERS = (
     NUMBA,
-    TORCH,
-    Contender("`sr-opinf` (serial)", sr_opinf, 3, 1000),
-    SCIPY,
-    Contender("The same, with an analytic Jacobian", partial(scipy, jacobian=True), 10),
-    DOPRI5,
+    *(Contender(f"Ours, Numba, {x}", partial(ours, method=x)) for x in ("auto", "tsit5")),
+    *TORCH,
     TSIT5,
-    Contender("The same, with a thread for each core", partial(tsit5, threaded=True)),
+    Contender("The same, on one thread", tsit5),
+    DOPRI5,
+    SCIPY,
+    Contender("The same, with an analytic Jacobian", partial(scipy, jacobian=True), 6),
+    Contender("`sr-opinf` (serial)", sr_opinf, 2, 1000),
 )

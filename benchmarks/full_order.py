@@ -8,7 +8,7 @@ import numpy as np
 import sropinf_torch as sr
 from sropinf_torch.experiment.config.schema import Simulation
 
-from .timing import best_of
+from .timing import median_of
 from .work import Work, resample
 
 Row = tuple[str, float, np.ndarray]  # name, seconds for the batch, errors
@@ -35,7 +35,7 @@ def _row(work: Work, settings: Simulation, points: int, dt: float, quick: bool) 
     pde, u0 = sr.KuramotoSivashinsky(settings.nu, points, settings.length), resample(work.truth[:, 0], points)
     try:
         pde.simulate(u0, work.t[:2], dt)  # loads its kernels
-        seconds, data = best_of(lambda: pde.simulate(u0, work.t, dt), quick)
+        seconds, data = median_of(lambda: pde.simulate(u0, work.t, dt), quick)
     except sr.InputError as error:
         return f"{name} ({error})", math.nan, np.full(len(work), math.nan)
     return name, seconds, sr.relative_error(resample(data.u, settings.points), work.truth).numpy()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from . import report
-from .timing import best_of
+from .timing import median_of
 
 PACKAGES = (
     *("sropinf-torch", "torch", "numba", "numpy", "scipy"),
@@ -19,13 +19,13 @@ PACKAGES = (
 )
 
 
-def describe() -> None:
+def describe(device: str = "the CPU") -> None:
     size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     report.heading("Machine")
     report.say(
         f"{_processor()} ({platform.machine()}, {torch.backends.cpu.get_cpu_capability()}), "
         f"{os.cpu_count()} logical cores, {torch.get_num_threads()} thread(s) in use, {size / 2**30:.0f} GiB, "
-        f"{platform.system()}. Load average at the start: {os.getloadavg()[0]:.2f}. Everything runs on the CPU."
+        f"{platform.system()}. Load average at the start: {os.getloadavg()[0]:.2f}. The solvers run on {device}."
     )
     report.say(f"Python {platform.python_version()}, {', '.join(map(_version, PACKAGES))}.")
 
@@ -38,7 +38,7 @@ def matmul_rate(size: int = 1536) -> float:
         partial(torch.mm, torch.from_numpy(a), torch.from_numpy(b), out=torch.from_numpy(out)),
         partial(np.matmul, a, b, out=out),
     )
-    return 2 * size**3 / min(best_of(product)[0] for product in products)
+    return 2 * size**3 / min(min(median_of(product)[0].runs) for product in products)
 
 
 def _processor() -> str:

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from .timing import Seconds
+
 
 def heading(text: str, level: int = 2) -> None:
     print(f"{'#' * level} {text}\n", flush=True)
@@ -37,7 +39,11 @@ def number(value: float) -> str:
 def duration(seconds: float) -> str:
     if math.isnan(seconds):
         return "failed"
-    return f"{number(seconds)} s" if seconds >= 1 else f"{number(1e3 * seconds)} ms"
+    scale, unit = (1, "s") if seconds >= 1 else (1e3, "ms")
+    text = f"{number(scale * seconds)} {unit}"
+    if isinstance(seconds, Seconds) and len(seconds.runs) > 1:
+        text += f" ({number(scale * min(seconds.runs))} to {number(scale * max(seconds.runs))})"
+    return text
 
 
 def memory(size: float) -> str:

@@ -1,5 +1,6 @@
 """The same reduced model in every solver."""
 
+import json
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,13 +10,13 @@ from torch import Tensor
 
 import sropinf_torch as sr
 
-from . import report
+from . import compilation, kolmogorov, report
 from .contenders import CONTENDERS, DOPRI5, NUMBA, SCIPY, TORCH, TSIT5, Contender, ours, scipy
 from .full_order import full_order_rows
 from .machine import matmul_rate
-from .process import probe
+from .process import python
 from .report import duration, failures, finished, number, percent, scientific, target, times
-from .timing import RULE, best_of, timed
+from .timing import RULE, median_of, timed
 from .work import ATOL, RTOL, Work, experiment
 
 FLOPS = 75e6  # an estimate, for one trajectory of the 20-mode model
@@ -51,6 +52,7 @@ def run(quick: bool) -> None:
     report.table([*header, "Mean distance", "Ours, same members", "Largest distance", "Failed"], rows)
     rows = [*_checks(results), *_limit(results[NUMBA]), _latency(work, quick), *_compilation(work, results)]
     report.table(["Measure", "Value", "Target"], rows)
+    kolmogorov.run(quick)
     _other_models(work, quick)
 
 
@@ -73,7 +75,7 @@ def _measure(contender: Contender, work: Work, reference: Tensor, quick: bool) -
     count = 1 if quick and contender.members else contender.members
     part, members = work.subset(count), work.spread(count)
     setup, solve = timed(lambda: contender.prepare(part))
-    seconds, y = best_of(solve, quick)
+    seconds, y = median_of(solve, quick)
     return Result(members, seconds / len(part), setup, work.distances(y, reference[members]))
 
 
@@ -93,12 +95,13 @@ def _row(contender: Contender, result: Result, numba: Result) -> list[str]:
 
 def _checks(results: dict[Contender, Result]) -> list[list[str]]:
     rows, radau = [], results[SCIPY]
-    for contender in (NUMBA, TORCH):
+    for contender in (NUMBA, TORCH[0]):
         ratio = results[contender].distances[radau.members].mean() / radau.distances.mean()
         name = f"{contender.name}: mean distance over SciPy's, on the same members"
         rows.append([name, times(ratio), target("at most 2x", ratio <= 2)])
-    ratio = results[DOPRI5].seconds / results[TORCH].seconds
-    return [*rows, [f"{TORCH.name}: speed over torchdiffeq's", times(ratio), target("at least 1x", ratio >= 1)]]
+    fastest = min(TORCH, key=lambda contender: results[contender].seconds)
+    ratio = results[DOPRI5].seconds / results[fastest].seconds
+    return [*rows, [f"{fastest.name}: speed over torchdiffeq's", times(ratio), target("at least 1.5x", ratio >= 1.5)]]
 
 
 def _limit(numba: Result) -> list[list[str]]:
@@ -109,18 +112,20 @@ def _limit(numba: Result) -> list[list[str]]:
 
 def _latency(work: Work, quick: bool) -> list[str]:
     one = work.subset(1)
-    seconds = best_of(one.solve, quick)[0]
-    whole = best_of(lambda: one.model.predict(one.truth[:, 0], one.t, rtol=RTOL, atol=ATOL), quick)[0]
+    seconds = median_of(one.solve, quick)[0]
+    whole = median_of(lambda: one.model.predict(one.truth[:, 0], one.t, rtol=RTOL, atol=ATOL, method="radau"), quick)[0]
     return ["One trajectory alone: `integrate`; `predict`", f"{duration(seconds)}; {duration(whole)}"]
 
 
 def _compilation(work: Work, results: dict[Contender, Result]) -> list[list[str]]:
     with TemporaryDirectory() as folder:
         work.model.save(path := Path(folder, "model.safetensors"))
-        cold, warm = (probe("first_call", path, NUMBA_CACHE_DIR=Path(folder, "numba")) for _ in range(2))
+        runs = (python("-m", compilation.__name__, path, NUMBA_CACHE_DIR=Path(folder, "numba")) for _ in range(2))
+        cold, warm = (json.loads(run.output) for run in runs)
     rows = [
-        ["Ours: import Numba and compile, once", duration(cold), target("under 15 s", cold < 15)],
-        ["Ours: import Numba and load the kernel, in each later process", duration(warm)],
+        ["Ours: import Numba and compile radau, once", duration(cold[0]), target("under 15 s", cold[0] < 15)],
+        ["Ours: then compile tsit5, once", duration(cold[1])],
+        ["Ours: import Numba and load both, in each later process", duration(sum(warm))],
     ]
     if TSIT5 in results:
         rows.append(["diffrax: import JAX and compile, in each process", duration(results[TSIT5].setup)])
@@ -138,7 +143,7 @@ def _other_models(work: Work, quick: bool) -> None:
     }
     rows = []
     for source, other in works.items():
-        seconds, y = best_of(ours(other, "numba"), quick)
+        seconds, y = median_of(ours(other, "radau"), quick)
         rows.append((f"{other.model.rank} modes, from {source}", seconds, other.distances(y, other.truth)))
     _, baseline, errors = rows[1]
     rows += full_order_rows(work, multi.config.simulation, finished(errors).mean(), quick)

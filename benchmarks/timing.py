@@ -1,13 +1,28 @@
 """One rule for timing every call."""
 
+import statistics
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Self, TypeVar
 
 T = TypeVar("T")
 
-RUNS, BUDGET = 5, 4.0
-RULE = f"Each time is the best of {RUNS} runs, or of as many as start within {BUDGET:g} s."
+FEWEST, MOST, BUDGET = 3, 9, 3.0
+RULE = f"Each time is the median of {FEWEST} to {MOST} runs, as many as start within {BUDGET:g} s, with their range."
+
+
+class Seconds(float):
+    """The median of several runs. Dividing it among members keeps the runs, so that tables can show their range."""
+
+    runs: Sequence[float]
+
+    def __new__(cls, runs: Sequence[float]) -> Self:
+        median = super().__new__(cls, statistics.median(runs))
+        median.runs = runs
+        return median
+
+    def __truediv__(self, other: float) -> float:
+        return Seconds([run / other for run in self.runs]) if isinstance(other, int) else float(self) / other
 
 
 def timed(call: Callable[[], T]) -> tuple[float, T]:
@@ -16,9 +31,12 @@ def timed(call: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - start, result
 
 
-def best_of(call: Callable[[], T], quick: bool = False) -> tuple[float, T]:
+def median_of(call: Callable[[], T], quick: bool = False) -> tuple[Seconds, T]:
     seconds, result = timed(call)
     runs = [seconds]
-    while not quick and len(runs) < RUNS and sum(runs) < BUDGET:
+    while not quick and (len(runs) < FEWEST or (len(runs) < MOST and sum(runs) < BUDGET)):
         runs.append(timed(call)[0])
-    return min(runs), result
+    return Seconds(runs), result
+
+
+best_of = median_of

@@ -63,8 +63,8 @@ class Work:
         members = self.spread(count)
         return replace(self, truth=self.truth[members], y0=self.y0[members])
 
-    def solve(self, rtol: float = RTOL, atol: float = ATOL, backend: str = "numba") -> Tensor:
-        return self.model.integrate(self.y0, self.t, rtol=rtol, atol=atol, backend=backend).y
+    def solve(self, rtol: float = RTOL, atol: float = ATOL, method: str = "radau", backend: str = "numba") -> Tensor:
+        return self.model.integrate(self.y0, self.t, rtol=rtol, atol=atol, method=method, backend=backend).y
 
     def distances(self, y: Tensor | np.ndarray, fields: Tensor) -> np.ndarray:
         """Each member's relative error in the field, so that shape and shift both count. NaN if it failed."""
