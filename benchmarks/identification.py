@@ -134,7 +134,9 @@ def _vortices(folder: Path) -> tuple[sr.Snapshots, Callable]:
     pde = sr.NavierStokes2D(0.05, 64)
     x, y = pde.x
     start = 2 * (x + 0.3).cos() + (x + y).sin() + 1.5 * (2 * y).cos()
-    stepper = partial(exponax.stepper.NavierStokesVorticity, 2, 2 * math.pi, 96, diffusivity=0.05)
+    stepper = partial(
+        exponax.stepper.NavierStokesVorticity, 2, 2 * math.pi, 96, diffusivity=0.05, vorticity_convection_scale=-1.0
+    )
     return pde.simulate(start, np.linspace(0, 4, 11), 0.002), stepper
 
 
@@ -156,7 +158,7 @@ def _speeds(name: str, folder: Path, quick: bool) -> list[list[str]]:
         exact = equation.predict(starts, t, rtol=1e-9).u
         ours = partial(lambda u, rtol: lambda: equation.predict(u, t, rtol=rtol).u, starts)
         mine, error = _cheapest(ours, np.logspace(-3, -8, 31).tolist(), exact, quick)
-        counts = np.unique(np.geomspace(1, 2048, 64).round().astype(int)).tolist()
+        counts = np.unique(np.geomspace(1, 512, 64).round().astype(int)).tolist()
         theirs, other = _cheapest(partial(_exponax, stepper, starts, t), counts, exact, quick)
         ratio = target(times(theirs / mine), theirs >= mine)
         rows.append([name, str(members), duration(mine), scientific(error), duration(theirs), scientific(other), ratio])
