@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from .experiment.config.cli import Parser, run_command
+from .experiment.config.cli import Parser, loading_libraries, run_command
 from .experiment.ensemble.options import Evaluate, add_shared_flags, add_sources, ranges, request_from
 
 _EXAMPLES = """examples:
@@ -32,7 +32,8 @@ def _parser() -> Parser:
 def _run(argv: Sequence[str] | None) -> None:
     arguments = _parser().parse_intermixed_args(argv)
     request = request_from(Evaluate, arguments, vary=ranges(arguments.vary))
-    from .experiment.ensemble.evaluation import evaluate  # PyTorch loads only once the flags are sound
+    with loading_libraries():  # PyTorch loads only once the flags are sound
+        from .experiment.ensemble.evaluation import evaluate
 
     evaluate(request)
 

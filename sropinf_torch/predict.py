@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from .experiment.config.cli import Parser, run_command
+from .experiment.config.cli import Parser, loading_libraries, run_command
 from .experiment.ensemble.options import Predict, add_shared_flags, add_sources, request_from
 
 _EXAMPLES = """examples:
@@ -23,7 +23,8 @@ def _parser() -> Parser:
 
 def _run(argv: Sequence[str] | None) -> None:
     request = request_from(Predict, _parser().parse_intermixed_args(argv))
-    from .experiment.ensemble.prediction import predict  # PyTorch loads only once the flags are sound
+    with loading_libraries():  # PyTorch loads only once the flags are sound
+        from .experiment.ensemble.prediction import predict
 
     predict(request)
 

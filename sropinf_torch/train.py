@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .errors import InputError
-from .experiment.config.cli import Parser, flag_value, overrides, run_command
+from .experiment.config.cli import Parser, flag_value, loading_libraries, overrides, run_command
 from .experiment.config.schema import Config, Model
 from .experiment.config.settings import load_config, presets
 from .io.options import ReadOptions
@@ -44,7 +44,8 @@ def _run(argv: Sequence[str] | None) -> None:
     config = load_config(arguments.sources, changes)
     if arguments.refine and config.refine is None:
         config = load_config(arguments.sources, {**changes, "refine": {}})
-    from .experiment.run.training import train  # PyTorch loads only once the config is known to be sound
+    with loading_libraries():  # PyTorch loads only once the config is known to be sound
+        from .experiment.run.training import train
 
     train(config)
 

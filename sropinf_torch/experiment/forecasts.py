@@ -12,9 +12,9 @@ from ..integrate.signal import Signal
 from ..loading import AnyModel
 from ..rom.inputs import checked_fields
 from ..rom.model import ReducedModel
+from ..tensors import block_rows
 from .config.schema import Solver
 
-_DECODED_VALUES = 2**21
 _MARCHED_VALUES = 2**24  # each block starts an equation's solver afresh, so they are longer
 
 
@@ -45,19 +45,19 @@ class Forecast:
             self.status, self.failed_at = self.outside.long(), self.outside + math.nan
             self.shift = self.t.new_zeros(*self.t.shape, 0)
 
-    def blocks(self, every: int = 1, part: int = 0, parts: int = 1) -> Iterator[tuple[slice, Tensor]]:
-        """Stretches of the times, or of every n-th, with their fields (member, time, [field,] *space).
+    def blocks(self, part: int = 0, parts: int = 1) -> Iterator[tuple[slice, Tensor]]:
+        """Stretches of the times, with their fields (member, time, [field,] *space).
 
         Processes that share the work each take a `part` of them.
         """
         model, count = self._model, self.t.shape[1]
-        budget = _DECODED_VALUES if isinstance(model, ReducedModel) else _MARCHED_VALUES
-        size = every * max(1, budget // self._u0.numel())
+        values = self._u0.numel()
+        size = block_rows(values, self.t.device) if isinstance(model, ReducedModel) else _MARCHED_VALUES // values + 1
         # An equation has a method of its own, and needs far more steps than a reduced model.
         options: dict[str, Any] = self._solver.model_dump(exclude={"method", "backend"}, exclude_defaults=True)
         u, start = self._u0, self.t[:, :1]
         for first in range(0, count, size):
-            times = slice(first, min(first + size, count), every)
+            times = slice(first, min(first + size, count))
             is_ours = first * parts // count == part
             if isinstance(model, ReducedModel):
                 if is_ours:
@@ -78,6 +78,5 @@ class Forecast:
             [u[:, [i - part.start for i in times if part.start <= i < part.stop]] for part, u in self.blocks()], 1
         )
 
-    def fields(self, every: int = 1) -> Tensor:
-        blocks = [u for _, u in self.blocks(every)]
-        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, 1)
+    def fields(self) -> Tensor:
+        return torch.cat([u for _, u in self.blocks()], 1)

@@ -131,7 +131,7 @@ def score_windows(
 
         def share(part: int, found: Forecast = found, runs: range = runs) -> Tensor:
             sums = found.t.new_zeros(4, *found.t.shape, len(truth.field_names))
-            for times, u in found.blocks(1, part, team.size):
+            for times, u in found.blocks(part, team.size):
                 for member, run in enumerate(runs):
                     if len(own := truth.read(run, times) if times.start < truth.counts[run] else u[member, :0]):
                         where = slice(times.start, times.start + len(own))

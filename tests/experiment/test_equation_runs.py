@@ -65,7 +65,7 @@ def test_an_equations_forecast_in_blocks_is_the_whole_one_and_keeps_its_failures
     starts, t = torch.stack([equation.x.cos(), equation.x * torch.nan]), toys.times(1, 7)
     monkeypatch.setattr(forecasts, "_MARCHED_VALUES", 2 * starts.numel())
     found = forecasts.Forecast(equation, starts, t, None, Solver())
-    toys.close(found.fields()[0], equation.predict(starts[0], t).u[0], 1e-6)
+    toys.close(found.at(list(range(7)))[0], equation.predict(starts[0], t).u[0], 1e-6)
     assert found.status.tolist() == [0, 1] and found.failed_at[1] == 0
 
 

@@ -1,10 +1,12 @@
 """What the three commands share: their flags, and how they end. Light to import, for a quick `--help`."""
 
 import argparse
+import gc
 import io
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from pydantic import BaseModel
@@ -74,6 +76,20 @@ def flag_value(key: str, text: str) -> Any:
         return text
     listed = "," in text and not text.startswith(("[", "{"))
     return parse_yaml(f"[{text}]" if listed else text, f"the value of {key}")
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """Imports make a million objects that all stay. Searching those for garbage takes a fifth of a short command."""
+    collecting, before = gc.isenabled(), len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > before + 1000:
+            gc.freeze()
+        if collecting:
+            gc.enable()
 
 
 def run_command(command: Callable[[], int | None]) -> int:

@@ -7,6 +7,8 @@ from operator import add
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ...errors import collecting_warnings
 from ...limits import check_size
 from ...loading import AnyModel, load_model
@@ -63,14 +65,17 @@ class _Share:
         model, axis = self._model, self._members.axis
         with collecting_warnings(silent=True) as messages:
             chunk = self._members.read(rows)
-            forecast, score = run_chunk(model, chunk, self._solver), None
-            u = forecast.fields()
-            if (truth := chunk.truth) is not None:
-                score = Score.of(energies(model, u, truth.u), forecast, truth.timetable.valid)
+            forecast, truth = run_chunk(model, chunk, self._solver), chunk.truth
             t, reached = on_axis(chunk.t, axis)
+            sums, stretches = [], []
+            for times, u in forecast.blocks():
+                sums += [] if truth is None else [energies(model, u, truth.u[:, times])]
+                stretches += [Moments.of(u, reached[:, times])] if t is chunk.t else []
             if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
-                u = run_chunk(model, replace(chunk, t=t), self._solver).fields()
-        moments = Moments.of(u, reached, len(axis))
+                blocks = run_chunk(model, replace(chunk, t=t), self._solver).blocks()
+                stretches = [Moments.of(u, reached[:, times]) for times, u in blocks]
+        score = None if truth is None else Score.of(torch.cat(sums, 2), forecast, truth.timetable.valid)
+        moments = Moments.joined(stretches, len(axis))
         self.moments = moments if self.moments is None else self.moments + moments
         return Outcomes.of(forecast, chunk), score, messages
 

@@ -1,7 +1,8 @@
 """An ensemble's mean and spread, gathered a chunk at a time."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
@@ -18,13 +19,18 @@ class Moments:
     squares: Tensor  # the sum of |u - centre|^2
 
     @classmethod
-    def of(cls, u: Tensor, wanted: Tensor, times: int) -> "Moments":
-        """Of fields (member, time, ...), where they are `wanted` (member, time) and finite; padded to `times`."""
+    def of(cls, u: Tensor, wanted: Tensor) -> "Moments":
+        """Of fields (member, time, ...), where they are `wanted` (member, time) and finite."""
         counts = (wanted & u.flatten(2).sum(2).isfinite()).reshape(*wanted.shape, *[1] * (u.ndim - 2))
-        count = counts.sum(0, dtype=torch.float64)
-        centre = torch.where(counts, u, 0).sum(0) / count.clamp(min=1)
-        squares = torch.where(counts, u - centre, 0).abs().square().sum(0)
-        parts = (count, centre, squares)
+        count, is_whole = counts.sum(0, dtype=torch.float64), bool(counts.all())
+        centre = (u if is_whole else torch.where(counts, u, 0)).sum(0) / count.clamp(min=1)
+        away = u - centre if is_whole else torch.where(counts, u - centre, 0)
+        return cls(count, centre, (away.abs() if away.is_complex() else away).square_().sum(0))
+
+    @classmethod
+    def joined(cls, stretches: Sequence["Moments"], times: int) -> "Moments":
+        """One after another in time, and padded to `times`."""
+        parts = (torch.cat([getattr(part, field.name) for part in stretches]) for field in fields(cls))
         return cls(*(torch.cat([part, part.new_zeros(times - len(part), *part.shape[1:])]) for part in parts))
 
     def __add__(self, other: "Moments") -> "Moments":
