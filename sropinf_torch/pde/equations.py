@@ -9,7 +9,7 @@ from torch import Tensor
 from ..autodiff import check_constant
 from ..errors import InputError
 from ..space.grid import Length, lengths_of
-from ..tensors import Device, as_tensor, positive
+from ..tensors import Array, Device, as_tensor, positive
 from .base import PDE
 
 _REMEDY = "detach it, or for derivatives pass it among the parameters of pde.rhs"
@@ -71,7 +71,7 @@ class AdvectionDiffusion(PDE):
 
 
 class NavierStokes2D(PDE):
-    """Incompressible flow in vorticity form: w_t + u . grad w = nu laplacian w.
+    """Incompressible flow in vorticity form: w_t + u . grad w = nu laplacian w + forcing, for a steady field or None.
 
     The velocity is u = (psi_y, -psi_x), with laplacian psi = -w. On 64 x 64 points, nu = 0.005 and dt = 0.01
     suit vorticity of order 10.
@@ -83,12 +83,21 @@ class NavierStokes2D(PDE):
         points: int | Sequence[int] = 64,
         length: Length = 2 * math.pi,
         *,
+        forcing: Array = None,
         device: Device = "cpu",
     ) -> None:
         super().__init__(points, _box(length, 2), parameters={"nu": _viscosity(nu)}, device=device)
         kx, ky = self.k
         squared = kx**2 + ky**2
         self._velocity = torch.stack([1j * ky, -1j * kx]) / torch.where(squared > 0, squared, 1.0)
+        self._forcing: Tensor | None = None
+        if forcing is not None:
+            values = as_tensor(forcing, "forcing", self.grid.device)
+            if values.shape != self.grid.shape or not bool(values.isfinite().all()):
+                raise InputError(
+                    f"forcing must be a finite field of shape {self.grid.shape}, not {tuple(values.shape)}"
+                )
+            self._forcing = self._spectral.forward(values)
 
     def linear(self, nu: Tensor) -> Tensor:
         return -nu * self.k.square().sum(0)
@@ -97,7 +106,8 @@ class NavierStokes2D(PDE):
         # Basdevant's form takes four transforms where the plain one takes five.
         kx, ky = self.k
         u, v = self.to_grid(self._velocity * w_hat[:, None]).unbind(1)
-        return kx * ky * self.to_spectrum(v * v - u * u) + (kx**2 - ky**2) * self.to_spectrum(u * v)
+        transport = kx * ky * self.to_spectrum(v * v - u * u) + (kx**2 - ky**2) * self.to_spectrum(u * v)
+        return transport if self._forcing is None else transport + self._forcing
 
 
 def _viscosity(nu: float, zero: bool = True) -> float:

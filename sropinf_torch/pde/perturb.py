@@ -16,13 +16,18 @@ _WAVE_VALUES = 2**22  # of the waves held at once: three periodic axes have hund
 
 
 def perturb(
-    u: Array, grid: Grid, members: int, intensity: float, seed: int = 0, harmonics: Sequence[int] = (2, 3, 4)
+    u: Array,
+    grid: Grid,
+    members: int,
+    intensity: float,
+    seed: int = 0,
+    harmonics: Sequence[int | Sequence[int]] = (2, 3, 4),
 ) -> Tensor:
     """Add a random wave p to the state u, scaled so that |p| = intensity |u| in each field.
 
     Member i draws from `numpy.random.default_rng(seed + i)`, so it does not depend on the ensemble's size:
-    a (cos, sin) pair of standard normals for each harmonic in turn. With several periodic axes the harmonics
-    are all wavevectors whose largest component is listed.
+    a (cos, sin) pair of standard normals for each harmonic in turn. With several periodic axes a harmonic
+    stands for all wavevectors whose largest component it is, and wavevectors may also be listed.
 
     Args:
         u: ([field,] *space).
@@ -50,13 +55,22 @@ def perturb(
     return u + positive(intensity, "intensity", zero=True) * ratio.reshape(*ratio.shape, *[1] * dims) * wave
 
 
-def _wavevectors(grid: Grid, harmonics: Sequence[int]) -> list[tuple[int, ...]]:
+def _wavevectors(grid: Grid, harmonics: Sequence[int | Sequence[int]]) -> list[tuple[int, ...]]:
     sizes = periodic_shape(grid)
     if not sizes:
         raise InputError(f"perturb draws waves along periodic axes, but {grid} has none; perturb the state yourself")
-    if not harmonics or 2 * max(whole(k, "a harmonic") for k in harmonics) >= min(sizes):
-        raise InputError(f"harmonics must be below {min(sizes) / 2:g} to fit this grid, got {list(harmonics)}")
-    zero = (0,) * len(sizes)
-    return [
-        v for k in harmonics for v in product(range(-k, k + 1), repeat=len(sizes)) if max(map(abs, v)) == k and v > zero
-    ]
+    zero, vectors = (0,) * len(sizes), []
+    for entry in harmonics:
+        if isinstance(entry, Sequence):
+            vectors.append(tuple(entry))
+        elif 2 * (k := whole(entry, "a harmonic")) < min(sizes):
+            vectors += [v for v in product(range(-k, k + 1), repeat=len(sizes)) if max(map(abs, v)) == k and v > zero]
+        else:
+            vectors.append((k,) * len(sizes))
+    fits = (len(v) == len(sizes) and any(v) and all(k % 1 == 0 and 2 * abs(k) < min(sizes) for k in v) for v in vectors)
+    if not vectors or not all(fits):
+        raise InputError(
+            f"harmonics must be whole and below {min(sizes) / 2:g} to fit this grid, and a wavevector needs one for each "
+            f"periodic axis; got {list(harmonics)}"
+        )
+    return vectors

@@ -139,7 +139,7 @@ def test_each_member_follows_its_own_input(run):
 def test_a_small_spread_survives_beside_a_large_mean():
     u = 1e9 + torch.arange(6.0, dtype=torch.float64).reshape(6, 1, 1) / 1024
     wanted = torch.ones(3, 1, dtype=torch.bool)
-    moments = Moments.of(u[:3], wanted, 2) + Moments.of(u[3:], wanted, 2)
+    moments = Moments.joined([Moments.of(u[:3], wanted) + Moments.of(u[3:], wanted)], 2)
     assert float(moments.spread[0]) == pytest.approx(np.arange(6).std() / 1024, rel=1e-12)
     assert moments.mean[1].isnan().all() and moments.spread[1].isnan().all()
 

@@ -134,7 +134,7 @@ def test_an_input_in_time_drives_the_shift(run, tmp_path, line):
 def test_long_members_are_written_a_block_of_times_at_a_time(run, models, monkeypatch, suffix):
     np.savez("short.npz", u=wave(T[:9], 0.1 * T[:9]), t=T[:9], x=X)
     whole = run("plain", "short.npz run.npz")
-    monkeypatch.setattr("sropinf_torch.experiment.forecasts._DECODED_VALUES", 4 * len(X))
+    monkeypatch.setattr("sropinf_torch.experiment.forecasts.block_rows", lambda values, device: 4)
     monkeypatch.setattr("sropinf_torch.experiment.forecasts.Forecast.fields", None)
     monkeypatch.setattr("sropinf_torch.experiment.ensemble.prediction.MAX_VALUES", 1)
     assert main([str(models / "plain"), "short.npz", "run.npz", "--rtol", "1e-8", "--out", f"long{suffix}"]) == 0

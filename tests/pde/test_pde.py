@@ -86,3 +86,17 @@ def test_a_blow_up_names_the_member_and_the_remedy():
 def test_a_bad_simulation_is_refused(arguments, words):
     with pytest.raises(sr.InputError, match=words):
         sr.KuramotoSivashinsky(points=8).simulate(**{"u0": np.ones(8), "t": [0, 0.01], **arguments})
+
+
+def test_a_forcing_holds_kolmogorovs_laminar_flow_steady():
+    y = sr.NavierStokes2D(points=16).x[1]
+    pde = sr.NavierStokes2D(0.1, 16, forcing=-2 * (2 * y).cos())
+    assert pde.rhs(-5 * (2 * y).cos()).abs().max() < 1e-12
+    with pytest.raises(sr.InputError, match="forcing must be"):
+        sr.NavierStokes2D(0.1, 8, forcing=y)
+
+
+def test_a_perturbation_takes_listed_wavevectors():
+    pde = sr.NavierStokes2D(points=16)
+    wave = sr.perturb(pde.x[0].cos(), pde.grid, 1, 0.1, harmonics=[(2, -1)])[0] - pde.x[0].cos()
+    assert (torch.fft.fft2(wave).abs() > 1e-9).nonzero().tolist() == [[2, 15], [14, 1]]

@@ -42,15 +42,23 @@ class VortexPair(Section):
     heading: Number = described(30.0, "the direction of travel, in degrees from the x axis")
 
 
+class Wave(Section):
+    k: tuple[int, int] = described(..., "whole waves in a period, along x and y")
+    cos: Number = described(0.0, "the amplitude of cos(2 pi (k_x x / L_x + k_y y / L_y) + phase)")
+    sin: Number = described(0.0, "that of the sine")
+    phase: Number = described(0.0, "in radians")
+
+
 class Initial(Section):
     cos: dict[Whole, Number] = described({}, "amplitudes of cos(2 pi k x / L), by k")
     sin: dict[Whole, Number] = described({}, "amplitudes of sin(2 pi k x / L), by k")
+    waves: tuple[Wave, ...] = described((), "in 2-D, plane waves")
     vortex_pair: VortexPair | None = described(None, "in 2-D, two opposite Gaussian vortices in the middle of the box")
 
     @model_validator(mode="after")
     def _not_empty(self) -> Self:
-        if not (any(self.cos.values()) or any(self.sin.values()) or self.vortex_pair):
-            raise ValueError("give cos, sin or vortex_pair")
+        if not (any(self.cos.values()) or any(self.sin.values()) or self.waves or self.vortex_pair):
+            raise ValueError("give cos, sin, waves or vortex_pair")
         return self
 
 
@@ -63,7 +71,9 @@ class Ensemble(Section):
     members: Count = described(1, "trajectories, for each value of vary")
     intensity: NonNegative = described(0.0, "the perturbation's size, as a fraction of the state's")
     seed: Whole = described(0, "member i draws from numpy.random.default_rng(seed + i)")
-    harmonics: tuple[Count, ...] = described((2, 3, 4), "of the perturbation")
+    harmonics: tuple[Count | tuple[int, int], ...] = described(
+        (2, 3, 4), "of the perturbation; in 2-D also wavevectors"
+    )
     vary: dict[str, Annotated[tuple[Number, ...], BeforeValidator(as_list), Field(min_length=1)]] = described(
         {}, "values of the PDE's parameters, by name; all combinations are run"
     )
@@ -74,6 +84,7 @@ class Simulation(Section):
     pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = described(..., "the equation")
     nu: NonNegative = described(..., "its viscosity")
     v: Number | tuple[Number, Number] | None = described(None, "the velocity of advection_diffusion; a pair in 2-D")
+    forcing: tuple[Wave, ...] = described((), "the plane waves of a steady forcing, for navier_stokes_2d")
     points: Count | tuple[Count, Count] = described(..., "of the grid")
     length: Positive | tuple[Positive, Positive] = described(6.283185307179586, "the period")
     dt: Positive = described(1e-3, "the full-order model's step")
@@ -90,6 +101,8 @@ class Simulation(Section):
     def _consistent(self) -> Self:
         if (self.v is None) == (self.pde == "advection_diffusion"):
             raise ValueError("v is needed for advection_diffusion, and for no other pde")
+        if self.forcing and self.pde != "navier_stokes_2d":
+            raise ValueError("forcing is for navier_stokes_2d, and for no other pde")
         if "train" not in self.splits or "holdout" in self.splits:
             raise ValueError("splits must have one named train, and none named holdout")
         count = self.duration / self.spacing

@@ -17,7 +17,7 @@ from ...pde.perturb import perturb
 from ...space.grid import wave_phase
 from ...space.snapshots import Snapshots
 from ...tensors import as_tensor
-from ..config.schema import Ensemble, Initial, Modulation, Simulation, VortexPair
+from ..config.schema import Ensemble, Initial, Modulation, Simulation, VortexPair, Wave
 from ..show.screen import Screen
 from .cache import Cache
 
@@ -33,6 +33,8 @@ def make_pde(settings: Simulation, device: torch.device) -> PDE:
     }
     arguments = settings.model_dump(include={"nu", "v", "points", "length"}, exclude_none=True)
     pde = kinds[settings.pde](**arguments, device=device)
+    if settings.forcing:
+        pde = NavierStokes2D(**arguments, forcing=_waves(pde, settings.forcing, "forcing"), device=device)
     start = _initial_state(pde, settings.initial)
     for name, split in settings.splits.items():
         if unknown := sorted({*split.vary, *split.modulate} - set(pde.parameters)):
@@ -103,11 +105,23 @@ def _initial_state(pde: PDE, initial: Initial) -> Tensor:
     grid = pde.grid
     if 2 * max([*initial.cos, *initial.sin], default=0) >= grid.shape[0]:
         raise InputError(f"simulation.initial has a harmonic that {grid.shape[0]} points cannot hold; add points")
-    u = torch.zeros_like(grid.weights)
+    u = _waves(pde, initial.waves, "initial.waves")
     for wave, amplitudes in ((torch.cos, initial.cos), (torch.sin, initial.sin)):
         for k, amplitude in amplitudes.items():
             u = u + amplitude * wave(wave_phase(grid, (k, 0)[: len(grid.shape)]))
     return u if initial.vortex_pair is None else u + _vortex_pair(pde, initial.vortex_pair)
+
+
+def _waves(pde: PDE, waves: tuple[Wave, ...], key: str) -> Tensor:
+    grid, u = pde.grid, torch.zeros_like(pde.grid.weights)
+    for wave in waves:
+        if len(grid.shape) != 2 or any(2 * abs(k) >= size for k, size in zip(wave.k, grid.shape, strict=True)):
+            raise InputError(
+                f"simulation.{key} needs a 2-D pde with points enough to hold {list(wave.k)}; correct either"
+            )
+        angle = wave_phase(grid, wave.k) + wave.phase
+        u = u + wave.cos * angle.cos() + wave.sin * angle.sin()
+    return u
 
 
 def _vortex_pair(pde: PDE, pair: VortexPair) -> Tensor:
