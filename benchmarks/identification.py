@@ -18,7 +18,7 @@ from sropinf_torch.pde.spectral import Spectral
 
 from . import report
 from .report import duration, percent, scientific, target, times
-from .timing import best_of, timed
+from .timing import median_of, timed
 
 ACCURACY = 1e-5  # that both solvers must reach
 
@@ -69,7 +69,7 @@ def _load(folder: Path, file: str, noise: float = 0.0) -> sr.Snapshots:
 
 def _coefficients(folder: Path, case: Case) -> list[str]:
     data = _load(folder, case.file, case.noise)
-    seconds, equation = best_of(partial(sr.identify, data))
+    seconds, equation = median_of(partial(sr.identify, data))
     row = [f"`{case.file}`", percent(case.noise) * bool(case.noise), _verdict(equation.terms, case), duration(seconds)]
     try:
         fits = [timed(partial(_sindy, data, *setting)) for setting in product((5, 10, 20), np.logspace(-4, 0, 9))]
@@ -176,7 +176,7 @@ def _cheapest(make: Callable, settings: list, exact: torch.Tensor, quick: bool) 
         return math.inf, math.inf
     forecast = make(settings[first])
     forecast()
-    return best_of(forecast, quick)[0], error(settings[first])
+    return median_of(forecast, quick)[0], error(settings[first])
 
 
 def _exponax(stepper: Callable, starts: torch.Tensor, t: torch.Tensor, count: int) -> Callable:

@@ -12,7 +12,7 @@ import sropinf_torch as sr
 from . import report
 from .process import CommandFailed, python, train
 from .report import duration, failures, percent, target, times
-from .timing import best_of
+from .timing import Seconds, median_of
 from .work import Experiment, Work, experiment
 
 SPEEDUP = 100
@@ -78,7 +78,7 @@ def _full_order(multi: Experiment, quick: bool) -> tuple[float, str]:
     settings, last = multi.config.simulation, 5 if quick else -1
     u, span = multi.train.u[0].numpy(), float(multi.train.t[last])
     solve = full_solver(u[0], settings.nu, settings.length, settings.dt, round(span / settings.dt))
-    seconds, end = best_of(solve, quick)
+    seconds, end = median_of(solve, quick)
     gap = np.linalg.norm(end - u[last]) / np.linalg.norm(u[last])
     return seconds / span, f"{duration(seconds)} for {span:g} time units, ending {gap:.0e} from ours"
 
@@ -86,7 +86,7 @@ def _full_order(multi: Experiment, quick: bool) -> tuple[float, str]:
 def _rollout(work: Work, quick: bool) -> tuple[float, str]:
     from .authors import reduced_solver
 
-    seconds, y = best_of(reduced_solver(work), quick)
+    seconds, y = median_of(reduced_solver(work), quick)
     gaps = work.distances(y, work.model.decode(work.solve()))
     each, largest = seconds / len(work), percent(report.finished(gaps).max())
     return each, f"{duration(each)} each, within {largest} of ours; {failures(gaps)} failed"
@@ -96,7 +96,7 @@ def _help(command: str, quick: bool) -> list[str]:
     name = f"`python -m sropinf_torch.{command} --help`"
     call = partial(python, "-m", f"sropinf_torch.{command}", "--help")
     try:
-        seconds = min(call().seconds for _ in range(1 if quick else 3))
+        seconds = Seconds([call().seconds for _ in range(1 if quick else 3)])
     except CommandFailed as error:
         return [name, f"failed: {error}", target("under 1 s", False)]
     return [name, duration(seconds), target("under 1 s", seconds < 1)]

@@ -2,7 +2,6 @@
 
 import json
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,7 @@ import numpy as np
 import sropinf_torch as sr
 
 from .process import peak_memory
-from .timing import best_of, timed
-
-
-def first_call(model_file: str) -> float:
-    """What the first solve costs beyond a later one: importing Numba, and compiling or loading the kernel."""
-    model = sr.load_model(model_file)
-    solve = partial(model.integrate, model.encode(model.modes[0]), [0.0, 1e-6], backend="numba")
-    return timed(solve)[0] - timed(solve)[0]
+from .timing import median_of
 
 
 def warm_up() -> None:
@@ -38,10 +30,10 @@ def fit(data_file: str, options: str) -> dict[str, Any]:
         peaks.append(peak_memory())
         return rank
 
-    seconds, rank = best_of(call)
+    seconds, rank = median_of(call)
     # Repeats fragment the heap, so memory is that of the first fit.
     return {"seconds": seconds, "rank": rank, "baseline": baseline, "added": peaks[0] - baseline}
 
 
 if __name__ == "__main__":
-    print(json.dumps({"first_call": first_call, "fit": fit}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({"fit": fit}[sys.argv[1]](*sys.argv[2:])))

@@ -37,6 +37,3 @@ def median_of(call: Callable[[], T], quick: bool = False) -> tuple[Seconds, T]:
     while not quick and (len(runs) < FEWEST or (len(runs) < MOST and sum(runs) < BUDGET)):
         runs.append(timed(call)[0])
     return Seconds(runs), result
-
-
-best_of = median_of

@@ -24,6 +24,7 @@ compare:
   - sr_opinf_reprojected     # expected to equal sr_galerkin
 
 solver:                      # the paper's settings
+  method: radau
   rtol: 1e-3
   atol: 1e-6
   min_step: 1e-5             # a member that needs a smaller step has failed

@@ -51,7 +51,7 @@ def test_every_kind_of_model_moves_and_forecasts_with_gradients(kind, tmp_path):
     toys.close(forecast, expected, 1e-4)
 
 
-@pytest.mark.parametrize("method", ["radau", "dopri5", "rk4"])
+@pytest.mark.parametrize("method", ["radau", "tsit5", "auto", "dopri5", "rk4"])
 def test_solve_stays_on_the_device_of_its_start(method):
     with mock_cuda():
         y = sr.solve(lambda t, y: -t * y, torch.ones(1, device="cuda"), [0, 1], method=method, max_step=0.25).y

@@ -18,8 +18,9 @@ class Status(IntEnum):
     def message(self) -> str:
         return (
             "reached the last time",
-            "diverged: the state grew without bound or is not finite; check the initial state, or raise the penalty",
-            "stalled: its steps vanished, as at a singularity; set delta, change the template or lower min_step",
+            "diverged: the state grew without bound or is not finite; check the initial state, or raise a penalty",
+            "stalled: its steps vanished, as at a singularity, or from a zero or flat start, which has no phase; "
+            "change the start or the template, set delta, or lower min_step",
             "ran out of steps; raise max_steps or loosen rtol",
         )[self]
 

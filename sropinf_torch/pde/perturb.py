@@ -70,7 +70,7 @@ def _wavevectors(grid: Grid, harmonics: Sequence[int | Sequence[int]]) -> list[t
     fits = (len(v) == len(sizes) and any(v) and all(k % 1 == 0 and 2 * abs(k) < min(sizes) for k in v) for v in vectors)
     if not vectors or not all(fits):
         raise InputError(
-            f"harmonics must be whole and below {min(sizes) / 2:g} to fit this grid, and a wavevector needs one for each "
-            f"periodic axis; got {list(harmonics)}"
+            f"harmonics must be whole and below {min(sizes) / 2:g} to fit this grid, and a wavevector needs one "
+            f"for each periodic axis; got {list(harmonics)}"
         )
     return vectors

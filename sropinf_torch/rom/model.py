@@ -117,7 +117,7 @@ class ReducedModel(nn.Module):
         *,
         rtol: float | None = None,
         atol: float | None = None,
-        method: str = "radau",
+        method: str = "auto",
         backend: str = "auto",
         min_step: float = 0.0,
         max_step: float | None = None,
@@ -130,6 +130,7 @@ class ReducedModel(nn.Module):
             parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
             rtol: default `self.rtol`. A shift's error is held to this fraction of a radian of the template.
             atol: for the amplitudes. Default: rtol / 1000 times the RMS of the training data.
+            method: "auto" gives each member "tsit5", or "radau" if it proves stiff. See `solve` for the others.
             backend: "numba", "torch", or "auto" for Numba on the CPU and PyTorch elsewhere.
 
         The other options are those of `solve`. Gradients reach `y0`, `parameters` and `weights`, if they

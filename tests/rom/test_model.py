@@ -92,7 +92,7 @@ def test_gradients_through_predict_match_finite_differences(kind, quietly):
     probe = tensor(rng.standard_normal(data.u[:, :count].shape))
 
     def loss():
-        return (model.predict(inputs["u0"], data.t[:count], inputs["parameters"], rtol=1e-11).u * probe).real.sum()
+        return (model.predict(inputs["u0"], data.t[:count], inputs["parameters"], rtol=1e-13).u * probe).real.sum()
 
     for value in (value for value in inputs.values() if value is not None):
         (gradient,) = torch.autograd.grad((value.requires_grad_(), loss())[1], value)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from ...integrate.methods import FIXED, METHODS
+from ...integrate.methods import FIXED, METHODS, OWN
 from ...io.options import ReadOptions
 from ...learn.rollout.options import RefineOptions
 from ...limits import MAX_CANDIDATES, MAX_RANK
@@ -214,8 +214,8 @@ class Model(Section):
 
 
 class Solver(Section):
-    method: Literal[METHODS] = described("radau", "radau, or one of torchdiffeq's methods")  # type: ignore[valid-type]
-    backend: Literal["auto", "numba", "torch"] = described("auto", "of radau; auto is numba on the CPU")
+    method: Literal[METHODS] = described("auto", "auto (by stiffness), radau, tsit5, or one of torchdiffeq's")  # type: ignore[valid-type]
+    backend: Literal["auto", "numba", "torch"] = described("auto", "of auto, radau and tsit5; auto is numba on the CPU")
     rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = described(None, "default: follows the model's accuracy")
     atol: Positive | None = described(None, "default: rtol / 1000 times the data's RMS")
     min_step: NonNegative = described(0.0, "a member that needs a smaller step has failed")
@@ -226,8 +226,8 @@ class Solver(Section):
     def _consistent(self) -> Self:
         if self.method in FIXED and self.max_step is None:
             raise ValueError(f"the method {self.method} has a fixed step; give its size as max_step")
-        if self.backend == "numba" and self.method != "radau":
-            raise ValueError("the backend numba has the method radau only")
+        if self.backend == "numba" and self.method not in OWN:
+            raise ValueError("the backend numba has the methods auto, radau and tsit5 only")
         if self.max_step is not None and self.max_step < self.min_step:
             raise ValueError("max_step is below min_step")
         return self
