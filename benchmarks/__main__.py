@@ -9,15 +9,15 @@ from importlib import import_module
 
 from . import report
 
-PARTS = ("solvers", "pipeline", "scaling", "accuracy", "identification")
+PARTS = ("solvers", "pipeline", "scaling", "large", "accuracy", "identification")
 
 
-def run_part(name: str, quick: bool) -> bool:
+def run_part(name: str, quick: bool, **options: float | None) -> bool:
     """Whether it finished. One that fails says so in the report, and the others still run."""
     report.heading(name.capitalize())
     start = time.perf_counter()
     try:
-        import_module(f"{__package__}.{name}").run(quick)
+        import_module(f"{__package__}.{name}").run(quick, **options)
     except Exception as error:
         traceback.print_exc()
         report.say(f"**This part failed**: {type(error).__name__}: {error}")
@@ -30,6 +30,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="a smoke run, whose figures mean little")
+    parser.add_argument("--gigabytes", type=float, help="about how large a file `large` writes; default: 5")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.parts if name not in PARTS]:
         parser.error(f"unknown part {unknown[0]}; choose from {', '.join(PARTS)}")
@@ -42,7 +43,9 @@ def main() -> int:
     describe()
     if arguments.quick:
         report.say("**A quick run**: the work is cut down, so the targets do not apply.")
-    finished = [run_part(name, arguments.quick) for name in dict.fromkeys(arguments.parts or PARTS)]
+    options = {"large": {"gigabytes": arguments.gigabytes}}
+    parts = dict.fromkeys(arguments.parts or PARTS)
+    finished = [run_part(name, arguments.quick, **options.get(name, {})) for name in parts]
     return 0 if all(finished) else 1
 
 

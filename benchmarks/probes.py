@@ -23,10 +23,20 @@ def fit(data_file: str, options: str) -> dict[str, Any]:
     baseline = peak_memory()
     with np.load(data_file) as arrays:
         data = sr.Snapshots(arrays["u"], arrays["t"], float(arrays["length"]), arrays["dudt"])
+    return _measured_fit(data, json.loads(options), baseline)
+
+
+def fit_lazily(data_file: str) -> dict[str, Any]:
+    warm_up()
+    baseline = peak_memory()
+    return _measured_fit(sr.load_snapshots(data_file, lazy=True), {}, baseline)
+
+
+def _measured_fit(data: sr.Snapshots, options: dict[str, Any], baseline: int) -> dict[str, Any]:
     peaks = []
 
     def call() -> int:
-        rank = sr.fit(data, **json.loads(options)).rank
+        rank = sr.fit(data, **options).rank
         peaks.append(peak_memory())
         return rank
 
@@ -36,4 +46,4 @@ def fit(data_file: str, options: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    print(json.dumps({"fit": fit}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({"fit": fit, "fit_lazily": fit_lazily}[sys.argv[1]](*sys.argv[2:])))

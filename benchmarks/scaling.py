@@ -17,7 +17,7 @@ from .work import ATOL, RTOL, Experiment, experiment, resample
 FACTOR = 10
 MOST_TIME, MOST_MEMORY = 11, 1.5e9  # for the larger ensemble
 INTENSITY = 0.12
-HEADER = ("Snapshots", "Points", "Rank", "Time", "Growth", "Peak above baseline", "Growth", "Baseline")
+HEADER = ("Snapshots", "Points", "Rank", "Time", "Growth", "Peak above baseline", "Growth", "Of the data", "Baseline")
 
 
 def run(quick: bool) -> None:
@@ -55,6 +55,7 @@ def _fit_rows(multi: Experiment, options: dict[str, Any], members: int, points: 
             growth(found, "seconds"),
             memory(found["added"]),
             growth(found, "added"),
+            times(found["added"] / (2 * 8 * count * len(multi.train.t) * width)),
             memory(found["baseline"]),
         ]
         for (count, width), found in zip(sizes, results, strict=True)

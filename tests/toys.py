@@ -109,6 +109,20 @@ def channel():
     return sr.Snapshots(u[None], t, (TAU, None), x=(None, y))
 
 
+def box(periodic=(True, True, True), count=41):
+    """Two fields in 3-D that travel at (1, -0.5, 0.3) along the periodic axes, with two parts that fade."""
+    t, sizes = times(3, count), (16, 15, 14)
+    lines = [points(n) if wraps else 2 * torch.cos(times(math.pi, n)) for n, wraps in zip(sizes, periodic, strict=True)]
+    x, y, z = (
+        line - speed * wraps * t.view(-1, 1, 1, 1)
+        for line, speed, wraps in zip(torch.meshgrid(lines, indexing="ij"), (1, -0.5, 0.3), periodic, strict=True)
+    )
+    fade = torch.exp(-0.4 * t).view(-1, 1, 1, 1)
+    wave, ripple = x.cos() + y.sin() + z.cos() + 0.3 * (2 * x + y).sin(), fade * (3 * x - 2 * z).cos() * (3 * y).cos()
+    u = torch.stack([wave + ripple, 5 * wave * x.sin() - 2 * ripple], 1)
+    return sr.Snapshots(u[None], t, [TAU if wraps else None for wraps in periodic], x=lines)
+
+
 def complex_wave():
     """A pulse that travels at 0.8 while its imaginary part fades."""
     t, x = times(3, 81), points(32)
@@ -151,6 +165,7 @@ def kinds():
         "constant and cubic": lambda: fitted(cubic()[1], 4, degree=3, constant=True),
         "two shifts": lambda: fitted(vortices()[1], 6),
         "channel": lambda: fitted(channel(), 2),
+        "three shifts": lambda: fitted(box(), 2),
         "affine": lambda: fitted(viscosities(), 8),
         "interpolated": lambda: fitted(viscosities(), 8, dependence="interpolate"),
         "inputs": lambda: fitted(drifts(0, 3), 4),

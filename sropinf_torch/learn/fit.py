@@ -1,6 +1,5 @@
 """Symmetry-reduced operator inference (Algorithm 1), with its choices made by validation."""
 
-from collections.abc import Callable
 from typing import Any
 
 from ..errors import warn
@@ -8,7 +7,8 @@ from ..pde.base import PDE
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array
-from .reduce.team import Alone, Team
+from .reduce.survey import checked_data
+from .reduce.team import Alone, Progress, Reader, Team, silent
 from .select.causes import causes_of_fit, lost_phase, underdetermined
 from .select.options import FitOptions
 from .select.selection import Selection
@@ -40,7 +40,7 @@ def fit(
         penalty: (shape, shift) against the mean squared residual, or one number for both. A third number is
             the amplitude that states are divided by first, as in `model.penalty`. A list of such tuples is
             searched.
-        template: a Fourier harmonic (in 2-D also a pair of wavevectors), "first" for the first snapshot, a
+        template: a Fourier harmonic (or a wavevector for each periodic axis), "first" for the first snapshot, a
             field, or "none" for standard OpInf. With rank and penalty both given, "auto" takes the lowest
             harmonic that has a clear phase, without a search.
         degree: of the polynomial, 1 to 3. Default: 2, or 3 for complex fields.
@@ -73,12 +73,12 @@ def fit(
         validate=validate,
         equation=equation,
     )
-    return fit_shared(data, options, Alone(), lambda text: None)
+    return fit_shared(data, options, Alone(), silent)
 
 
-def fit_shared(data: Snapshots, options: FitOptions, team: Team, progress: Callable[[str], None]) -> ReducedModel:
-    """`fit`, with the search shared among a team of processes."""
-    return conclude(taught(data, options, team, progress))
+def fit_shared(data: Snapshots, options: FitOptions, team: Team, progress: Progress) -> ReducedModel:
+    """`fit`, with the passes and the search shared among a team of processes."""
+    return conclude(taught(Reader(checked_data(data), team, progress), options))
 
 
 def conclude(found: Selection) -> ReducedModel:

@@ -44,7 +44,8 @@ def galerkin(
     """
     data = checked_data(data)
     pde = checked_pde(pde, data)
-    basis = fixed_basis(data, rank, template, scales).basis
+    samples = fixed_basis(data, rank, template, scales)
+    data, basis = samples.data, samples.basis
     query = pde_query(pde, basis, data.parameter_names)
     features = make_features(data, pde.degree, has_constant(pde, data), dependence)
     check_regression(features, 1, basis.rank)
@@ -60,13 +61,13 @@ def checked_pde(pde: PDE, data: Snapshots) -> PDE:
     """The PDE on the data's device, where the model is made."""
     if not isinstance(pde, PDE):
         raise InputError(f"expected a PDE, got {type(pde).__name__}")
-    pde = pde.to(data.u.device)
+    pde = pde.to(data.grid.device)
     shape = pde.grid.shape if pde.fields is None else (len(pde.fields), *pde.grid.shape)
-    alike = tuple(data.u.shape[2:]) == shape and data.u.is_complex() == pde.is_complex
+    alike = data.store.shape == shape and data.store.is_complex == pde.is_complex
     if not (alike and same_grid(pde.grid, data.grid)):
-        kinds = ["complex" if flag else "real" for flag in (data.u.is_complex(), pde.is_complex)]
+        kinds = ["complex" if flag else "real" for flag in (data.store.is_complex, pde.is_complex)]
         raise InputError(
-            f"the data, {kinds[0]} {tuple(data.u.shape[2:])} on {data.grid}, does not fit the PDE's {kinds[1]} "
+            f"the data, {kinds[0]} {data.store.shape} on {data.grid}, does not fit the PDE's {kinds[1]} "
             f"{shape} on {pde.grid}; give the PDE the data's points and length"
         )
     return pde
@@ -79,9 +80,9 @@ def has_constant(pde: PDE, data: Snapshots) -> bool:
         else dict(zip(data.parameter_names, data.parameters.flatten(0, -2).nan_to_num().T, strict=True))
     )
     count = max((len(v) for v in values.values()), default=1)
-    return bool(
-        pde.rhs(data.u.new_zeros(min(count, 64), *data.u.shape[2:]), {n: v[:64] for n, v in values.items()}).any()
-    )
+    dtype = torch.complex128 if data.store.is_complex else torch.float64
+    zeros = data.t.new_zeros(min(count, 64), *data.store.shape, dtype=dtype)
+    return bool(pde.rhs(zeros, {name: v[:64] for name, v in values.items()}).any())
 
 
 def pde_query(pde: PDE, basis: Basis, names: tuple[str, ...]) -> Query:

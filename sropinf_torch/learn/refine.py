@@ -17,7 +17,6 @@ from .rollout.options import RefineOptions
 from .rollout.schedule import Schedule
 from .rollout.state import Checkpoint, State
 from .rollout.tracks import Score, Track, make_tracks
-from .select.accuracy import time_mean
 from .select.causes import causes_in_data, lost_phase
 from .select.search import tolerance_for
 from .select.validation import escape_time
@@ -116,10 +115,9 @@ def _summary(scores: list[Score]) -> dict[str, Any]:
 @torch.no_grad()
 def _describe_new_weights(model: ReducedModel, training: Track, held: Track | None, how: str | None) -> None:
     report = model.report
-    if model.time_mean is None:
-        model.time_mean = time_mean(training.data)
+    model.time_mean = training.samples.aligned.survey.mean
     tracks = {"validation": held, "training": training}
-    errors = {name: track.errors(model.weights, model.time_mean) for name, track in tracks.items() if track is not None}
+    errors = {name: track.errors(model.weights) for name, track in tracks.items() if track is not None}
     model.rtol = tolerance_for(errors["training"].centred)
     # A report without a verdict is from an early release, and does not say which warnings were about its weights.
     earlier = report.get("warnings", []) if "verdict" in report else []
@@ -129,7 +127,7 @@ def _describe_new_weights(model: ReducedModel, training: Track, held: Track | No
     report |= {f"{name}_error": finite(error.relative) for name, error in errors.items()}
     report |= {} if how is None else {"validation": how}
     report["fluctuation_error"] = finite(errors.get("validation", errors["training"]).fluctuation)
-    escape, aligned, samples = escape_time(model, training.samples), training.aligned, training.samples
+    escape, aligned, samples = escape_time(model, training.samples), training.samples.aligned, training.samples
     report |= judge(
         errors, escape, lambda worst: causes_in_data(aligned, aligned, samples, worst, splines=False, fixed_rank=True)
     )

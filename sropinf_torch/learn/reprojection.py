@@ -111,7 +111,7 @@ def _states(kind: str, samples: Samples, features: Features, query: Query, discr
         )
         return draws.to(a.device) * sizes, probes.repeat_interleave(each, 0)
     if kind == "trajectory":
-        rows = samples.row_index()
+        rows = samples.data.timetable.row_index
         path = [a[rows[:, 0]]]
         for column in rows.T[:-1]:
             path.append(query(path[-1], parameters[column]))

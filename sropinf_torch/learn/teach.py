@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,10 @@ from ..equation.model import Equation
 from ..errors import InputError, collecting_warnings
 from ..modelfile import finite
 from ..pde.base import PDE
-from ..space.grid import shifted
 from ..space.snapshots import Snapshots
-from ..tensors import by_blocks
 from .galerkin import checked_pde
 from .reduce.align import Aligned
-from .reduce.team import Team
+from .reduce.team import Reader
 from .regress.terms import parameter_rows
 from .select import diagnostics
 from .select.causes import MANY_SHAPES
@@ -35,16 +33,17 @@ _VALUES = 2**25  # in all the runs together
 _RTOL = 1e-6
 
 
-def taught(data: Snapshots, options: FitOptions, team: Team, progress: Callable[[str], None]) -> Selection:
+def taught(reader: Reader, options: FitOptions) -> Selection:
     """`select`, then each lesson in turn while validation shows the need, keeping those that help."""
+    data = reader.data
     pde = options.equation if isinstance(options.equation, PDE) else None
     pde = None if pde is None else checked_pde(pde, data)
     lessons = options.lessons
     if lessons in ("derivatives", "runs"):
         if (pde := pde or _identified(data)) is None:
             raise InputError("no trusted equation was found to teach the model; set teach to auto or false")
-        return _with_lesson(lessons, pde, data, options, team, progress)
-    best = plain = select(data, options, team, progress)
+        return _with_lesson(lessons, pde, reader, options)
+    best = plain = select(reader, options)
     if not lessons or not _is_starved(plain) or diagnostics.shapes_needed(plain.first) > MANY_SHAPES:
         return plain
     if (pde := pde or _identified(data)) is None:
@@ -52,10 +51,12 @@ def taught(data: Snapshots, options: FitOptions, team: Team, progress: Callable[
     report = getattr(pde, "report", {})
     holds_elsewhere = not report.get("rival")  # where its terms are in doubt, it holds only along the data itself
     # Runs bring their derivatives, so those are tried alone only where they may be all that is lacking.
-    coarse = data.dudt is None and (diagnostics.derivative_doubt(plain.fitted.samples) > 0.01 or not holds_elsewhere)
+    coarse = not data.store.has_rates and (
+        diagnostics.derivative_doubt(plain.fitted.samples) > 0.01 or not holds_elsewhere
+    )
     for lesson, possible in (("derivatives", coarse), ("runs", holds_elsewhere)):
         if possible and _is_starved(best, report.get("noise", 0.0)):
-            found = _with_lesson(lesson, pde, data, options, team, progress)
+            found = _with_lesson(lesson, pde, reader, options)
             best = found if _error(found) * CLOSE < _error(best) else best
     if best is not plain and plain.validation is not None:
         best.fitted.model.report["taught"]["untaught_error"] = finite(plain.validation.relative)
@@ -83,32 +84,43 @@ def _is_starved(found: Selection, noise: float = 0.0) -> bool:
     return (errors.fluctuation or errors.centred) > _ENOUGH and _error(found) > 2 * floor
 
 
-def _with_lesson(
-    lesson: str, pde: PDE, data: Snapshots, options: FitOptions, team: Team, progress: Callable[[str], None]
-) -> Selection:
+def _with_lesson(lesson: str, pde: PDE, reader: Reader, options: FitOptions) -> Selection:
+    def progress(fraction: float | None, text: str) -> None:
+        reader.progress(fraction, f"taught, {text}")
+
     def more_runs(first: Aligned, across: bool) -> Extra:
-        progress("taking runs from the equation")
+        progress(None, "taking runs from the equation")
         return _runs(pde, first, across)
 
-    data = data if data.dudt is not None else _with_rates(pde, data)
-    found = select(
-        data, options, team, lambda text: progress(f"taught, {text}"), more_runs if lesson == "runs" else None
-    )
+    data = reader.data if reader.data.store.has_rates else _with_rates(pde, reader.data)
+    found = select(replace(reader, data=data, progress=progress), options, more_runs if lesson == "runs" else None)
     runs = len(found.fitted.samples.data) - len(data)
     teacher = str(pde) if isinstance(pde, Equation) else type(pde).__name__
     found.fitted.model.report["taught"] = {"lesson": lesson, "runs": runs, "equation": teacher}
     return found
 
 
-def _with_rates(pde: PDE, data: Snapshots) -> Snapshots:
-    def rates(u: Tensor, values: Tensor) -> Tensor:
-        smooth = pde.denoised(u) if isinstance(pde, Equation) else u
-        return pde.rhs(smooth, dict(zip(data.parameter_names, values.T, strict=True)))
+class _Rated:
+    """A store whose rates are the equation's, worked out as they are read."""
 
-    dudt = torch.full_like(data.u, math.nan)
-    dudt[data.timetable.valid] = by_blocks(rates, data.timetable.rows(data.u), parameter_rows(data))
+    has_rates = True
+
+    def __init__(self, pde: PDE, data: Snapshots) -> None:
+        self.pde, self.data, self.parameters = pde, data, parameter_rows(data).split(data.counts)
+        self.shape, self.is_complex = data.store.shape, data.store.is_complex
+
+    def read(self, run: int, times: np.ndarray, rates: bool = False) -> Tensor:
+        u = self.data.read(run, times)
+        if not rates:
+            return u
+        values = self.parameters[run][torch.as_tensor(times, device=u.device)]
+        smooth = self.pde.denoised(u) if isinstance(self.pde, Equation) else u
+        return self.pde.rhs(smooth, dict(zip(self.data.parameter_names, values.T, strict=True)))
+
+
+def _with_rates(pde: PDE, data: Snapshots) -> Snapshots:
     result = copy.copy(data)
-    result.dudt = dudt
+    result.store = _Rated(pde, data)
     return result
 
 
@@ -122,7 +134,8 @@ def _runs(pde: PDE, first: Aligned, across: bool) -> Extra:
     firsts, mixes = np.cumsum([0, *data.counts[:-1]]), across and len(data) >= 4
     has_inputs = data.parameters is not None and data.parameters.ndim == 3
     count = max(data.counts) if has_inputs else min(max(data.counts), _SNAPSHOTS) if mixes else 4 * _SNAPSHOTS
-    members = max(1, min(_MIXED_RUNS if mixes else _OWN_RUNS * len(data), _VALUES // (count * data.u[0, 0].numel())))
+    values_each = math.prod(data.store.shape)
+    members = max(1, min(_MIXED_RUNS if mixes else _OWN_RUNS * len(data), _VALUES // (count * values_each)))
     own = np.arange(members) % len(data)
     if mixes:
         others = np.stack([(a + 1 + generator.permutation(len(data) - 1)[:2]) % len(data) for a in own])
@@ -131,10 +144,9 @@ def _runs(pde: PDE, first: Aligned, across: bool) -> Extra:
         others = np.stack([own, own], 1)
         pairs = firsts[others] + (generator.uniform(0, 0.5, (members, 2)) * np.array(data.counts)[others]).astype(int)
         weights = np.where(np.arange(members) < len(data), 0.0, 0.05)
-    layout, u = first.template.layout, first.u
-    scaled = u.new_tensor(weights).reshape(-1, *[1] * (u.ndim - 1))
-    starts = u[firsts[own]] + scaled * (u[pairs[:, 0]] - u[pairs[:, 1]])
-    starts = layout.restore(shifted(layout.grid, starts, first.shift[firsts[own]]))
+    template, u = first.template, first.coordinates
+    starts = first.span.lift(u[firsts[own]] + u.new_tensor(weights)[:, None] * (u[pairs[:, 0]] - u[pairs[:, 1]]))
+    starts = template.layout.restore(template.move(starts, first.shift[firsts[own]]))
     t = data.timetable.times[own]
     if not has_inputs:
         shares = torch.linspace(0, 1 if across else 2, count, dtype=t.dtype, device=t.device)

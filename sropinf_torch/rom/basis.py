@@ -2,46 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from ..space.grid import shifted
 from ..space.layout import Layout
 from ..tensors import Device
 from .template import Template
 
-_EXACT_UP_TO = 512  # rows or columns; past both, a full SVD would grow faster than the data
 
+class Scaled(Protocol):
+    """Reduced coordinates, as far as a solver's tolerances need them."""
 
-def pod(layout: Layout, u: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """The leading POD modes of snapshots (snapshot, channel, *space), and the RMS amplitude of each.
+    @property
+    def template(self) -> Template: ...
 
-    No mean is subtracted, and each mode has unit RMS.
-    """
-    root = layout.grid.weights.sqrt()
-    matrix = (u * root).flatten(1)
-    if min(matrix.shape) > _EXACT_UP_TO:
-        matrix = _leading_rows(matrix, _EXACT_UP_TO // 2)
-    # LAPACK is much faster on the triangle of a tall matrix than on the matrix, and on tall than on wide.
-    if len(matrix) > matrix.shape[1]:
-        _, values, rows = torch.linalg.svd(torch.linalg.qr(matrix, mode="r")[1])
-    else:
-        columns, values, _ = torch.linalg.svd(matrix.T, full_matrices=False)
-        rows = columns.T
-    modes = rows[:most].unflatten(1, layout.channel_shape) / root.masked_fill(root == 0, torch.inf)
-    # Signs are arbitrary. Fix them by the data, so that every LAPACK gives the same model.
-    signs = torch.where(layout.dot(u[0], modes) < 0, -1, 1).reshape(-1, *[1] * (modes.ndim - 1))
-    return (modes * signs).contiguous(), values[:most] / len(u) ** 0.5
+    @property
+    def rank(self) -> int: ...
 
-
-def _leading_rows(matrix: Tensor, count: int) -> Tensor:
-    """`count` rows with the matrix's leading singular values and right vectors, by subspace iteration."""
-    generator = torch.Generator().manual_seed(0)
-    right = torch.randn(matrix.shape[1], count, generator=generator, dtype=matrix.dtype, device="cpu").to(matrix.device)
-    for _ in range(2):
-        right = torch.linalg.qr(matrix.T @ torch.linalg.qr(matrix @ right)[0])[0]
-    return torch.linalg.qr(matrix @ right)[0].T @ matrix
+    @property
+    def amplitude(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -69,9 +50,7 @@ class Basis:
         """(shift, rank, rank + shift): C and s of equations 20 and 22, as `PolynomialSystem` takes them."""
         with torch.inference_mode(False):
             tests = self.tests()
-            blocks = [
-                self.layout.dot(self.layout.grid.derivative(self.modes, k), tests) for k in range(self.template.shifts)
-            ]
+            blocks = [self.layout.dot(slope, tests) for slope in self.template.slopes(self.modes)]
             return torch.stack(blocks) if blocks else self.modes.new_zeros(0, self.rank, self.rank)
 
     def tests(self) -> Tensor:
@@ -88,7 +67,7 @@ class Basis:
         """
         layout = self.layout
         shift = self.template.track(u[:, None]) + self.template.branches()
-        aligned = shifted(layout.grid, u[:, None], -shift)
+        aligned = self.template.move(u[:, None], -shift)
         a = layout.dot(aligned, self.modes)
         with torch.no_grad():
             size = layout.energy(u)[:, None]
@@ -108,7 +87,7 @@ class Basis:
         """States (..., rank + shifts) to channels. A failed state gives NaN, and no NaN in any gradient."""
         sound = y.isfinite().all(-1, keepdim=True)
         y = torch.where(sound, y, 0.0)
-        u = shifted(self.layout.grid, self.lift(y[..., : self.rank]), y[..., self.rank :])
+        u = self.template.move(self.lift(y[..., : self.rank]), y[..., self.rank :])
         return (
             u
             if bool(sound.all())

@@ -24,7 +24,7 @@ from ..modelfile import Record, as_state, from_state, present, write_record
 from ..space.grid import Grid
 from ..space.layout import Layout
 from ..tensors import Array, as_tensor, positive
-from .basis import Basis
+from .basis import Basis, Scaled
 from .features import Features, Penalty
 from .inputs import checked_fields, counted_times, parameter_terms, warn_if_extrapolating, warn_if_unfamiliar
 from .prediction import Prediction
@@ -277,7 +277,7 @@ class ReducedModel(nn.Module):
 
 
 def solver_options(
-    basis: Basis,
+    basis: Scaled,
     rtol: float,
     atol: float | None = None,
     min_step: float = 0.0,
@@ -289,7 +289,8 @@ def solver_options(
     rank, rtol = basis.rank, positive(rtol, "rtol")
     atol = 1e-3 * rtol * basis.amplitude if atol is None else positive(atol, "atol")
     # Against |c|, a shift's error would depend on where the field starts, and so would the whole forecast.
-    absolute = torch.cat([basis.modes.new_full((rank,), atol), rtol / (2 * math.pi) * basis.template.wavelengths()])
+    radians = basis.template.wavelengths() / (2 * math.pi)
+    absolute = torch.cat([radians.new_full((rank,), atol), rtol * radians])
     options = Options.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
     amplitudes = torch.arange(len(absolute), device=absolute.device) < rank
     limit = torch.where(amplitudes, bound * basis.amplitude, options.bound)

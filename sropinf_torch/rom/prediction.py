@@ -34,6 +34,6 @@ class Prediction:
         """`u` with its coordinates, among them `status` and each shift. A clock with an origin gives dates."""
         if (layout := self.layout) is None:
             raise InputError("this Prediction has no grid to label it with; get it from a model's predict")
-        axes = [axis for axis, length in zip("xy", layout.grid.length, strict=False) if length is not None]
+        axes = [axis for axis, length in zip("xyz", layout.grid.length, strict=False) if length is not None]
         shifts = {f"shift_{axis}": shift for axis, shift in zip(axes, self.shift.unbind(-1), strict=False)}
         return data_array(self.u, self.t, layout.grid, layout.names, layout.clock, {"status": self.status} | shifts)

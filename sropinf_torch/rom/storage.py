@@ -4,7 +4,9 @@ from ..modelfile import Record, present
 from ..space.layout import Layout
 from .basis import Basis
 from .features import Features
-from .template import HarmonicTemplate, ProfileTemplate, Template
+from .harmonic import HarmonicTemplate
+from .profile import ProfileTemplate
+from .template import Template
 
 
 def record_of(basis: Basis, features: Features) -> Record:

@@ -11,7 +11,7 @@ from ..modelfile import Record, present
 from ..tensors import Array, Device, as_tensor
 from .clock import Clock
 from .grid import Grid, grid_arguments
-from .snapshots import Snapshots
+from .snapshots import Snapshots, blocks
 
 
 @dataclass(frozen=True)
@@ -36,15 +36,16 @@ class Layout:
         """Several fields are scaled by their RMS about any offsets, unless `scales` is given. One keeps its units."""
         count = len(data.field_names)
         levels = tuple(offsets.tolist()) if offsets is not None and bool(offsets.any()) else ()
-        kind = data.has_field_axis, data.u.is_complex()
+        kind = data.has_field_axis, data.store.is_complex
         layout = cls(data.grid, data.field_names, (1.0,) * count, *kind, levels, data.clock)
         if scales is not None:
             scales = as_tensor(scales, "scales").reshape(-1)
             if len(scales) != count or not bool(((scales > 0) & scales.isfinite()).all()):
                 raise InputError(f"scales must be {count} finite number(s) above 0, one per field")
         elif count > 1:
-            u = layout.centre(data.timetable.rows(data.u))
-            rms = data.grid.inner(u, u).mean(0).reshape(-1, count).sum(0).sqrt()
+            parts = (layout.centre(data.read(*block)) for block in blocks(data))
+            total = torch.stack([data.grid.inner(u, u).sum(0) for u in parts]).sum(0)
+            rms = (total.reshape(-1, count).sum(0) / sum(data.counts)).sqrt()
             scales = torch.where(rms > 0, rms, 1.0)
         return layout if scales is None else replace(layout, scales=tuple(scales.tolist()))
 
@@ -63,7 +64,8 @@ class Layout:
         x = {f"x{axis}": x for axis, x in enumerate(grid["x"])}
         tensors = present(x | {f"quadrature{axis}": w for axis, w in enumerate(grid["weights"])})
         tensors |= {} if self.grid.mask is None else {"mask": self.grid.mask.double()}
-        return Record(header, tensors, version=2 if self.offsets or not self.grid.periods else 1)
+        is_plain = self.grid.periods and len(self.grid.shape) < 3 and not self.offsets
+        return Record(header, tensors, version=1 if is_plain else 2)
 
     @classmethod
     def from_record(cls, record: Record) -> "Layout":
@@ -94,7 +96,7 @@ class Layout:
 
     def pack(self, u: Tensor) -> Tensor:
         u = u if self.has_field_axis else u.unsqueeze(self._field_dim)
-        if self.scales != (1.0,):
+        if set(self.scales) != {1.0}:
             u = u / self._divisor()
         if self.is_complex:
             u = torch.cat([u.real, u.imag if u.is_complex() else torch.zeros_like(u)], self._field_dim)
@@ -102,7 +104,7 @@ class Layout:
 
     def unpack(self, channels: Tensor) -> Tensor:
         u = torch.complex(*channels.chunk(2, self._field_dim)) if self.is_complex else channels
-        if self.scales != (1.0,):
+        if set(self.scales) != {1.0}:
             u = u * self._divisor()
         if self.grid.mask is not None:
             u = u.masked_fill(self.grid.mask, math.nan)
@@ -121,11 +123,13 @@ class Layout:
 
     def dot(self, u: Tensor, others: Tensor) -> Tensor:
         """Inner products of channels (..., channel, *space) with each of `others`, as (..., other)."""
-        return u.flatten(self._field_dim) @ (others * self.grid.weights).flatten(1).T
+        weights = self.grid.weights
+        u, others = (u * weights, others) if u.numel() < others.numel() else (u, others * weights)
+        return u.flatten(self._field_dim) @ others.flatten(1).T
 
     def energy(self, u: Tensor) -> Tensor:
         """The squared norm of channels (..., channel, *space)."""
-        return self.grid.inner(u, u).sum(-1)
+        return ((u * u).flatten(-len(self.grid.shape)) @ self.grid.weights.flatten()).sum(-1)
 
     def to(self, device: Device) -> "Layout":
         return replace(self, grid=self.grid.to(device))

@@ -117,9 +117,9 @@ class Snapshots:
         if rates and not self.store.has_rates:
             raise InputError("this data has no dudt; leave rates off")
         count = self.counts[run]
-        indices = np.arange(*times.indices(count)) if isinstance(times, slice) else np.arange(count)[np.asarray(times)]
-        if indices.ndim != 1 or (np.diff(indices) <= 0).any():
-            raise InputError("times must be a slice or a list of indices that rise; sort them")
+        indices = np.arange(*times.indices(count)) if isinstance(times, slice) else np.asarray(times)
+        if indices.ndim != 1 or indices.dtype.kind not in "iu" or (np.diff([-1, *indices, count]) <= 0).any():
+            raise InputError(f"times must be a slice, or a list of indices that rise from 0 to at most {count - 1}")
         return self.store.read(run % len(self), indices, rates).to(self.grid.device)
 
     @classmethod
@@ -212,9 +212,9 @@ def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:
             yield run, slice(first, min(first + size, count))
 
 
-def sample_rows(data: Snapshots, most: int) -> np.ndarray:
-    """The rows that `sample` takes."""
-    most, total = min(most, max(4, _SAMPLE_VALUES // math.prod(data.store.shape))), sum(data.counts)
+def sample_rows(data: Snapshots, most: int, values: int = _SAMPLE_VALUES) -> np.ndarray:
+    """At most `most` evenly spread rows, which hold no more than `values` unless that leaves too few."""
+    most, total = min(most, max(4, values // math.prod(data.store.shape))), sum(data.counts)
     return np.arange(0, total, total // most + 1)
 
 
@@ -223,11 +223,12 @@ def sample(data: Snapshots, most: int) -> Tensor:
     return read_rows(data, sample_rows(data, most))
 
 
-def read_rows(data: Snapshots, rows: np.ndarray) -> Tensor:
-    """The snapshots at rising rows, which count through all runs."""
+def read_rows(data: Snapshots, rows: np.ndarray, rates: bool = False) -> Tensor:
+    """The snapshots at rising rows, which count through all runs. It may be a view."""
     firsts = np.cumsum([0, *data.counts])
-    parts = enumerate(np.split(rows, np.searchsorted(rows, firsts[1:-1])))
-    return torch.cat([data.read(run, part - firsts[run]) for run, part in parts if len(part)])
+    runs = np.searchsorted(firsts, rows, "right") - 1
+    parts = [data.read(run, rows[runs == run] - firsts[run], rates) for run in np.unique(runs).tolist()]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def _in_memory(data: Snapshots) -> Memory:
@@ -305,9 +306,14 @@ def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
     keep = torch.zeros_like(data.timetable.valid)
     for run, times in blocks(data):
         keep[run, times] = (data.read(run, times).abs() > 0).flatten(1).any(1)
+    return picked(data, range(len(data)), keep) if has_blanks(data, keep, source) else data
+
+
+def has_blanks(data: Snapshots, keep: Tensor, source: str = "") -> bool:
+    """Warn of the snapshots that `keep` (trajectory, time) leaves out as all zeros, and refuse a whole run of them."""
     blank = (data.timetable.valid & ~keep).nonzero().tolist()
     if not blank:
-        return data
+        return False
     prefix = f"{source}: " if source else ""
     if not bool(keep.any(1).all()):
         raise InputError(f"{prefix}trajectory {int(keep.any(1).int().argmin())} is all zeros; leave it out")
@@ -317,7 +323,7 @@ def without_blanks(data: Snapshots, source: str = "") -> Snapshots:
         f"trajectory {run} at t = {float(data.timetable.times[run, time]):g}. "
         f"Remove them from the data to silence this."
     )
-    return picked(data, range(len(data)), keep)
+    return True
 
 
 def _with_missing_points(grid: Grid, u: Tensor) -> Grid:

@@ -28,6 +28,11 @@ class Timetable:
         """(trajectory, time, ...) to (row, ...)."""
         return values.flatten(0, 1) if len(set(self.counts)) == 1 else values[self.valid]
 
+    @cached_property
+    def row_index(self) -> Tensor:
+        """Each snapshot's row. Padding repeats the run's last."""
+        return self.valid.flatten().cumsum(0).reshape(len(self.counts), -1) - 1
+
     def until(self, fraction: float) -> Tensor:
         """True on the first `fraction` of each run's time span."""
         elapsed = self.times - self.times[:, :1]

@@ -11,13 +11,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from toys import TAU, Counted, bump, close, points, times
 
 import sropinf_torch as sr
 from sropinf_torch import evaluate, train
+from sropinf_torch.experiment.config.schema import Model
 from sropinf_torch.experiment.ensemble.evaluation import _Share
 from sropinf_torch.experiment.ensemble.report import Report
-from sropinf_torch.experiment.run.team import Processes
+from sropinf_torch.experiment.run.baselines import fit_model
+from sropinf_torch.experiment.run.team import Processes, processes
 from sropinf_torch.experiment.show.results import Results
+from sropinf_torch.space.snapshots import stored
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface")
 _LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
@@ -137,6 +141,52 @@ def test_a_shared_search_chooses_the_model_of_one_process(files, tmp_path, monke
     assert shared["splits"]["train"]["errors"] == pytest.approx(alone["splits"]["train"]["errors"], abs=1e-9)
     assert (tmp_path / "worked0").exists() and (tmp_path / "worked1").exists()
     assert not os.listdir("rank1")
+
+
+def fit_lazily(store, data, **settings):
+    with processes("cpu") as team:
+        return fit_model(Model(**settings), stored(store, [data.t], data.grid), team, lambda *_: None, False)
+
+
+def fading_pair():
+    t = times(3, 60)[:, None]
+    x = points(48) - 4 * t
+    return sr.Snapshots(bump(x) + torch.exp(-t) * torch.cos(3 * x), t[:, 0], TAU)
+
+
+@pytest.mark.parametrize("settings", [{}, {"template": 2, "rank": 2, "penalty": [1e-12, 1e-12]}])
+def test_each_process_reads_its_half_and_both_get_the_model_of_one(settings):
+    data = fading_pair()
+
+    def command():
+        store = Counted(data.store)
+        fit_lazily(store, data, **settings).save("model")
+        np.save("seen.npy", [time for _, time in store.seen])
+
+    assert on_two_machines(command) == [0, 0]
+    alone = fit_lazily(data.store, data, **settings)
+    for rank in (0, 1):
+        shared = sr.load_model(f"rank{rank}/model")
+        assert set(np.load(f"rank{rank}/seen.npy")) == set(range(30 * rank, 30 * rank + 30))
+        assert shared.report["speed"] == pytest.approx([4.0])
+        close(shared.modes, alone.modes, 1e-11)
+        close(shared.weights, alone.weights, 1e-7)
+
+
+def test_a_bad_snapshot_in_one_share_stops_both_fits_with_its_cause():
+    data = fading_pair()
+
+    class Spoiled(Counted):
+        def read(self, run, times, rates=False):
+            if 50 in times:
+                raise sr.InputError("snapshot 50 is NaN")
+            return super().read(run, times, rates)
+
+    def command():
+        with pytest.raises(sr.InputError, match="snapshot 50 is NaN"):
+            fit_lazily(Spoiled(data.store), data)
+
+    assert on_two_machines(command) == [0, 0]
 
 
 def test_a_dead_worker_ends_an_evaluation_at_the_next_chunk_with_no_result(files, monkeypatch):

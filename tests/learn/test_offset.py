@@ -78,8 +78,10 @@ def test_a_given_penalty_takes_no_offset_and_warns_if_the_mean_hides_the_wave():
 @pytest.mark.parametrize("kind", ["two rates", "complex", "two fields"])
 def test_a_runs_config_gives_its_model_with_an_offset_again(kind):
     model = fitted(FIELDS[kind] + 290)
-    stored = Model(**yaml.safe_load(yaml.safe_dump(pinned(Model(), model).model_dump(mode="json"))))
-    assert torch.equal(fitted(FIELDS[kind] + 290, **stored.model_dump(exclude={"validation"})).weights, model.weights)
+    stored = Model(**yaml.safe_load(yaml.safe_dump(pinned(Model(), model, False).model_dump(mode="json"))))
+    assert torch.equal(
+        fitted(FIELDS[kind] + 290, **stored.model_dump(exclude={"validation", "terms", "teach"})).weights, model.weights
+    )
 
 
 def test_the_errors_are_those_of_the_forecast_against_the_field_and_against_its_fluctuation():

@@ -15,6 +15,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sropinf_torch as sr
+from sropinf_torch.learn.reduce.survey import survey_of
+from sropinf_torch.learn.reduce.team import Reader
 from sropinf_torch.learn.rollout.lbfgs import LBFGS
 from sropinf_torch.learn.rollout.stage import Objective
 from sropinf_torch.learn.rollout.tracks import Track
@@ -28,6 +30,10 @@ REAL = {"dtype": torch.float64, "device": "cpu"}
 X = torch.arange(16, **REAL) * (2 * math.pi / 16)
 T = torch.linspace(0, 2, 21, **REAL)
 BRIEF = {"windows": (2, 6), "epochs": 2}
+
+
+def track(model, data):
+    return Track.of(model, survey_of(Reader(data)))
 
 
 def wave(t=T, moved=None, k=1, decay=0.3, phase=0.0):
@@ -141,13 +147,13 @@ def test_every_kind_of_model_is_mended(kind, stray_tensors_fail):
 def test_validation_starts_on_the_branch_that_predict_takes():
     model = spoiled(snapshots(wave(k=2)), factor=1.0, template=2)
     for phase in (0.0, math.pi):
-        assert Track.of(model, snapshots(wave(k=2, phase=phase))).score(model.weights).error < 1e-4
+        assert track(model, snapshots(wave(k=2, phase=phase))).score(model.weights).error < 1e-4
 
 
 def test_the_gradient_matches_finite_differences():
     data = ragged_inputs()[0]
     model = spoiled(data)
-    windows, weights = Windows.of(Track.of(model, data), 6), model.weights.detach()
+    windows, weights = Windows.of(track(model, data), 6), model.weights.detach()
     objective = Objective(windows, weights, whiten(windows, weights, whiten_features(windows.track)), True)
     x, direction = 1e-3 * torch.randn(2, objective.size, generator=torch.Generator().manual_seed(0), **REAL)
     slope = (objective.loss(x + 0.01 * direction) - objective.loss(x - 0.01 * direction)) / 0.02
@@ -157,7 +163,7 @@ def test_the_gradient_matches_finite_differences():
 def test_a_window_sees_the_inputs_of_the_whole_trajectory():
     data = ragged_inputs()[0]
     model = spoiled(data)
-    windows = Windows.of(Track.of(model, data), 5)
+    windows = Windows.of(track(model, data), 5)
     y = windows.forecast(model.weights).y[-1]
     assert windows.t[-1, -1] == windows.t[-1, -2] == data.t[1, 13]  # cut short by the shorter run
     inputs = sr.Signal(data.t[1, :14], data.parameters[1:, :14])
@@ -228,7 +234,7 @@ def test_a_diverging_window_is_survived_and_reported(data, tmp_path):
     model = spoiled(data, degree=2)
     model.weights[0, 3, 0] = 0.01  # da/dt gains 0.01 a^2, which only a huge state feels
     outlier = snapshots([wave(), 1e5 * wave()[:3], -1e5 * wave()[:3]], [T, T[:3], T[:3]])
-    windows, weights = Windows.of(Track.of(model, outlier), 2), model.weights.detach()
+    windows, weights = Windows.of(track(model, outlier), 2), model.weights.detach()
     objective = Objective(windows, weights, whiten(windows, weights, whiten_features(windows.track)), False)
     optimiser = LBFGS(weights.new_zeros(objective.size), {})
     loss = objective.loss(optimiser.x)
@@ -346,7 +352,7 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(model, data, 
         ({"data": snapshots(wave()[:1], T[:1])}, "one snapshot"),
         ({"data": snapshots(wave()[:2], T[:2])}, "too short"),
         ({"windows": (3, 2)}, "growing lengths"),
-        ({"epochs": 0}, "epochs should be greater"),
+        ({"epochs": 0}, "epochs cannot be 0"),
         ({"epochs": True}, "must be a number"),
         ({"validation_share": math.nan}, "validation_share"),
         ({"steps": 3}, "unknown key steps"),

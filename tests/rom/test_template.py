@@ -6,13 +6,20 @@ from hypothesis import strategies as st
 from toys import TAU, bump, close, points, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.learn.reduce.align import align, templates
-from sropinf_torch.rom.basis import pod
-from sropinf_torch.space.layout import Layout
+from sropinf_torch.learn.reduce.align import align
+from sropinf_torch.learn.reduce.samples import pod
+from sropinf_torch.learn.reduce.survey import survey_of
+from sropinf_torch.learn.reduce.team import Reader
+from sropinf_torch.learn.reduce.templates import candidates
 
 
 def aligned(data, template):
-    return align(data, templates(data, Layout.of(data), template)[0])
+    survey = survey_of(Reader(data))
+    return align(survey, candidates(survey, survey.layout(None), template)[:1])[0]
+
+
+def fields(result):
+    return result.span.lift(result.coordinates)
 
 
 def lopsided(x):
@@ -24,8 +31,8 @@ def test_alignment_freezes_a_travelling_wave_and_follows_it_round_the_domain(spe
     t = times(2, 41)
     result = aligned(sr.Snapshots(lopsided(points(size) - start - speed * t[:, None]), t, TAU), template)
     assert (result.shift[:, 0] - result.shift[0] - speed * t).abs().max() < 1e-9
-    close(result.u, result.u[:1], 1e-9)
-    assert result.template.layout.dot(result.u, result.template.tangents()).abs().max() < 1e-10
+    close(fields(result), fields(result)[:1], 1e-9)
+    assert result.template.layout.dot(fields(result), result.template.tangents()).abs().max() < 1e-10
 
 
 def test_any_template_gives_the_closed_form_for_a_cosine(single):
@@ -49,7 +56,7 @@ def test_two_shifts_are_found_together(template):
 @pytest.mark.parametrize(("size", "expected"), [(40, 8.7e-4), (256, 3.4e-7)])
 def test_spline_alignment_differs_from_spectral_by_the_reference_amount(single, size, expected):
     u = torch.fft.irfft(torch.fft.rfft(single.u, norm="forward"), size, norm="forward")
-    spectral, spline = (aligned(sr.Snapshots(u, single.t, TAU, spline=spline), 1).u for spline in (False, True))
+    spectral, spline = (fields(aligned(sr.Snapshots(u, single.t, TAU, spline=spline), 1)) for spline in (False, True))
     assert float((spline - spectral).norm() / spectral.norm()) == pytest.approx(expected, rel=0.05)
 
 
@@ -58,8 +65,16 @@ def test_pod_matches_the_weighted_svd(shape):
     rng = np.random.default_rng(0)
     u = tensor((rng.standard_normal((shape[0], 15)) * 0.3 ** np.arange(15)) @ rng.standard_normal((15, shape[1])))
     x = points(shape[1]) + 0.3 * torch.sin(points(shape[1]))
-    layout = Layout.of(sr.Snapshots(u, times(1, shape[0]), TAU, x=x))
-    modes, amplitudes = pod(layout, u[:, None], 12)
+    samples, amplitudes = pod(aligned(sr.Snapshots(u, times(1, shape[0]), TAU, x=x), "none"), 12)
+    layout, modes = samples.basis.layout, samples.basis.modes
     close(layout.dot(modes, modes), np.eye(12), 1e-12)
     expected = torch.linalg.svdvals(u * layout.grid.weights.sqrt())[:12] / shape[0] ** 0.5
     np.testing.assert_allclose(amplitudes, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("spline", [False, True])
+def test_many_short_lines_are_moved_as_the_grid_moves_them(spline):
+    u = tensor(np.random.default_rng(0).standard_normal((1, 2, 3, 8, 9, 7)))
+    data = sr.Snapshots(u, [0, 1], (TAU, None, 2.0), spline=spline)
+    shift = tensor([[[0.3, -1.1], [7.0, 0.2]]])
+    close(aligned(data, "first").template.move(u, shift), data.grid.shift(u, shift), 1e-13)

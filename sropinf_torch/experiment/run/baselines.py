@@ -23,7 +23,7 @@ def fit_model(
     arguments = settings.model_dump(exclude={"validation", "terms", "equation"})
     options = FitOptions.checked(naive_speed=naive, validate=settings.validation, equation=equation, **arguments)
     with collecting_warnings(silent=True):
-        return fit_shared(data, options, team, lambda text: update(None, text))
+        return fit_shared(data, options, team, update)
 
 
 def pinned(settings: Model, model: ReducedModel, has_equation: bool) -> Model:

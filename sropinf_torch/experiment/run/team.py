@@ -6,9 +6,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import distributed
+from torch import Tensor, distributed
 
 from ...errors import InputError
+from ...learn.reduce.team import Merge
 from ...tensors import CPU, resolve_device
 
 # Launchers set some of these for tasks that are runs of their own. Only with all can processes find one another.
@@ -26,15 +27,8 @@ class Processes:
         """Every process's value, in order of rank, for every process."""
         values = [value] * self.size
         if self.size > 1:
-            try:
-                with CPU:  # values are packed on the host, whatever the default device
-                    distributed.all_gather_object(values, value)
-            except RuntimeError as error:
-                cause = " ".join(str(error).split())[:200]
-                raise InputError(
-                    f"process {self.rank} lost contact with another ({cause}); see why that one stopped, "
-                    "and start the run again"
-                ) from error
+            with self._in_contact():
+                distributed.all_gather_object(values, value)
         return values
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -49,6 +43,44 @@ class Processes:
             if isinstance(found, InputError):
                 raise found
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
+
+    def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
+        """Every process's result, merged in order of rank. Up a tree, so that none holds more than two."""
+        if self.size == 1:
+            return work()
+        own: list[Tensor] = []
+
+        def start(rank: int) -> None:
+            own.extend(work())
+
+        self.map(start, range(self.size))
+        step, box = 1, list[Any]([None])
+        while step < self.size and not self.rank % (2 * step):
+            if self.rank + step < self.size:
+                with self._in_contact():
+                    distributed.recv_object_list(box, self.rank + step)
+                other = [values.to(self.device) for values in box[0]]
+                own = merge(own, other) if own and other else own or other
+            step *= 2
+        # Copies, since a view would be sent with all of its storage.
+        box = [[values.to(CPU, copy=True) for values in own]]
+        with self._in_contact():
+            if self.rank:
+                distributed.send_object_list(box, self.rank - step)
+            distributed.broadcast_object_list(box, 0)
+        return [values.to(self.device) for values in box[0]]
+
+    @contextmanager
+    def _in_contact(self) -> Iterator[None]:
+        try:
+            with CPU:  # values are packed on the host, whatever the default device
+                yield
+        except RuntimeError as error:
+            cause = " ".join(str(error).split())[:200]
+            raise InputError(
+                f"process {self.rank} lost contact with another ({cause}); see why that one stopped, "
+                "and start the run again"
+            ) from error
 
 
 @contextmanager

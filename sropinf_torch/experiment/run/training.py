@@ -9,8 +9,8 @@ from ...equation.model import Equation
 from ...errors import InputError, collecting_warnings, warn
 from ...io.load import read_snapshots
 from ...io.options import ReadOptions
-from ...learn.reduce.align import as_harmonics
 from ...learn.reduce.team import Alone, Team
+from ...learn.reduce.templates import as_harmonics
 from ...learn.regress.ridge import check_regression
 from ...learn.regress.terms import make_features
 from ...loading import AnyModel

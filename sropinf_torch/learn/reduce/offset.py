@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ...space.layout import Layout
 from ...space.snapshots import Snapshots
 from ...tensors import Array, as_tensor
-from .align import align, templates, thinned
-from .samples import rounding
+from .align import Aligned, align
+from .compress import triangle
+from .survey import Survey
+from .templates import candidates
 
 _MODES = 8  # the most shapes that may explain how the spatial mean changes
 _CLEAR, _EXACT = 0.03, 1e-6  # what they may leave unexplained, against what the offset explains
@@ -18,11 +19,11 @@ _CONSERVED = 0.01  # a spatial mean that changes by less than this, against the 
 
 def checked_offsets(offset: Array, data: Snapshots) -> Tensor:
     """(channel,), in the fields' units."""
-    count, is_complex = len(data.field_names), data.u.is_complex()
+    count, is_complex = len(data.field_names), data.store.is_complex
     if not isinstance(offset, str) and offset is not None:
-        values = as_tensor(offset, "offset", data.u.device, allow_complex=is_complex).detach().reshape(-1)
+        values = as_tensor(offset, "offset", data.grid.device, allow_complex=is_complex).detach().reshape(-1)
         if len(values) in (1, count):
-            values = values.expand(count).to(data.u.dtype)
+            values = values.expand(count).to(torch.complex128 if is_complex else values.dtype)
             values = torch.cat([values.real, values.imag]) if is_complex else values
         if len(values) == count * (1 + is_complex) and not values.is_complex() and bool(values.isfinite().all()):
             return values
@@ -30,37 +31,35 @@ def checked_offsets(offset: Array, data: Snapshots) -> Tensor:
     raise InputError(f"offset must be auto, a finite number, or one for each of the {count} field(s){parts}")
 
 
-def find_offsets(data: Snapshots, scales: Array, template: object) -> tuple[Tensor, bool]:
+def find_offsets(survey: Survey, scales: Array, template: object) -> tuple[Tensor, bool]:
     """(channel,) offsets in the fields' units, and whether a model about them needs a constant term.
 
     The offset is the data's mean, unless another level saves a mode, as zero does for a pulse that fades to zero.
     Such a level is a state of rest, and so is any uniform field where the spatial mean is conserved.
     """
-    plain = Layout.of(data, [1.0] * len(data.field_names))
-    u, weights = plain.pack(data.timetable.rows(data.u)), data.grid.weights
-    # Measured from one of its own values, a constant field has its mean exactly.
-    first = u[0].flatten(1)[:, weights.argmax()]
-    levels = ((u - first.reshape(-1, *[1] * weights.ndim)) * weights).flatten(2).sum(-1)
-    mean = first + levels.mean(0)
-    layout = Layout.of(data, scales, mean)
+    mean, sample = survey.level, survey.sample()
+    layout = survey.layout(scales, mean)
     units = mean.new_tensor(layout.scales).repeat(1 + layout.is_complex)
-    some = thinned(align(data, templates(data, layout, template)[0]).u)
-    spread, noise = float(layout.energy(some).mean().sqrt()), rounding(data, layout)
+    (some,) = align(sample, candidates(sample, layout, template)[:1])
+    spread, noise = float(some.energy.mean().sqrt()), survey.rounding(layout)
     if spread <= noise:
         return torch.zeros_like(mean), False
 
-    change, doubt = _level_of_rest(some, weights, max(noise, 1e-12 * spread), _FARTHEST * spread)
+    change, doubt = _level_of_rest(some, max(noise, 1e-12 * spread), _FARTHEST * spread)
     offsets = mean + change * units
-    drift = max(float((run - run.mean(0)).square().sum(1).mean().sqrt()) for run in (levels / units).split(data.counts))
+    runs = ((survey.levels - mean) / units).split(survey.data.counts)
+    drift = max(float((run - run.mean(0)).square().sum(1).mean().sqrt()) for run in runs)
     negligible = offsets.abs() <= max(noise, 1e-9 * spread) * units
     return offsets.masked_fill(negligible, 0.0), doubt > _EXACT and drift > _CONSERVED * spread
 
 
-def _level_of_rest(u: Tensor, weights: Tensor, noise: float, farthest: float) -> tuple[Tensor, float]:
+def _level_of_rest(some: Aligned, noise: float, farthest: float) -> tuple[Tensor, float]:
     """The intercept of the spatial means, regressed on the leading amplitudes of the rest, and its relative doubt."""
-    means = (u * weights).flatten(2).sum(-1)
-    shapes = ((u - means.reshape(*means.shape, *[1] * weights.ndim)) * weights.sqrt()).flatten(1)
-    amplitudes, sizes, _ = torch.linalg.svd(torch.linalg.qr(shapes.T, mode="r")[1].T, full_matrices=False)
+    u, root = some.coordinates, some.span.root.flatten()
+    vectors = some.span.vectors.unflatten(1, (-1, len(root)))
+    shapes = torch.addcmul(vectors, (vectors @ root)[..., None], root, value=-1).flatten(1)
+    amplitudes, sizes, _ = torch.linalg.svd(u @ triangle(shapes), full_matrices=False)
+    means = u @ (vectors @ root)
     best, least = torch.zeros_like(means[0]), _CLEAR
     ones = torch.ones_like(means[:, 0])
     for a in amplitudes.T[: min(_MODES, len(u) // 4, int((sizes > noise * len(u) ** 0.5).sum()))]:

@@ -7,11 +7,13 @@ from torch import Tensor
 
 from ...errors import InputError, warn
 from ...limits import MAX_RANK
-from ...space.layout import Layout
 from ...space.snapshots import Snapshots
 from ...tensors import Array
-from .align import Aligned, align, templates
-from .samples import Samples, project, rounding
+from .align import Aligned, align
+from .samples import Samples, pod
+from .survey import survey_of
+from .team import Reader
+from .templates import candidates
 
 _EMPTY = 1e-13  # a mode this weak, against the first, is rounding error
 
@@ -32,13 +34,13 @@ def checked_rank(rank: Any, auto: bool = False) -> int | float | None:
 
 def held_rank(aligned: Aligned, amplitudes: Tensor) -> int:
     """How many modes the data holds above rounding error."""
-    noise = max(_EMPTY * float(amplitudes[0]), rounding(aligned.data, aligned.template.layout))
+    noise = max(_EMPTY * float(amplitudes[0]), aligned.survey.rounding(aligned.template.layout))
     return max(1, int((amplitudes > noise).sum()))
 
 
-def reduce(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]:
+def leading_modes(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]:
     """POD by rank or by share of the energy. Also returns the amplitudes of all leading modes."""
-    samples, amplitudes = project(aligned, MAX_RANK)
+    samples, amplitudes = pod(aligned, MAX_RANK)
     count = modes_for(rank, samples, amplitudes)
     if isinstance(rank, float) and count > len(amplitudes) == MAX_RANK:
         raise InputError(f"{rank} of the energy needs more than the limit of {MAX_RANK} modes; ask for less")
@@ -57,4 +59,6 @@ def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array) -> Sam
     """Steps 1 and 2 of both algorithms, with nothing to search."""
     count = checked_rank(rank)
     assert count is not None
-    return reduce(align(data, templates(data, Layout.of(data, scales), template)[0]), count)[0]
+    survey = survey_of(Reader(data))
+    (aligned,) = align(survey, candidates(survey, survey.layout(scales), template)[:1], count)
+    return leading_modes(aligned, count)[0]

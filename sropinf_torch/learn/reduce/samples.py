@@ -1,48 +1,39 @@
-"""Aligned snapshots in reduced coordinates: what the regression fits and the rollouts are scored on."""
+"""Aligned snapshots in a few modes: what the regression fits and the rollouts are scored on."""
 
 from dataclasses import dataclass, replace
-from itertools import product
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from ...rom.basis import Basis, pod
-from ...space.layout import Layout
+from ...rom.basis import Basis
+from ...rom.template import Template
 from ...space.snapshots import Snapshots
-from ...tensors import by_blocks
-from .align import Aligned, thinned
+from .align import Aligned
+from .compress import directions
 
 _LANDMARKS = 512
 
 
 @dataclass(frozen=True)
 class Samples:
-    """One row per snapshot, as in `Aligned`."""
+    """One row per snapshot, as in `Aligned`. Only `basis` makes fields."""
 
-    data: Snapshots
-    basis: Basis
+    aligned: Aligned
+    modes: Tensor  # (rank, vector): orthonormal, in the coordinates of `aligned`
+    transport: Tensor  # as in `Basis`
     a: Tensor  # (row, rank)
-    shift: Tensor  # (row, shift)
-    energy: Tensor  # (row,): |u|^2, less the layout's offset
-    outside: Tensor  # (row,): the part of it that the modes miss
+    outside: Tensor  # (row,): the energy that the modes miss
     tangent: Tensor  # (row, shift, rank): du/dx in the modes
-    stiffness: Tensor  # (row, shift, shift): inner products of the whole du/dx
+    landmarks: Tensor  # as in `Basis`
+    residual: float
 
     @classmethod
-    def of(cls, aligned: Aligned, basis: Basis) -> "Samples":
-        layout, rank, shifts = basis.layout, basis.rank, basis.template.shifts
-        weighted = (basis.modes * layout.grid.weights).flatten(1).T
-
-        def columns(u: Tensor) -> Tensor:
-            slopes = [layout.grid.derivative(u, axis) for axis in range(shifts)]
-            a, *tangents = (field.flatten(1) @ weighted for field in (u, *slopes))
-            missed = u - basis.lift(a)
-            pairs = [(u, u), (missed, missed), *product(slopes, slopes)]
-            return torch.cat([a, *tangents, *(layout.grid.inner(*pair).sum(-1, keepdim=True) for pair in pairs)], 1)
-
-        a, tangent, energies, stiffness = by_blocks(columns, aligned.u).split([rank, shifts * rank, 2, shifts**2], 1)
-        tangent, stiffness = tangent.reshape(len(a), shifts, rank), stiffness.reshape(len(a), shifts, shifts)
-        return cls(aligned.data, basis, a, aligned.shift, energies[:, 0], energies[:, 1], tangent, stiffness)
+    def of(cls, aligned: Aligned, modes: Tensor) -> "Samples":
+        a, slopes = aligned.coordinates @ modes.T, _in_modes(aligned.span.transport, modes)
+        outside = torch.addmm(aligned.coordinates, a, modes, alpha=-1).norm(dim=1).square() + aligned.lost
+        tangent = torch.einsum("mj,kji->mki", aligned.coordinates, slopes[..., : len(modes)])
+        return cls(aligned, modes, modes @ slopes, a, outside, tangent, a[:0], 0.0)
 
     def truncated(self, rank: int, rows: Tensor | slice = slice(None)) -> "Samples":
         """With the leading modes only. `rows` are the snapshots that the basis is to remember as its training."""
@@ -50,46 +41,78 @@ class Samples:
         seen = a[rows]
         picks = torch.linspace(0, len(seen) - 1, min(len(seen), _LANDMARKS), device=a.device).long()
         residual = float((outside / self.energy)[rows].max().sqrt())
-        basis = Basis(self.basis.template, self.basis.modes[:rank], seen[picks], residual)
-        return replace(self, basis=basis, a=a, outside=outside, tangent=self.tangent[..., :rank])
+        transport = torch.cat([self.transport[:, :rank, : a.shape[1]], self.transport[:, :rank, self.rank :]], -1)
+        tangent = self.tangent[..., :rank]
+        return Samples(self.aligned, self.modes[:rank], transport, a, outside, tangent, seen[picks], residual)
+
+    @cached_property
+    def basis(self) -> Basis:
+        return Basis(self.template, self.aligned.span.lift(self.modes), self.landmarks, self.residual)
+
+    @property
+    def data(self) -> Snapshots:
+        return self.aligned.data
+
+    @property
+    def template(self) -> Template:
+        return self.aligned.template
+
+    @property
+    def rank(self) -> int:
+        return len(self.modes)
+
+    @cached_property
+    def amplitude(self) -> float:
+        """As in `Basis`."""
+        return float(self.landmarks.square().sum(1).mean().sqrt())
+
+    @property
+    def energy(self) -> Tensor:
+        return self.aligned.energy
 
     @property
     def y(self) -> Tensor:
-        return torch.cat([self.a, self.shift], 1)
+        return torch.cat([self.a, self.aligned.shift], 1)
+
+    @property
+    def rates(self) -> Tensor | None:
+        """(row, rank + shift): [f; g], if the data has du/dt."""
+        return None if self.aligned.rates is None else _in_modes(self.aligned.rates, self.modes)
 
     @property
     def projection_error(self) -> float:
         """The relative error of the modes alone, which no model in them can beat."""
         return float((self.outside.sum() / self.energy.sum()).sqrt())
 
-    def row_index(self) -> Tensor:
-        """(trajectory, time): each snapshot's row. Padding repeats the trajectory's last."""
-        return self.data.timetable.valid.flatten().cumsum(0).reshape(len(self.data), -1) - 1
-
     def squared_error(self, y: Tensor, rows: Tensor) -> Tensor:
         """|u(y) - u|^2 at the given rows, without leaving the reduced space.
 
         Exact in the shape, and to second order in the shift's error, so it overstates a large miss.
         """
-        rank = self.basis.rank
-        miss, lag = y[..., :rank] - self.a[rows], y[..., rank:] - self.shift[rows]
-        periods = y.new_tensor(self.basis.layout.grid.periods[: lag.shape[-1]])
+        rank = self.rank
+        miss, lag = y[..., :rank] - self.a[rows], y[..., rank:] - self.aligned.shift[rows]
+        periods = self.template.periods()
         lag = lag - periods * torch.round(lag / periods)
         cross = ((self.tangent[rows] * miss[..., None, :]).sum(-1) * lag).sum(-1)
-        moved = ((self.stiffness[rows] * lag[..., None, :]).sum(-1) * lag).sum(-1)
+        moved = ((self.aligned.stiffness[rows] * lag[..., None, :]).sum(-1) * lag).sum(-1)
         return self.outside[rows] + (miss.square().sum(-1) - 2 * cross + moved).clamp(min=0)
 
 
-def project(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> tuple[Samples, Tensor]:
-    """Project onto the POD modes of some rows. Also returns each mode's RMS amplitude."""
-    modes, amplitudes = pod(aligned.template.layout, aligned.u[rows], most)
-    basis = Basis(aligned.template, modes, modes.new_zeros(0, len(modes)), 0.0)
-    return Samples.of(aligned, basis).truncated(len(modes), rows), amplitudes
+def pod(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> tuple[Samples, Tensor]:
+    """All rows in the leading POD modes of some, and the RMS amplitude of each mode. No mean is subtracted."""
+    seen = aligned.coordinates[rows]
+    sizes, modes = (part[:most] for part in directions(seen))
+    # Signs are arbitrary. Fix them by the data, so that every LAPACK gives the same model.
+    modes = modes * torch.where(modes @ seen[0] < 0, -1, 1)[:, None]
+    return Samples.of(aligned, modes).truncated(len(modes), rows), sizes / len(seen) ** 0.5
 
 
-def rounding(data: Snapshots, layout: Layout) -> float:
-    """A bound on the RMS of the channels' rounding errors. Values that single precision holds were stored in it."""
-    u = thinned(data.timetable.rows(data.u))
-    values = torch.view_as_real(u) if u.is_complex() else u
-    single = bool(((values.float() == values) | values.isnan()).all())
-    return float(layout.energy(layout.pack(u)).mean().sqrt()) * (2.0**-24 if single else 2.0**-51)
+def in_basis(aligned: Aligned, basis: Basis) -> Samples:
+    """In a model's own modes, which `align` was told to hold."""
+    samples = Samples.of(aligned, aligned.span.project(basis.modes))
+    return replace(samples, transport=basis.transport, landmarks=basis.landmarks, residual=basis.residual)
+
+
+def _in_modes(tested: Tensor, modes: Tensor) -> Tensor:
+    """(..., vector + shift) to (..., rank + shift)."""
+    return torch.cat([tested[..., : modes.shape[1]] @ modes.T, tested[..., modes.shape[1] :]], -1)

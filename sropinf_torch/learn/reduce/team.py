@@ -1,20 +1,82 @@
-"""The processes that share a fit."""
+"""The processes that share a fit, and their passes over the data."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...space.snapshots import Snapshots, read_rows
+from ...tensors import block_rows
+
+Progress = Callable[[float | None, str], None]  # the fraction done, if that is known, and what is being done
+Merge = Callable[[list[Tensor], list[Tensor]], list[Tensor]]
 
 
 class Team(Protocol):
-    """Processes that share the search. Each runs all of it, and `map` gives each a part of the rollouts."""
+    """Each process runs the whole fit, and takes a part of the passes and of the rollouts."""
+
+    @property
+    def rank(self) -> int: ...
 
     @property
     def size(self) -> int: ...
 
+    def gather(self, value: Any) -> list[Any]: ...
+
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]: ...
+
+    def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
+        """Every process's result, merged in order of rank, for every process. Empty results are passed over."""
 
 
 class Alone:
-    size = 1
+    rank, size = 0, 1
+
+    def gather(self, value: Any) -> list[Any]:
+        return [value]
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
+
+    def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
+        return work()
+
+
+def silent(fraction: float | None, text: str) -> None:
+    """The progress of a fit that nobody watches."""
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Passes over the rows of the data, in which each process reads one stretch of them."""
+
+    data: Snapshots
+    team: Team = field(default_factory=Alone)
+    progress: Progress = silent
+
+    @property
+    def share(self) -> slice:
+        rows, team = sum(self.data.counts), self.team
+        return slice(rows * team.rank // team.size, rows * (team.rank + 1) // team.size)
+
+    def scan(self, text: str, function: Callable[[Tensor, slice], Tensor], rates: bool = False) -> Tensor:
+        """(row, ...): function(fields, rows) for each block in turn, gathered from all processes."""
+        first, last = self.share.start, self.share.stop
+        size = block_rows(math.prod(self.data.store.shape), self.data.grid.device)
+
+        def work() -> list[Tensor]:
+            found: list[Tensor] = []
+            for start in range(first, last, size):
+                self.progress((start - first) / (last - first), text)
+                stop = min(start + size, last)
+                block = function(read_rows(self.data, np.arange(start, stop), rates), slice(start, stop))
+                # One table, since small results that are kept among large temporaries would fragment the heap.
+                found = found or [block.new_empty(last - first, *block.shape[1:])]
+                found[0][start - first : stop - first] = block
+            return found
+
+        return self.team.reduce(work, lambda one, other: [torch.cat(one + other)])[0]

@@ -16,7 +16,7 @@ def parameter_rows(data: Snapshots) -> Tensor:
     if data.parameters is None:
         return data.t.new_zeros(sum(data.counts), 0)
     values = data.parameters if data.parameters.ndim == 3 else data.parameters[:, None]
-    return values.expand(-1, data.u.shape[1], -1)[data.timetable.valid]
+    return values.expand(-1, max(data.counts), -1)[data.timetable.valid]
 
 
 def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Tensor | Signal:

@@ -7,11 +7,9 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ...rom.basis import Basis
 from ...rom.features import Features
 from ...space.snapshots import Snapshots
 from ...tensors import as_tensor, to_numpy
-from ..reduce.align import Aligned
 from ..reduce.samples import Samples
 from .derivatives import estimate
 from .ridge import Regression
@@ -28,34 +26,33 @@ class Velocities:
     trust: Tensor | None  # (row,): the regression's weights when the rates are estimates
 
     @classmethod
-    def of(cls, aligned: Aligned, samples: Samples, smoothing: bool, keep: Tensor | None = None) -> "Velocities":
+    def of(cls, samples: Samples, smoothing: bool, keep: Tensor | None = None) -> "Velocities":
         """From the snapshots that `keep` (trajectory, time) marks. No others affect the estimates."""
-        data = aligned.data
+        data = samples.data
         keep = data.timetable.valid if keep is None else keep
         rows = keep[data.timetable.valid]
         parameters = parameter_rows(data)[rows]
-        if aligned.dudt is not None:
-            rates = samples.basis.layout.dot(aligned.dudt, samples.basis.tests())
-            return cls(samples.a[rows], rates[rows], parameters, None)
+        if (supplied := samples.rates) is not None:
+            return cls(samples.a[rows], supplied[rows], parameters, None)
         parts = runs(data, samples.y, keep)
         if (fewest := min(len(t) for t, _ in parts)) < 3:
             raise InputError(f"time derivatives need 3 snapshots, and a trajectory has {fewest}; add more, or dudt")
         columns = zip(*(estimate(t, y, smoothing) for t, y in parts), strict=True)
         y, rates, trust = (as_tensor(np.concatenate(x), "y", samples.a.device) for x in columns)
-        return cls(y[:, : samples.basis.rank], rates, parameters, trust)
+        return cls(y[:, : samples.rank], rates, parameters, trust)
 
-    def regression(self, basis: Basis, features: Features, amplitude: float) -> Regression:
-        a, theta = self.a[:, : basis.rank], features.theta(self.parameters)
-        return Regression(features, a, theta, self.targets(basis), amplitude, self.trust)
+    def regression(self, samples: Samples, features: Features, amplitude: float) -> Regression:
+        a, theta = self.a[:, : samples.rank], features.theta(self.parameters)
+        return Regression(features, a, theta, self.targets(samples), amplitude, self.trust)
 
-    def targets(self, basis: Basis) -> Tensor:
-        """(row, rank + shift): [f; g] for a truncation of the basis."""
-        rank, most = basis.rank, self.a.shape[1]
+    def targets(self, samples: Samples) -> Tensor:
+        """(row, rank + shift): [f; g] in the modes of `samples`, which are the leading ones."""
+        rank, most = samples.rank, self.a.shape[1]
         shape, shift = self.rates[:, :rank], self.rates[:, most:]
         if self.trust is None:
             return torch.cat([shape, shift], 1)
         # Restore the transport term: f = a' - c' C a and g = -S(a) c'.
-        moved = torch.einsum("mk,mj,kji->mi", shift, self.a[:, :rank], basis.transport)
+        moved = torch.einsum("mk,mj,kji->mi", shift, self.a[:, :rank], samples.transport)
         return torch.cat([shape, torch.zeros_like(shift)], 1) - moved
 
 

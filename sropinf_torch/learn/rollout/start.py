@@ -17,8 +17,8 @@ def steadiest_start(windows: Windows) -> Tensor:
     track = windows.track
     model, samples, features = track.model, track.samples, track.model.features
     candidates = [model.weights.detach(), torch.zeros_like(model.weights)]
-    if track.data.dudt is not None or min(track.data.counts) >= 3:
-        velocities = Velocities.of(track.aligned, samples, bool(model.report.get("smoothing")))
-        regression = velocities.regression(samples.basis, features, samples.basis.amplitude)
+    if track.data.store.has_rates or min(track.data.counts) >= 3:
+        velocities = Velocities.of(samples, bool(model.report.get("smoothing")))
+        regression = velocities.regression(samples, features, samples.amplitude)
         candidates.extend(regression.weights(samples.a.new_tensor(_PENALTIES)))
     return min(candidates, key=lambda weights: float(windows.loss(windows.forecast(weights).y)))

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from ...atomic import atomic_path
 from ...errors import InputError
 from ...paths import expanded
 from ...rom.model import ReducedModel
-from ...space.snapshots import Snapshots
+from ...space.snapshots import Snapshots, blocks
 from ...tensors import to_numpy
 from .options import RefineOptions
 
@@ -56,7 +57,7 @@ class Checkpoint:
         self.path, self.device = Path(expanded(path)), model.weights.device
         self.owner = {
             "model": _digest(repr(model.delta), [model.weights, model.basis.tests()]),
-            "data": _digest("", [values for d in data for values in (d.u, d.t, d.dudt, d.parameters)]),
+            "data": _digest("", (values for part in data for values in _contents(part))),
             "options": options.model_dump_json(),
         }
 
@@ -98,7 +99,16 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return _digest(text, [tensors[name] for name in sorted(tensors)])
 
 
-def _digest(text: str, tensors: list[Tensor | None]) -> str:
+def _contents(data: Snapshots) -> Iterator[Tensor | None]:
+    if not data.is_lazy:
+        yield from (data.u, data.t, data.dudt, data.parameters)
+        return
+    yield from (data.t, data.parameters)
+    for rates in (False, True)[: 1 + data.store.has_rates]:
+        yield from (data.read(run, times, rates) for run, times in blocks(data))
+
+
+def _digest(text: str, tensors: Iterable[Tensor | None]) -> str:
     digest = hashlib.sha256(text.encode())
     for tensor in tensors:
         if tensor is not None:

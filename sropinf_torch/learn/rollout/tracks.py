@@ -1,7 +1,6 @@
 """The data in a model's coordinates, split into what trains and what validates."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,11 +9,12 @@ from torch import Tensor
 from ...errors import InputError
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
-from ...space.grid import shifted
-from ...space.snapshots import Snapshots, picked
-from ..reduce.align import Aligned, align
-from ..reduce.samples import Samples
-from ..reduce.survey import checked_data
+from ...space.snapshots import Snapshots
+from ..reduce.align import align, with_rates
+from ..reduce.frames import Frame, frames_of
+from ..reduce.samples import Samples, in_basis
+from ..reduce.survey import Survey, checked_data, survey_of
+from ..reduce.team import Reader
 from ..regress.terms import parameter_rows, spans
 from ..select.accuracy import Errors, Yardstick
 from ..select.search import tolerance_for
@@ -39,14 +39,14 @@ class Track:
     """Trajectories as `model` sees them. Only its weights vary from here on."""
 
     model: ReducedModel
-    aligned: Aligned
     samples: Samples
     scored: Tensor  # (trajectory, time): True on an end of each trajectory, or on all of it
 
     @classmethod
-    def of(cls, model: ReducedModel, data: Snapshots, scored: Tensor | None = None) -> "Track":
-        aligned = _align_as_encoded(data, model.basis)
-        return cls(model, aligned, Samples.of(aligned, model.basis), data.timetable.valid if scored is None else scored)
+    def of(cls, model: ReducedModel, survey: Survey, scored: Tensor | None = None) -> "Track":
+        basis = model.basis
+        (aligned,) = with_rates(align(survey, [_frame_as_encoded(survey, basis)], basis.rank, basis.modes))
+        return cls(model, in_basis(aligned, basis), survey.data.timetable.valid if scored is None else scored)
 
     @property
     def data(self) -> Snapshots:
@@ -67,8 +67,8 @@ class Track:
         model = self.model
         return rollout_errors(self.samples, model.features, weights[None], model.delta, self.split, self.rtol)[0]
 
-    def errors(self, weights: Tensor, mean: Tensor) -> Errors:
-        yardstick = Yardstick.of(self.data, self.samples.basis.layout, mean)
+    def errors(self, weights: Tensor) -> Errors:
+        yardstick = Yardstick.of(self.samples.aligned)
         return yardstick.errors(self.samples, [self.split], self.member_errors(weights).tolist())
 
     def score(self, weights: Tensor) -> Score:
@@ -81,52 +81,51 @@ def make_tracks(
     model: ReducedModel, data: Snapshots, validation: Snapshots | None, share: float
 ) -> tuple[Track, Track | None, str | None]:
     """The training track, the validation track, and what the second one is in words."""
-    data = _suited(model, data, "data")
+    survey = _suited(model, data, "data")
+    survey = survey if model.time_mean is None else replace(survey, mean=model.time_mean)
+    data = survey.data
     if validation is not None:
-        return Track.of(model, data), Track.of(model, _suited(model, validation, "validation")), "given data"
+        given = replace(_suited(model, validation, "validation"), mean=survey.mean)
+        return Track.of(model, survey), Track.of(model, given), "given data"
     if not share:
-        return Track.of(model, data), None, None
-    if held := _spare_trajectories(model, data, share):
-        others = [index for index in range(len(data)) if index not in held]
-        return Track.of(model, data[others]), Track.of(model, data[held]), "other trajectories"
+        return Track.of(model, survey), None, None
+    if bool((held := _spare_trajectories(model, data, share)).any()):
+        training, spare = (Track.of(model, survey.part(data.timetable.valid & runs)) for runs in (~held, held))
+        return training, spare, "other trajectories"
     early = data.timetable.until(1 - share)
     if int(early.sum(1).min()) < 2 or not bool((data.timetable.valid & ~early).any(1).all()):
         raise InputError(
             "a trajectory is too short to hold back its end; give validation, or set validation_share to 0"
         )
-    training = Track.of(model, picked(data, range(len(data)), early))
-    return training, Track.of(model, data, data.timetable.valid & ~early), "end of the window"
+    training = Track.of(model, survey.part(early))
+    return training, Track.of(model, survey, data.timetable.valid & ~early), "end of the window"
 
 
-def _spare_trajectories(model: ReducedModel, data: Snapshots, share: float) -> list[int]:
-    """Evenly spaced and away from the ends, where a sweep has its extremes. Empty if all are needed."""
-    count = int(share * len(data) + 1e-9)
-    held = [int((index + 0.5) * len(data) / count) for index in range(count)]
-    rest = data[[index for index in range(len(data)) if index not in held]]
-    return held if spans(model.features.theta(parameter_rows(rest))) else []
+def _spare_trajectories(model: ReducedModel, data: Snapshots, share: float) -> Tensor:
+    """(trajectory, 1): True on some evenly spaced and away from the ends, where a sweep has its extremes.
+
+    On none if all are needed.
+    """
+    count, valid = int(share * len(data) + 1e-9), data.timetable.valid
+    spare = {int((index + 0.5) * len(data) / count) for index in range(count)}
+    held = valid.new_tensor([[index in spare] for index in range(len(data))])
+    return held & spans(model.features.theta(parameter_rows(data)[(valid & ~held)[valid]]))
 
 
-def _align_as_encoded(data: Snapshots, basis: Basis) -> Aligned:
+def _frame_as_encoded(survey: Survey, basis: Basis) -> Frame:
     """A template harmonic above 1 fits in several places. Take the one that `predict` would start from."""
-    aligned = align(data, basis.template)
+    (frame,), table = frames_of(survey, [basis.template]), survey.data.timetable
     if len(basis.template.branches()) == 1:
-        return aligned
-    counts = torch.tensor(data.counts, device=aligned.u.device)
-    starts = basis.encode(basis.layout.centre(data.u[:, 0]))[0][:, basis.rank :]
-    offset = (starts - aligned.shift[counts.cumsum(0) - counts]).repeat_interleave(counts, 0)
-    move = partial(shifted, basis.layout.grid)
-    dudt = None if aligned.dudt is None else move(aligned.dudt, -offset)
-    return replace(aligned, u=move(aligned.u, -offset), shift=aligned.shift + offset, dudt=dudt)
+        return frame
+    firsts = table.row_index[:, 0]
+    starts = survey.at(firsts).reader.scan("encoding the starts", lambda u, _: basis.encode(basis.layout.centre(u))[0])
+    offsets = starts[:, basis.rank :] - frame.shift[firsts]
+    return replace(frame, shift=table.rows(frame.shift[table.row_index] + offsets[:, None]))
 
 
-def _suited(model: ReducedModel, data: Snapshots, name: str) -> Snapshots:
-    if not isinstance(data, Snapshots):
-        raise InputError(f"{name} must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")
-    data, layout = (
-        checked_data(data.to(model.weights.device), model.report.get("offset") is not None),
-        model.basis.layout,
-    )
-    if (shape := tuple(data.u.shape[2:])) != layout.shape:
+def _suited(model: ReducedModel, data: Snapshots, name: str) -> Survey:
+    data, layout = checked_data(data, name).to(model.weights.device), model.basis.layout
+    if (shape := data.store.shape) != layout.shape:
         raise InputError(
             f"the snapshots of {name} have shape {shape} and the model's {layout.shape}; use the model's grid"
         )
@@ -134,7 +133,7 @@ def _suited(model: ReducedModel, data: Snapshots, name: str) -> Snapshots:
         raise InputError(f"{name} has another domain or other points than the model; use the model's grid")
     if data.clock is not None and layout.clock is not None and data.clock.unit != layout.clock.unit:
         raise InputError(f"{name} counts {data.clock.unit} and the model {layout.clock.unit}; convert its times")
-    if data.u.is_complex() and not layout.is_complex:
+    if data.store.is_complex and not layout.is_complex:
         raise InputError(f"{name} is complex, but the model is real; fit a model to this data first")
     for kind, found, expected in (
         ("fields", data.field_names, layout.names),
@@ -143,9 +142,10 @@ def _suited(model: ReducedModel, data: Snapshots, name: str) -> Snapshots:
         # Names are mere labels, unless they show that the order differs.
         if len(found) != len(expected) or (found != expected and set(found) == set(expected)):
             raise InputError(f"{name} has the {kind} {list(found)} and the model {list(expected)}; give it the model's")
-    if min(data.counts) < 2:
+    survey = survey_of(Reader(data), without_flat=model.report.get("offset") is not None)
+    if min(survey.data.counts) < 2:
         raise InputError(f"a trajectory of {name} has one snapshot, so nothing to forecast; leave it out")
-    return data
+    return survey
 
 
 def _same_points(data: Snapshots, model: ReducedModel) -> bool:

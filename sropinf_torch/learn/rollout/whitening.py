@@ -34,7 +34,7 @@ class Whitening:
 
 def whiten_features(track: Track) -> Tensor:
     """(term, monomial, direction): combinations of the features that are orthonormal over the data."""
-    features, a, amplitude = track.model.features, track.samples.a, track.samples.basis.amplitude
+    features, a, amplitude = track.model.features, track.samples.a, track.samples.amplitude
     rows = spread(torch.arange(len(a), device=a.device), 4096 + 4 * features.count(a.shape[1]))
     theta = features.theta(parameter_rows(track.data)[rows])
     matrix = features(a[rows] / amplitude, theta) / len(rows) ** 0.5
@@ -49,7 +49,7 @@ def whiten(windows: Windows, weights: Tensor, features: Tensor) -> Whitening:
     count = max(_PROBED_INTERVALS // (windows.t.shape[1] - 1), 16)
     windows = windows.select(spread(torch.arange(len(windows), device=weights.device), count))
     # A shift counts by how much it changes the field.
-    units = torch.cat([torch.ones_like(samples.a[0]), samples.stiffness.mean(0).diagonal().sqrt()])
+    units = torch.cat([torch.ones_like(samples.a[0]), samples.aligned.stiffness.mean(0).diagonal().sqrt()])
     generator = torch.Generator().manual_seed(0)
     grams = weights.new_zeros(2, size, size)
     for _, batch in windows.batches(windows.forecast(weights)):

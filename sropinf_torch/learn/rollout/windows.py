@@ -36,7 +36,7 @@ class Windows:
     def of(cls, track: Track, length: int) -> "Windows":
         data, samples = track.data, track.samples
         members, index = _places(track, length)
-        rows, t = (table[members[:, None], index] for table in (samples.row_index(), data.timetable.times))
+        rows, t = (table[members[:, None], index] for table in (samples.data.timetable.row_index, data.timetable.times))
         theta = trajectory_terms(data, track.model.features, torch.arange(len(data), device=t.device))
         theta = cut_windows(theta, members, index) if isinstance(theta, Signal) else theta[members]
         energy = torch.stack([part.mean() for part in samples.energy.split(data.counts)])
@@ -53,7 +53,7 @@ class Windows:
     def forecast(self, weights: Tensor, offsets: Tensor | float = 0.0) -> Solution:
         """From each window's first snapshot, moved by `offsets` (window, state)."""
         model, samples = self.track.model, self.track.samples
-        basis, rtol = samples.basis, max(self.track.rtol, 1e-6)
+        basis, rtol = model.basis, max(self.track.rtol, 1e-6)
         system = PolynomialSystem(weights[None], basis.transport, model.features.degree, model.delta, self.theta)
         # The default atol would spend most steps on the weakest modes, which hardly touch the loss.
         options = solver_options(

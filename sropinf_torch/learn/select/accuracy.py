@@ -7,10 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...space.layout import Layout
-from ...space.snapshots import Snapshots
-from ...tensors import by_blocks
-from ..reduce.samples import Samples, rounding
+from ..reduce.align import Aligned
+from ..reduce.samples import Samples
 from .validation import Split
 
 LARGE_ERROR = 0.05
@@ -40,12 +38,10 @@ class Yardstick:
     fluctuation: Tensor | None
 
     @classmethod
-    def of(cls, data: Snapshots, layout: Layout, mean: Tensor) -> "Yardstick":
-        def sizes(u: Tensor) -> Tensor:
-            return torch.stack([layout.energy(v) for v in (layout.pack(u), layout.centre(u), layout.pack(u - mean))], 1)
-
-        whole, centred, fluctuation = by_blocks(sizes, data.timetable.rows(data.u)).unbind(1)
-        steady = float(fluctuation.mean().sqrt()) <= rounding(data, layout) + 1e-12 * float(centred.mean().sqrt())
+    def of(cls, aligned: Aligned) -> "Yardstick":
+        survey, layout, fluctuation = aligned.survey, aligned.template.layout, aligned.fluctuation
+        whole, centred = survey.energy(layout, centred=False), survey.energy(layout, centred=True)
+        steady = float(fluctuation.mean().sqrt()) <= survey.rounding(layout) + 1e-12 * float(centred.mean().sqrt())
         return cls(whole, centred, None if steady else fluctuation)
 
     @property
@@ -57,7 +53,7 @@ class Yardstick:
 
     def errors(self, samples: Samples, splits: Sequence[Split], centred: Sequence[float]) -> Errors:
         """From the errors of `rollout_errors`, for all members of the splits in turn."""
-        rows = torch.cat([samples.row_index()[split.members] for split in splits])
+        rows = torch.cat([samples.data.timetable.row_index[split.members] for split in splits])
         scored = torch.cat([split.scored[split.members] for split in splits])
 
         def against(size: Tensor) -> float:
@@ -68,9 +64,3 @@ class Yardstick:
             return Errors(math.inf, math.inf, None if self.fluctuation is None else math.inf)
         fluctuation = None if self.fluctuation is None else against(self.fluctuation)
         return Errors(against(self.whole), against(self.centred), fluctuation)
-
-
-def time_mean(data: Snapshots) -> Tensor:
-    """([field,] *space): the mean of all snapshots, where they stand."""
-    u = data.timetable.rows(data.u)
-    return u[0] + (u - u[0]).mean(0)

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from ...errors import InputError
+from ...limits import MAX_VALUES
 from ...rom.template import Template
 from ...space.snapshots import picked
-from ..reduce.align import Aligned, align, thinned
+from ..reduce.align import Aligned, align
+from ..reduce.frames import standing
 from ..reduce.samples import Samples
-from ..reduce.team import Alone
+from ..reduce.survey import Survey
 from . import diagnostics
 from .accuracy import Errors
 from .fitted import Fitted
@@ -27,9 +29,9 @@ def causes_of_fit(found: Selection, errors: Errors) -> Iterator[Cause | None]:
         if options.naive_speed:
             yield Cause("naive_speed", "The naive speed does not follow the field. Leave naive_speed off.")
         if not options.has_offset:
-            yield _hidden_by_mean(fitted.aligned)
+            yield _hidden_by_mean(fitted.aligned.survey)
         yield _transient(found)
-    splines = fitted.aligned.dudt is None and not fitted.smoothing
+    splines = fitted.aligned.rates is None and not fitted.choices.smoothing
     yield from causes_in_data(found.first, fitted.aligned, fitted.samples, errors, splines, options.rank is not None)
     yield underdetermined(fitted)
     if poor and options.penalties is not None:
@@ -51,13 +53,13 @@ def causes_in_data(
     if poor and noise > min(0.05, 0.15 * errors.centred):
         yield _noisy(noise)
     needed = diagnostics.shapes_needed(first) if poor else 0
-    standing = diagnostics.shapes_needed(align(first.data, Template(first.template.layout))) if poor else 0
-    if min(needed, standing) > MANY_SHAPES:
-        yield _no_small_model(min(needed, standing))
+    still = _shapes_standing(first) if poor and first.template.shifts else needed
+    if min(needed, still) > MANY_SHAPES:
+        yield _no_small_model(min(needed, still))
     if noise > 1e-3:
         yield _noisy(noise)
     # Several speeds, or too few modes, lead past the singularity, and a spike in the speed looks like coarse sampling.
-    several = first.template.shifts and needed >= max(standing / 2, _SEVERAL_SHAPES)
+    several = first.template.shifts and needed >= max(still / 2, _SEVERAL_SHAPES)
     if not several:
         yield _too_few_modes(samples, errors) if fixed_rank else None
         yield _singular(samples)
@@ -66,10 +68,14 @@ def causes_in_data(
     yield _new_shapes(aligned)
 
 
-def _hidden_by_mean(aligned: Aligned) -> Cause | None:
-    layout, u = aligned.template.layout, thinned(aligned.u)
-    levels = (u * layout.grid.weights).flatten(2).sum(-1).mean(0)
-    spreads = layout.grid.inner(*[u - levels.reshape(-1, *[1] * (u.ndim - 2))] * 2).mean(0).sqrt()
+def _shapes_standing(first: Aligned) -> int:
+    sample = first.survey.sample(MAX_VALUES)
+    return diagnostics.shapes_needed(align(sample, [standing(sample, Template(first.template.layout))])[0])
+
+
+def _hidden_by_mean(survey: Survey) -> Cause | None:
+    levels = survey.level
+    spreads = (survey.variances + (survey.levels - levels).square()).mean(0).sqrt()
     if not bool(((levels.abs() > 5 * spreads) & (spreads > 0)).any()):
         return None
     return Cause(
@@ -89,7 +95,7 @@ def _transient(found: Selection) -> Cause | None:
         found.options, rank=None, penalties=None, validate=True, lessons=False, highest_rank=_SETTLED_RANK
     )
     try:
-        later = select(rest, options, Alone(), lambda text: None)
+        later = select(replace(found.first.survey.reader, data=rest), options)
     except InputError:  # what is left may be too little to fit
         return None
     assert later.validation is not None
@@ -108,7 +114,7 @@ def _not_periodic(first: Aligned) -> Cause | None:
         return None
     return Cause(
         "not_periodic",
-        f"The data does not look periodic along {'xy'[axis]}: it jumps or kinks where the ends meet. "
+        f"The data does not look periodic along {'xyz'[axis]}: it jumps or kinks where the ends meet. "
         "Check length and whether the last point repeats the first, or set template to none.",
     )
 
@@ -174,7 +180,7 @@ def lost_phase(aligned: Aligned) -> Cause | None:
 
 
 def _singular(samples: Samples) -> Cause | None:
-    if not samples.basis.template.shifts:
+    if not samples.template.shifts:
         return None
     margin, row = diagnostics.slice_margins(samples).nan_to_num().min(0)
     if float(margin) >= 0.05:
@@ -190,7 +196,7 @@ def _singular(samples: Samples) -> Cause | None:
 
 
 def underdetermined(fitted: Fitted) -> Cause | None:
-    model, ridge = fitted.model, fitted.ridge
+    model, ridge = fitted.model, fitted.inferred.ridge
     assert model.penalty is not None
     if min(model.penalty[: 1 + bool(model.shifts)]) > 0 or ridge.rank == ridge.count:
         return None

@@ -6,26 +6,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...rom.basis import pod
-from ..reduce.align import Aligned, thinned
+from ..reduce.align import Aligned
+from ..reduce.compress import directions
 from ..reduce.samples import Samples
+from ..reduce.survey import SAMPLE_ROWS
 from ..regress.derivatives import differentiate
 from ..regress.velocities import runs
 
+_ORDER = 8  # of the differences that show roughness
 _SETTLED_MODES = 6
 _SETTLED_SNAPSHOTS = 20
 
 
 def broken_seam(aligned: Aligned) -> int | None:
     """An axis that is not periodic. A periodic field is no rougher across the seam than at its roughest inside."""
-    grid = aligned.template.layout.grid
-    u = aligned.template.layout.centre(thinned(aligned.data.timetable.rows(aligned.data.u)))
-    for axis, length in enumerate(grid.length):
-        if length is None or grid.shape[axis] < 8:
-            continue
-        line, x = u.movedim(axis - len(grid.shape), -1), grid.x[axis]
-        slope = (line.roll(-1, -1) - line) / torch.diff(x, append=x[:1] + length)
-        bend = (slope - slope.roll(1, -1)).square().flatten(0, -2).mean(0).sqrt()
+    layout, grid = aligned.template.layout, aligned.template.layout.grid
+    axes = {axis: length for axis, length in enumerate(grid.length) if length is not None and grid.shape[axis] >= 8}
+
+    def bends(fields: Tensor, rows: slice) -> Tensor:
+        u, found = layout.centre(fields), []
+        for axis, length in axes.items():
+            line, x = u.movedim(axis - len(grid.shape), -1), grid.x[axis]
+            slope = (line.roll(-1, -1) - line) / torch.diff(x, append=x[:1] + length)
+            found.append((slope - slope.roll(1, -1)).square().flatten(1, -2).mean(1))
+        return torch.cat(found, 1)
+
+    if not axes:
+        return None
+    table = aligned.survey.sample().reader.scan("checking the ends", bends).mean(0).sqrt()
+    for axis, bend in zip(axes, table.split([grid.shape[axis] for axis in axes]), strict=True):
         if bool(torch.maximum(bend[0], bend[-1]) > 3 * bend[1:-1].max()):
             return axis
     return None
@@ -36,30 +45,43 @@ def noise_levels(aligned: Aligned) -> tuple[float, float]:
 
     Noise is rough in both. Coarse sampling is rough in one.
     """
-    u, order = aligned.u, 8
-    if min(aligned.data.counts) <= 2 * order:
+    if min(aligned.data.counts) <= 2 * _ORDER:
         return 0.0, 0.0
-    weights = aligned.template.layout.grid.weights
-    misses = []
-    for t, part in zip(aligned.data.timetable.times, u.split(aligned.data.counts), strict=True):
+    size = _thinned(aligned.energy).mean()
+    return float((_rough_in_time(aligned) / size).sqrt()), float((_rough_in_space(aligned) / size).sqrt())
+
+
+def _rough_in_time(aligned: Aligned) -> Tensor:
+    counts, misses = aligned.data.counts, []
+    parts = zip(
+        aligned.data.timetable.times, aligned.coordinates.split(counts), aligned.lost.split(counts), strict=True
+    )
+    for t, part, lost in parts:
         # Divided differences, which vanish on polynomials at uneven times too.
-        times = t[: len(part)].unfold(0, order + 1, 1)
+        times = t[: len(part)].unfold(0, _ORDER + 1, 1)
         gaps = (times[:, :, None] - times[:, None]) / (times[:, -1] - times[:, 0])[:, None, None]
-        stencil = 1 / (gaps + torch.eye(order + 1, dtype=u.dtype, device=u.device)).prod(-1)
-        stencil = (stencil / stencil.norm(dim=1, keepdim=True)).reshape(*stencil.shape, *[1] * (u.ndim - 1))
-        miss = sum((stencil[:, i] * part[i : i + len(times)] for i in range(order + 1)), u.new_zeros(()))
-        misses.append((miss.square() * weights).flatten(1).sum(1))
-    some = thinned(u)
-    known = some.masked_fill(weights == 0, math.nan)  # the edge of a mask is no roughness
-    in_space = torch.diff(known, n=min(order, u.shape[-1] - 1)).square().flatten(1).nanmean(1).median().nan_to_num()
-    in_space = in_space * u.shape[1] / math.comb(2 * order, order)
-    size = aligned.template.layout.energy(some).mean()
-    return float((torch.cat(misses).median() / size).sqrt()), float((in_space / size).sqrt())
+        stencil = 1 / (gaps + torch.eye(_ORDER + 1, dtype=t.dtype, device=t.device)).prod(-1)
+        stencil = stencil / stencil.norm(dim=1, keepdim=True)
+        miss = sum((stencil[:, i, None] * part[i : i + len(times)] for i in range(_ORDER + 1)), t.new_zeros(()))
+        # What found no room among hundreds of coordinates counts as white.
+        misses.append(miss.square().sum(1) + (stencil.square() * lost.unfold(0, _ORDER + 1, 1)).sum(1))
+    return torch.cat(misses).median()
+
+
+def _rough_in_space(aligned: Aligned) -> Tensor:
+    layout = aligned.template.layout
+
+    def roughness(fields: Tensor, rows: slice) -> Tensor:
+        known = layout.centre(fields).masked_fill(layout.grid.weights == 0, math.nan)  # a mask's edge is no roughness
+        return torch.diff(known, n=min(_ORDER, known.shape[-1] - 1)).square().flatten(1).nanmean(1)
+
+    found = aligned.survey.sample().reader.scan("measuring the noise", roughness).median().nan_to_num()
+    return found * layout.channel_shape[0] / math.comb(2 * _ORDER, _ORDER)
 
 
 def smoothings(aligned: Aligned) -> list[bool]:
     """Whether to smooth. Where the data leaves that open, validation decides."""
-    if aligned.dudt is not None:
+    if aligned.data.store.has_rates:
         return [False]
     in_time, in_space = noise_levels(aligned)
     if in_time > 1e-4 and 0.5 < in_space / in_time < 2:
@@ -69,9 +91,10 @@ def smoothings(aligned: Aligned) -> list[bool]:
 
 def derivative_doubt(samples: Samples) -> float:
     """How far the velocities move when the spline's degree drops, relative to their size."""
-    speeds = samples.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()  # turns a shift into a change of the field
+    shift = samples.aligned.shift
+    speeds = samples.aligned.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()  # turns a shift into a change of u
     change = size = 0.0
-    for t, y in runs(samples.data, torch.cat([samples.a, samples.shift * speeds], 1), samples.data.timetable.valid):
+    for t, y in runs(samples.data, torch.cat([samples.a, shift * speeds], 1), samples.data.timetable.valid):
         fine = differentiate(t, y)
         change += np.square(fine - differentiate(t, y, max(1, min(5, len(t) - 3)))).sum()
         size += np.square(fine).sum() + 1e-12 * np.square(y).sum() / (t[-1] - t[0]) ** 2
@@ -80,31 +103,30 @@ def derivative_doubt(samples: Samples) -> float:
 
 def slice_margins(samples: Samples) -> Tensor:
     """(row,): the smallest singular value of S(a) over the field's size, against its typical value."""
-    basis = samples.basis
-    s = torch.einsum("mj,kji->mik", samples.a, basis.transport[..., basis.rank :])
+    s = torch.einsum("mj,kji->mik", samples.a, samples.transport[..., samples.rank :])
     smallest = torch.linalg.svdvals(s)[:, -1] / samples.energy.sqrt()
     return smallest / smallest.square().mean().sqrt()
 
 
 def novelty(aligned: Aligned) -> float:
     """How much of the last 30% of each run is missed by 40 modes of the time before."""
-    layout, early = aligned.template.layout, aligned.data.timetable.until(0.7)[aligned.data.timetable.valid]
+    early = aligned.data.timetable.until(0.7)[aligned.data.timetable.valid]
     if bool(early.all()):
         return 0.0
-    modes, later = pod(layout, thinned(aligned.u[early]), 40)[0], thinned(aligned.u[~early])
-    missed = later - torch.tensordot(layout.dot(later, modes), modes, 1)
-    return float((layout.energy(missed).sum() / layout.energy(later).sum()).sqrt())
+    modes, later = directions(_thinned(aligned.coordinates[early]))[1][:40], aligned.coordinates[~early]
+    missed = (later - later @ modes.T @ modes).square().sum() + aligned.lost[~early].sum()
+    return float((missed / aligned.energy[~early].sum()).sqrt())
 
 
 def shapes_needed(aligned: Aligned) -> int:
     """How many modes, beside the mean, hold 99% of what varies."""
-    return int((_misses(_coordinates(aligned), aligned.travels) > 0.1).sum())
+    return int((_misses(_thinned(aligned.coordinates), aligned.travels) > 0.1).sum())
 
 
 def settling_time(aligned: Aligned) -> float | None:
     """A time from which the field repeats itself in a few shapes, if the whole record needs many more."""
-    data, rows, travels = aligned.data, _coordinates(aligned), aligned.travels
-    t = thinned(data.timetable.times[data.timetable.valid])
+    data, rows, travels = aligned.data, _thinned(aligned.coordinates), aligned.travels
+    t = _thinned(data.timetable.times[data.timetable.valid])
     first, last = float(data.timetable.times[:, 0].min()), float(data.timetable.times[:, -1].min())
     if len(rows) < _SETTLED_SNAPSHOTS or last <= first:
         return None
@@ -127,10 +149,8 @@ def settling_time(aligned: Aligned) -> float | None:
     return next((start for start, value in misses.items() if value < enough), None)
 
 
-def _coordinates(aligned: Aligned) -> Tensor:
-    """(row, coordinate): the thinned snapshots in few numbers, at their true distances from one another."""
-    rows = (thinned(aligned.u) * aligned.template.layout.grid.weights.sqrt()).flatten(1)
-    return torch.linalg.qr(rows.T, mode="r")[1].T
+def _thinned(rows: Tensor) -> Tensor:
+    return rows[:: len(rows) // SAMPLE_ROWS + 1]
 
 
 def _variation(rows: Tensor, travels: bool) -> float:

@@ -5,7 +5,6 @@ is refined around its best point. Nothing here depends on the units of u, x or t
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 
@@ -14,7 +13,7 @@ import torch
 from ...limits import MAX_REGRESSION_VALUES
 from ...rom.features import Features, Penalty
 from ..reduce.align import Aligned
-from ..reduce.team import Team
+from ..reduce.team import Progress, Team
 from .accuracy import LARGE_ERROR
 from .validation import Fold, Split
 
@@ -80,7 +79,7 @@ class Search:
     delta: float
     penalties: list[Penalty] | None  # None to search them
     team: Team
-    progress: Callable[[str], None]
+    progress: Progress
     share: float  # of the field that varies in time, which scales what counts as a small or a large error
     rungs: list[Rung] = field(default_factory=list)
     loosest: float = 1e-3  # of the rollouts' rtol
@@ -102,7 +101,7 @@ class Search:
 
     def climb(self, aligned: Aligned, smoothing: bool, rank: int | None, highest: int) -> None:
         """Score one template at the given rank, or up the ladder as far as `highest`."""
-        ranks = [r for r in self._ladder(len(aligned.u)) if r <= highest] if rank is None else [rank]
+        ranks = [r for r in self._ladder(len(aligned.shift)) if r <= highest] if rank is None else [rank]
         folds = [Fold(aligned, split, self.features, ranks[-1], smoothing, self.delta) for split in self.splits]
         amplitude = (
             float(folds[0].samples.energy.mean().sqrt()) if self.penalties is None else self.penalties[0].amplitude
@@ -205,7 +204,7 @@ class Search:
         pairs = [pair for pair in dict.fromkeys(pairs) if again or pair not in rung.scores]
         if not pairs:
             return
-        self.progress(f"template {rung.aligned.template.setting}, rank {rung.rank}")
+        self.progress(None, f"template {rung.aligned.template.setting}, rank {rung.rank}")
         errors = dict(zip(pairs, self._errors(rung, rung.folds[:1], pairs, self._rtol()), strict=True))
         # A pair that fails on the first fold, or trails far behind there, is not worth the other folds.
         ranked = sorted(pairs, key=lambda pair: sum(errors[pair]))
@@ -227,7 +226,7 @@ class Search:
         """For each pair, the errors of all members of these folds."""
         if not folds:
             return [[] for _ in pairs]
-        parts = rung.aligned.u.new_tensor(pairs).chunk(math.ceil(self.team.size / len(folds)))
+        parts = rung.aligned.shift.new_tensor(pairs).chunk(math.ceil(self.team.size / len(folds)))
 
         def errors(task: tuple[Fold, torch.Tensor]) -> list[list[float]]:
             return task[0].errors(rung.rank, rung.amplitude, task[1], rtol).tolist()

@@ -12,20 +12,21 @@ from ...errors import InputError, collecting_warnings
 from ...limits import MAX_RANK
 from ...modelfile import finite
 from ...rom.features import Features, Penalty
-from ...rom.template import Template
 from ...space.layout import Layout
-from ...space.snapshots import Snapshots
-from ..reduce.align import Aligned, align, templates
+from ..reduce.align import Aligned, Reduction, align
+from ..reduce.frames import frames_of
 from ..reduce.offset import checked_offsets, find_offsets
 from ..reduce.rank import modes_for
-from ..reduce.samples import project
-from ..reduce.survey import checked_data
-from ..reduce.team import Team
+from ..reduce.samples import pod
+from ..reduce.survey import Survey, measured, survey_of
+from ..reduce.team import Reader
+from ..reduce.templates import candidates
+from ..regress.infer import Choices
 from ..regress.ridge import check_regression
 from ..regress.terms import make_features
 from . import diagnostics
-from .accuracy import Errors, Yardstick, time_mean
-from .fitted import Fitted, infer, with_naive_speed
+from .accuracy import Errors, Yardstick
+from .fitted import Fitted, with_naive_speed
 from .options import FitOptions
 from .search import Rung, Search, tolerance_for
 from .validation import Extra, Split, escape_from, make_splits
@@ -47,71 +48,65 @@ class Selection:
     messages: list[str]
 
 
-def select(
-    data: Snapshots,
-    options: FitOptions,
-    team: Team,
-    progress: Callable[[str], None],
-    more: Callable[[Aligned, bool], Extra] | None = None,
-) -> Selection:
+def select(reader: Reader, options: FitOptions, more: Callable[[Aligned, bool], Extra] | None = None) -> Selection:
     """`more` makes further runs, from the aligned data and whether whole trajectories validate."""
     with torch.no_grad(), collecting_warnings(silent=True) as messages:
-        data = checked_data(data, without_flat=options.has_offset)
-        layout, features = _layout_and_features(data, options)
-        candidates = templates(data, layout, options.template)
-        first, mean = align(data, candidates[0]), time_mean(data)
+        survey = survey_of(reader, without_flat=options.has_offset)
+        data, (layout, features) = survey.data, _layout_and_features(survey, options)
+        frames = candidates(survey, layout, options.template)[: None if options.searches else 1]
         splits, how = make_splits(data, features, options.validate)
-        (whole,), pool = make_splits(data, features, validate=False)[0], first
+        (whole,), own = make_splits(data, features, validate=False)[0], None
         if more is not None:
-            pooled, (whole, *splits) = more(first, how == "other trajectories").pooled(data, [whole, *splits])
-            pool = align(pooled, candidates[0])
-        yardstick = Yardstick.of(pool.data, layout, mean)
+            (own,) = align(survey, frames[:1], options.rank)
+            pool, (whole, *splits) = more(own, how == "other trajectories").pooled(data, [whole, *splits])
+            survey = replace(measured(replace(reader, data=pool)), mean=survey.mean)
+            frames = frames_of(survey, [frame.template for frame in frames])
+        reduction = Reduction(survey, frames, options.rank)
+        aligned = reduction.aligned(frames[0].template)
+        first, yardstick = own or aligned, Yardstick.of(aligned)
         smoothings = [options.smoothing] if isinstance(options.smoothing, bool) else diagnostics.smoothings(first)
         validation, report = None, {}
         if options.searches:
             share = yardstick.share if options.penalties is None else 1.0
-            search = Search(features, splits, options.delta, options.penalties, team, progress, share)
-            search = _searched(search, pool, candidates[1:], smoothings, options)
-            rung, pair, fitted = _refit(search, options.rank, whole)
+            search = Search(features, splits, options.delta, options.penalties, reader.team, reader.progress, share)
+            search = _searched(search, reduction, smoothings, options)
+            rung, pair, fitted = _refit(search, reduction, options.rank, whole)
             validation = yardstick.errors(fitted.samples, splits, rung.members[pair])
             report = {"validation": how, "validation_error": finite(validation.relative), **_trials(search, rung)}
         else:
             assert options.rank is not None and options.penalties is not None
-            fitted = infer(pool, options.rank, options.penalties[0], features, smoothings[0], options.delta, whole)
-        fitted.model.rtol, fitted.model.time_mean = tolerance_for(fitted.error), mean
+            choices = Choices(first.template, options.rank, features, options.penalties[0], smoothings[0])
+            fitted = Fitted.of(reduction, choices, options.delta, whole)
+        rtol = tolerance_for(fitted.error)
         if options.naive_speed:
             fitted, validation = with_naive_speed(fitted), None
         training = yardstick.errors(fitted.samples, [fitted.split], fitted.errors)
-        fitted.model.report = _report(fitted, options, training, validation) | report
-        if more is not None:
-            fitted.model.report["speed"] = align(data, fitted.aligned.template).speed
+        fitted.model.rtol, fitted.model.time_mean = rtol, survey.mean
+        fitted.model.report = _report(fitted, len(data), options, training, validation) | report
     return Selection(fitted, options, first, training, validation, messages + fitted.messages)
 
 
-def _layout_and_features(data: Snapshots, options: FitOptions) -> tuple[Layout, Features]:
-    degree = 2 + data.u.is_complex() if options.degree is None else options.degree
+def _layout_and_features(survey: Survey, options: FitOptions) -> tuple[Layout, Features]:
+    data = survey.data
+    degree = 2 + data.store.is_complex if options.degree is None else options.degree
     features = make_features(data, degree, options.constant, options.dependence)
     check_regression(features, sum(data.counts), options.rank if isinstance(options.rank, int) else 1)
     if options.searches and min(data.counts) < 4:
         raise InputError("validation needs 4 snapshots in each trajectory; add more, or give rank and penalty")
     offsets: Tensor | None = None
     if options.finds_offset:
-        offsets, constant = find_offsets(data, options.scales, options.template)
+        offsets, constant = find_offsets(survey, options.scales, options.template)
         features = replace(features, constant=features.constant or constant)
     elif options.has_offset:
         offsets = checked_offsets(options.offset, data)
-    return Layout.of(data, options.scales, offsets), features
+    return survey.layout(options.scales, offsets), features
 
 
-def _searched(
-    search: Search, first: Aligned, others: list[Template], smoothings: list[bool], options: FitOptions
-) -> Search:
+def _searched(search: Search, reduction: Reduction, smoothings: list[bool], options: FitOptions) -> Search:
     """Climb in each frame that could win, and finish."""
-    for template in (first.template, *others):
-        if not template.shifts and search.shift_suffices():
-            continue
-        aligned = first if template is first.template else align(first.data, template)
-        if aligned is first or not _same_frame(aligned, first):
+    for template in reduction.templates:
+        if template.shifts or not search.shift_suffices():
+            aligned = reduction.aligned(template)
             rank = _whole_rank(aligned, options.rank)
             for smoothing in smoothings:
                 search.climb(aligned, smoothing, rank, options.highest_rank)
@@ -132,19 +127,13 @@ def _with_constant(search: Search) -> Search:
     return again if _SLACK * again.ordered()[0].error < rungs[0].error else search
 
 
-def _same_frame(one: Aligned, other: Aligned) -> bool:
-    """Whether two templates' shifts differ by a constant, as they do for a wave that keeps its shape."""
-    if one.shift.shape != other.shift.shape:
-        return False
-    gap = (one.shift - other.shift) / one.template.wavelengths()
-    return bool((gap - gap[0]).abs().max() < 1e-3)
-
-
 def _whole_rank(aligned: Aligned, rank: int | float | None) -> int | None:
-    return min(MAX_RANK, modes_for(rank, *project(aligned, MAX_RANK))) if isinstance(rank, float) else rank
+    return min(MAX_RANK, modes_for(rank, *pod(aligned, MAX_RANK))) if isinstance(rank, float) else rank
 
 
-def _refit(search: Search, rank: int | float | None, whole: Split) -> tuple[Rung, tuple[float, float], Fitted]:
+def _refit(
+    search: Search, data: Reduction, rank: int | float | None, whole: Split
+) -> tuple[Rung, tuple[float, float], Fitted]:
     """Fit the preferred candidate to all the data. More data can unsettle it, and then the next one is tried."""
     rungs = search.ordered()
     # Neighbouring penalties fail together, so the fallbacks are each rung's best and whole decades.
@@ -156,7 +145,8 @@ def _refit(search: Search, rank: int | float | None, whole: Split) -> tuple[Rung
         if not all(inaccurate for inaccurate, _, _ in tried) and score > _SLACK * rungs[0].error + search.exact:
             break
         penalty = Penalty(*pair, rung.amplitude)
-        fitted = infer(rung.aligned, rank or rung.rank, penalty, search.features, rung.smoothing, search.delta, whole)
+        choices = Choices(rung.aligned.template, rank or rung.rank, search.features, penalty, rung.smoothing)
+        fitted = Fitted.of(data, choices, search.delta, whole)
         accurate = fitted.error <= _SLACK * score + search.exact
         if accurate and _lasts(fitted, search):
             return rung, pair, fitted
@@ -166,27 +156,29 @@ def _refit(search: Search, rank: int | float | None, whole: Split) -> tuple[Rung
 
 def _lasts(fitted: Fitted, search: Search) -> bool:
     """A given list of penalties must keep giving the model that it gave, so its test stays the narrower one."""
-    return (fitted.escape if search.penalties is None else escape_from(fitted.model, fitted.samples, -1, 3)) is None
+    return (fitted.escape if search.penalties is None else escape_from(fitted, fitted.samples, -1, 3)) is None
 
 
 def _on_decades(pair: tuple[float, float]) -> bool:
     return all(value == 0 or abs(math.remainder(math.log10(value), 1)) < 1e-9 for value in pair)
 
 
-def _report(fitted: Fitted, options: FitOptions, training: Errors, validation: Errors | None) -> dict[str, Any]:
-    aligned, layout = fitted.aligned, fitted.samples.basis.layout
+def _report(
+    fitted: Fitted, runs: int, options: FitOptions, training: Errors, validation: Errors | None
+) -> dict[str, Any]:
+    aligned, layout = fitted.aligned, fitted.samples.template.layout
     return {
         "template": aligned.template.setting,
-        "smoothing": fitted.smoothing,
+        "smoothing": fitted.choices.smoothing,
         "taught": None,
         "offset": list(layout.offsets or [0.0] * layout.channel_shape[0]) if options.has_offset else None,
         "constant": fitted.model.features.constant,
         "travelling": aligned.travels,
-        "speed": aligned.speed,
+        "speed": aligned.speed(runs),
         "projection_error": fitted.samples.projection_error,
         "training_error": finite(training.relative),
         "fluctuation_error": finite((validation or training).fluctuation),
-        "mode_amplitudes": fitted.amplitudes.tolist(),
+        "mode_amplitudes": fitted.inferred.amplitudes.tolist(),
     }
 
 

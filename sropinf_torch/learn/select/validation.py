@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -11,11 +12,11 @@ from ...integrate.options import MAX_STEPS
 from ...integrate.polynomial import PolynomialSystem
 from ...integrate.solve import integrate
 from ...rom.features import Features
-from ...rom.model import ReducedModel, solver_options
+from ...rom.model import solver_options
 from ...space.snapshots import Snapshots, joined
 from ..reduce.align import Aligned
 from ..reduce.rank import held_rank
-from ..reduce.samples import Samples, project
+from ..reduce.samples import Samples, pod
 from ..regress.ridge import Regression
 from ..regress.terms import parameter_rows, spans, trajectory_terms
 from ..regress.velocities import Velocities
@@ -25,6 +26,19 @@ CUTS = (0.6, 0.7, 0.8)  # shares of the time span to fit on, when its end valida
 _MEMBERS = 20  # the most trajectories that one candidate is rolled out on
 _BATCH_VALUES = 2**24  # of weights or states held at once
 _BOUND = 30.0  # a candidate that reaches this many times the data's size is not worth following
+
+
+class Operators(Protocol):
+    """A model without its modes."""
+
+    @property
+    def features(self) -> Features: ...
+
+    @property
+    def weights(self) -> Tensor: ...
+
+    @property
+    def delta(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -60,7 +74,7 @@ class Extra:
 
 def _scored_error(samples: Samples, split: Split, squared: Tensor) -> Tensor:
     """Squared errors (..., member, time) along the split's members, to relative ones (..., member)."""
-    energy, scored = samples.energy[samples.row_index()[split.members]], split.scored[split.members]
+    energy, scored = samples.energy[samples.data.timetable.row_index[split.members]], split.scored[split.members]
     return ((squared * scored).sum(-1) / (energy * scored).sum(-1)).sqrt()
 
 
@@ -98,22 +112,22 @@ def rollout_errors(
     max_steps: int = MAX_STEPS,
 ) -> Tensor:
     """(candidate, member): the relative error of each of `weights` on the split. Infinite for a failure."""
-    data, basis = samples.data, samples.basis
-    rows = samples.row_index()[split.members]
+    data = samples.data
+    rows = samples.data.timetable.row_index[split.members]
     pairs = torch.arange(len(weights) * len(rows), device=rows.device)
     owner, member = pairs // len(rows), pairs % len(rows)
     theta = trajectory_terms(data, features, split.members[member])
     system = PolynomialSystem(
-        weights, basis.transport, features.degree, delta, theta, owner if len(weights) > 1 else None
+        weights, samples.transport, features.degree, delta, theta, owner if len(weights) > 1 else None
     )
-    largest = float(samples.energy.max().sqrt()) / basis.amplitude
-    options = solver_options(basis, rtol, max_steps=max_steps, bound=_BOUND * largest)
+    largest = float(samples.energy.max().sqrt()) / samples.amplitude
+    options = solver_options(samples, rtol, max_steps=max_steps, bound=_BOUND * largest)
     y = integrate(system, samples.y[rows[member, 0]], data.timetable.times[split.members[member]], options).y
     squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
     return _scored_error(samples, split, squared).nan_to_num(nan=math.inf, posinf=math.inf)
 
 
-def escape_time(model: ReducedModel, samples: Samples) -> float | None:
+def escape_time(model: Operators, samples: Samples) -> float | None:
     """When a forecast that goes on for as long again as the data, from its end or its start, fails or runs away."""
     runs, parameters = samples.energy.split(samples.data.counts), samples.data.parameters
     # Data that grows may go on growing, at the rate of its second half.
@@ -123,15 +137,16 @@ def escape_time(model: ReducedModel, samples: Samples) -> float | None:
     return min((time for time in found if time is not None), default=None)
 
 
-def escape_from(model: ReducedModel, samples: Samples, start: int, factor: float) -> float | None:
+def escape_from(model: Operators, samples: Samples, start: int, factor: float) -> float | None:
     """When a forecast from the snapshot `start` fails, or passes `factor` times the data's largest size."""
     data = samples.data
     members = spread(torch.arange(len(data), device=samples.a.device), 4)
-    rows, times = samples.row_index()[members, start], data.timetable.times[members]
-    system = model.system(model.features.theta(parameter_rows(data)[rows]))
-    bound = factor * float(samples.energy.max().sqrt()) / samples.basis.amplitude
+    rows, times = samples.data.timetable.row_index[members, start], data.timetable.times[members]
+    theta = model.features.theta(parameter_rows(data)[rows])
+    system = PolynomialSystem(model.weights[None], samples.transport, model.features.degree, model.delta, theta)
+    bound = factor * float(samples.energy.max().sqrt()) / samples.amplitude
     span = torch.stack([times[:, start], 2 * times[:, -1] - times[:, 0]], 1)
-    solution = integrate(system, samples.y[rows], span, solver_options(samples.basis, 1e-4, bound=bound))
+    solution = integrate(system, samples.y[rows], span, solver_options(samples, 1e-4, bound=bound))
     return float(solution.failed_at[solution.status > 0].min()) if bool(solution.status.any()) else None
 
 
@@ -141,21 +156,15 @@ class Fold:
     def __init__(
         self, aligned: Aligned, split: Split, features: Features, most: int, smoothing: bool, delta: float
     ) -> None:
-        self.aligned, self.split, self.features, self.smoothing, self.delta = (
-            aligned,
-            split,
-            features,
-            smoothing,
-            delta,
-        )
+        self.split, self.features, self.smoothing, self.delta = split, features, smoothing, delta
         self.rows = split.fit[aligned.data.timetable.valid]
-        self.samples, amplitudes = project(aligned, most, self.rows)
+        self.samples, amplitudes = pod(aligned, most, self.rows)
         self.held = held_rank(aligned, amplitudes)
         self._cache: tuple[tuple[int, float], Samples, Regression] | None = None
 
     @cached_property
     def velocities(self) -> Velocities:
-        return Velocities.of(self.aligned, self.samples, self.smoothing, self.split.fit)
+        return Velocities.of(self.samples, self.smoothing, self.split.fit)
 
     @cached_property
     def _effort(self) -> float:
@@ -163,25 +172,25 @@ class Fold:
 
         A bad candidate can oscillate wildly without ever diverging, and would take most of the search's time.
         """
-        data, velocities = self.aligned.data, self.velocities
-        turning = (velocities.rates[:, : self.samples.basis.rank].norm(dim=1) / velocities.a.norm(dim=1)).mean()
+        data, velocities = self.samples.data, self.velocities
+        turning = (velocities.rates[:, : self.samples.rank].norm(dim=1) / velocities.a.norm(dim=1)).mean()
         per_snapshot = 15 if data.parameters is not None and data.parameters.ndim == 3 else 3  # inputs may be rough
         return (
             300
-            + per_snapshot * data.u.shape[1]
+            + per_snapshot * max(data.counts)
             + 100 * float(turning * (data.timetable.times[:, -1] - data.timetable.times[:, 0]).max())
         )
 
     def floors(self, rank: int) -> Tensor:
         """(member,): the error of projection alone, which no model of this rank can beat."""
         samples = self.samples.truncated(min(rank, self.held))
-        return _scored_error(samples, self.split, samples.outside[samples.row_index()[self.split.members]])
+        return _scored_error(samples, self.split, samples.outside[samples.data.timetable.row_index[self.split.members]])
 
     def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
         """(candidate, member), with all candidates in one batch as far as memory allows."""
         if self._cache is None or self._cache[0] != (rank, amplitude):
             samples = self.samples.truncated(min(rank, self.held), self.rows)
-            regression = self.velocities.regression(samples.basis, self.features, amplitude)
+            regression = self.velocities.regression(samples, self.features, amplitude)
             self._cache = (rank, amplitude), samples, regression
         _, samples, regression = self._cache
         each = len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])

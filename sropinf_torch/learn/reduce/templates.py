@@ -1,0 +1,148 @@
+"""The templates that a setting names, each with the frame that it gives."""
+
+from itertools import combinations, product
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ...limits import MAX_VALUES
+from ...rom.harmonic import Harmonic, HarmonicTemplate, leading_profiles, wave_profiles
+from ...rom.profile import ProfileTemplate
+from ...rom.template import Template
+from ...space.grid import periodic_dims, periodic_shape
+from ...space.layout import Layout
+from ...tensors import as_tensor
+from .frames import Frame, followed, frames_of, standing
+from .survey import Survey
+
+_HIGHEST = (8, 2, 2)  # harmonic tried, by the number of periodic axes
+_FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usable phase
+
+
+def candidates(survey: Survey, layout: Layout, setting: Any) -> list[Frame]:
+    """The frame that `setting` names. For "auto", the candidates: likeliest first, and no shift last."""
+    word, still = setting if isinstance(setting, str) else None, standing(survey, Template(layout))
+    if setting is None or word == "none" or (word == "auto" and not layout.grid.periods):
+        return [still]
+    if not layout.grid.periods:
+        cause = "no periodic axis" if layout.grid.mask is None else "masked points, which a shift would move"
+        raise InputError(f"a template cannot align data that has {cause}; set template to auto or none")
+    if word == "auto":
+        if not (tried := _worth_trying(survey, layout)):
+            return [still]
+        waves = _Waves(survey, layout, tried)
+        return [*map(waves.frame, _likeliest(waves.weakest())), still]
+    if word is None and (harmonics := as_harmonics(setting, layout)) is not None:
+        # Among the same waves as in a search, so that pinning its choice gives its model to the last bit.
+        waves = _Waves(survey, layout, list(dict.fromkeys([*_worth_trying(survey, layout), *harmonics])))
+        if min(waves.strengths[:, waves.harmonics.index(harmonic)].max() for harmonic in harmonics) < _FAINT:
+            raise InputError(f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto")
+        return [waves.frame(harmonics)]
+    profile = layout.centre(survey.data.read(0, [0]))[0].clone() if word == "first" else _as_profile(setting, layout)
+    template = ProfileTemplate(layout, profile)
+    tangents = template.tangents()
+    stiffness = torch.linalg.eigvalsh(layout.dot(tangents, tangents)) * template.periods().min() ** 2
+    if not stiffness[0] > 1e-16 * layout.energy(profile):
+        raise InputError("the template is flat along a periodic axis, so it cannot fix a shift; choose another")
+    return frames_of(survey, [template])
+
+
+def as_harmonics(setting: Any, layout: Layout) -> tuple[Harmonic, ...] | None:
+    sizes = periodic_shape(layout.grid)
+    if isinstance(setting, Integral) and not isinstance(setting, bool):
+        matrix = int(setting) * np.eye(len(sizes), dtype=int)
+    elif isinstance(setting, list | tuple) and len(sizes) > 1 and np.shape(setting) == (len(sizes),) * 2:
+        matrix = np.asarray(setting)
+    else:
+        return None
+    if matrix.dtype.kind != "i" or not round(np.linalg.det(matrix)) or (2 * abs(matrix) >= sizes).any():
+        raise InputError(
+            f"template harmonics must be whole, not zero or parallel, and below {min(sizes) / 2:g} on this grid; "
+            f"got {setting}"
+        )
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def _as_profile(setting: Any, layout: Layout) -> Tensor:
+    if not isinstance(setting, str):
+        profile = as_tensor(setting, "template", layout.grid.device, allow_complex=layout.is_complex).detach()
+        if tuple(profile.shape) == layout.shape and bool(profile.isfinite().all()):
+            return layout.pack(profile).clone()
+    raise InputError(
+        f"template must be auto, none, first, a harmonic such as 1, or a finite field of shape {layout.shape}"
+    )
+
+
+class _Waves:
+    """The phase and the strength of many harmonics in every snapshot, from one pass."""
+
+    def __init__(self, survey: Survey, layout: Layout, harmonics: list[Harmonic]) -> None:
+        self.survey, self.layout, self.harmonics = survey, layout, harmonics
+        grid, periodic = layout.grid, periodic_dims(layout.grid)
+        across = grid.weights.sum(periodic, keepdim=True)
+        along = grid.weights / across
+
+        def profiles(fields: Tensor, rows: slice) -> Tensor:
+            return wave_profiles(grid, layout.centre(fields), harmonics)
+
+        self.profiles = leading_profiles(survey.sample(MAX_VALUES).reader.scan("choosing the waves", profiles))
+        # On uneven points a field that is flat along the periodic axes has a little of every wave.
+        leak = wave_profiles(grid, along.new_ones(1, *layout.channel_shape), harmonics)[0] * self.profiles.conj()
+        energy = survey.energy(layout, centred=True)
+
+        def measure(fields: Tensor, rows: slice) -> Tensor:
+            u = layout.centre(fields)
+            flat = (u * along).sum(periodic, keepdim=True)
+            varying = u - flat
+            amplitudes = (wave_profiles(grid, varying, harmonics) * self.profiles.conj()).sum(-1)
+            phases = -(amplitudes + flat.flatten(1).to(leak.dtype) @ leak.T).angle()
+            size = layout.energy(varying) + 1e-20 * energy[rows]
+            return torch.stack([phases, amplitudes.abs() / size.sqrt()[:, None]], 1)
+
+        # (row, wave). A strength is the wave's amplitude against all that varies along the periodic axes.
+        self.phases, self.strengths = survey.reader.scan("following the motion", measure).unbind(1)
+
+    def weakest(self) -> dict[Harmonic, float]:
+        return dict(zip(self.harmonics, self.strengths.amin(0).tolist(), strict=True))
+
+    def frame(self, group: tuple[Harmonic, ...]) -> Frame:
+        waves = torch.tensor([self.harmonics.index(harmonic) for harmonic in group], device=self.phases.device)
+        template = HarmonicTemplate.of(self.layout, group, self.profiles[waves])
+        return followed(self.survey, template, template.marks_at(self.phases[:, waves]))
+
+
+def _worth_trying(survey: Survey, layout: Layout) -> list[Harmonic]:
+    sizes = periodic_shape(layout.grid)
+    top, zero = _HIGHEST[len(sizes) - 1], (0,) * len(sizes)
+    waves = [
+        h
+        for h in product(range(-top, top + 1), repeat=len(sizes))
+        if h > zero and all(2 * abs(k) < size for k, size in zip(h, sizes, strict=True))
+    ]
+    if len(sizes) > 1 or sizes[0] <= 2 * top + 2:
+        return waves
+    (along,) = periodic_dims(layout.grid)
+
+    def power(fields: Tensor, rows: slice) -> Tensor:
+        spectrum = torch.fft.rfft(layout.centre(fields), dim=along).movedim(along, 1)
+        return spectrum.flatten(2).abs().square().sum(2)[:, 1 : (sizes[0] + 1) // 2]
+
+    # A long domain can hold many wavelengths of one pattern.
+    strongest = int(survey.sample().reader.scan("choosing the waves", power).sum(0).argmax()) + 1
+    return [*waves, (strongest,)] if strongest > top else waves
+
+
+def _likeliest(weakest: dict[Harmonic, float]) -> list[tuple[Harmonic, ...]]:
+    """The lowest harmonics that stay well above zero, where the slice is singular, then the safest others."""
+    clear = sorted((h for h in weakest if weakest[h] >= _FAINT), reverse=True)
+    groups = list(combinations(clear, len(clear[0]))) if clear else []
+    volumes = np.rint(np.linalg.det(groups)) if groups else []
+    margins = {g: min(weakest[h] for h in g) for g, volume in zip(groups, volumes, strict=True) if volume}
+    enough = 0.05 * max(margins.values(), default=0.0)
+    usable = sorted((g for g in margins if margins[g] >= enough), key=lambda g: sum(k * k for h in g for k in h))
+    # Rounding the margins keeps equal ones in a fixed order.
+    return usable[:1] + sorted(usable[1:], key=lambda g: -float(f"{margins[g]:.6g}"))[:1]
