@@ -53,6 +53,8 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
 def obstacle(data: Snapshots, terms: Sequence[str] | None = None) -> str | None:
     """Why no equation can be sought for this data, with the remedy; None if one can."""
     grid = data.grid
+    if len(grid.shape) > 2:
+        return "an equation is sought in one or two dimensions only; use fit"
     if len(grid.periods) < len(grid.shape) or not all(
         isinstance(axis, SpectralAxis) for _, axis in periodic_axes(grid)
     ):

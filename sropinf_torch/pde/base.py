@@ -17,13 +17,13 @@ from .spectral import Spectral
 
 
 class PDE:
-    """du/dt = L u + N(u) on a periodic domain in one or two dimensions.
+    """du/dt = L u + N(u) on a periodic domain in up to three dimensions.
 
     A subclass writes `linear` and `nonlinear`. Both act on spectra of shape (member, [field,] *k), and both
     get each entry of `parameters` as a keyword: a tensor that broadcasts against a spectrum.
 
     Args:
-        points, length: of the grid; pairs in 2-D.
+        points, length: of the grid; one for each axis.
         fields: the fields' names, when there are several.
         degree: of the polynomial N, at most 3. It sets the dealiasing: the 3/2 rule for 2, twice the points
             for 3.

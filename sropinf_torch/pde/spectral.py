@@ -44,9 +44,9 @@ class Spectral:
     def to_spectrum(self, values: Tensor) -> Tensor:
         if len(self.dims) == 1 or self.is_complex:
             return self.cut(self._transform(values))
-        # Across the rows, only the columns that are kept need a transform.
+        # Along the other axes, only what is kept of the last needs a transform.
         kept = torch.fft.rfft(values, norm="forward")[..., : self.resolved.shape[-1]]
-        return self.cut(torch.fft.fft(kept, dim=-2, norm="forward"))
+        return self.cut(torch.fft.fftn(kept, dim=self.dims[:-1], norm="forward"))
 
     def cut(self, u_hat: Tensor) -> Tensor:
         """The part of a finer grid's spectrum that this grid holds."""

@@ -168,6 +168,7 @@ def test_too_few_points_get_a_warning():
     [
         ((9, 16), {"length": None, "x": np.arange(16)}, None, "periodic along every axis"),
         ((9, 16), {"length": 20, "x": np.arange(16) ** 1.01}, None, "even points"),
+        ((1, 9, 8, 8, 8), {"length": (1, 1, 1)}, None, "one or two dimensions"),
         ((4, 16), {"length": 1}, None, "more than 5 snapshots"),
         ((6, 300, 300), {"length": (1, 1)}, None, "at most 65,536 values"),
         ((1, 9, 40, 16), {"length": 1}, None, "limit of 400 terms"),
@@ -178,4 +179,4 @@ def test_too_few_points_get_a_warning():
 )
 def test_what_is_out_of_reach_is_refused(shape, options, terms, words):
     with pytest.raises(sr.InputError, match=words):
-        sr.identify(sr.Snapshots(np.ones(shape), np.arange(shape[len(shape) == 4]), **options), terms)
+        sr.identify(sr.Snapshots(np.ones(shape), np.arange(shape[shape[0] == 1]), **options), terms)

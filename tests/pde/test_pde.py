@@ -100,3 +100,16 @@ def test_a_perturbation_takes_listed_wavevectors():
     pde = sr.NavierStokes2D(points=16)
     wave = sr.perturb(pde.x[0].cos(), pde.grid, 1, 0.1, harmonics=[(2, -1)])[0] - pde.x[0].cos()
     assert (torch.fft.fft2(wave).abs() > 1e-9).nonzero().tolist() == [[2, 15], [14, 1]]
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize("points", [(9,), (8, 9), (8, 7, 10)])
+def test_products_do_not_alias_on_any_grid(points, is_complex):
+    square = lambda pde, u_hat: pde.to_spectrum(pde.to_grid(u_hat) ** 2)  # noqa: E731
+    pde = toys.pde_of(lambda pde: 0.0, square, points, [toys.TAU] * len(points), is_complex=is_complex)
+    angle = pde.x.reshape(-1, *points).sum(0)
+    toys.close(
+        pde.rhs(angle.cos() + (3 * angle).cos()).real,
+        1 + 1.5 * (2 * angle).cos() + (4 * angle).cos() * (points == (9,)),
+        1e-12,
+    )
