@@ -1,6 +1,7 @@
 """The flags of predict and evaluate. Light to import, so that a mistake is reported at once."""
 
 import argparse
+import glob
 import os
 from typing import Annotated, Any, Self, TypeVar
 
@@ -109,7 +110,7 @@ def request_from(schema: type[R], arguments: argparse.Namespace, **more: Any) ->
     }
     request = checked(schema, tree | sections | more)
     for path in request.inputs:
-        if not os.path.exists(path):
+        if not (os.path.exists(path) or glob.glob(path)):
             raise InputError(f"the file {path} does not exist; check its path")
     return request
 
