@@ -1,6 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it names the whole interface."""
 
 import ast
+import graphlib
 import importlib
 import re
 import shlex
@@ -69,12 +70,34 @@ def test_every_public_name_key_preset_and_page_is_listed():
     assert [page for page in PAGES if page != "README.md" and f"docs/{page}" not in text("README.md")] == []
 
 
+def imports():
+    """Each module of the package, and those of the package that it imports, anywhere in its text."""
+    package = ROOT / "sropinf_torch"
+    modules = {".".join(path.relative_to(package).with_suffix("").parts): path for path in package.rglob("*.py")}
+    found = {}
+    for name, path in modules.items():
+        nodes = [n for n in ast.walk(ast.parse(path.read_text(encoding="utf-8"))) if getattr(n, "level", 0)]
+        homes = [(".".join([*name.split(".")[: -n.level], *filter(None, [n.module])]), n.names) for n in nodes]
+        named = {target for home, names in homes for target in (home, *(f"{home}.{n.name}".strip(".") for n in names))}
+        found[name] = named & set(modules)
+    return found
+
+
 def test_imports_point_up_the_architectures_table():
-    layers = re.findall(r"^\| `(\w+)/` \|", text("architecture.md"), re.MULTILINE)
-    assert len(layers) == 7
-    for rank, layer in enumerate(layers):
-        for path in (ROOT / "sropinf_torch" / layer).rglob("*.py"):
-            depth = len(path.relative_to(ROOT / "sropinf_torch").parts)
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.ImportFrom) and node.level == depth:
-                    assert (node.module or "").split(".")[0] not in layers[rank + 1 :], path
+    layers = re.findall(r"^\| `([\w/]+)/` \|", text("architecture.md"), re.MULTILINE)
+    layers = [layer.replace("/", ".") for layer in layers]
+
+    def row(module):
+        """That of the innermost folder that the table lists."""
+        return max(
+            ((len(layer), i) for i, layer in enumerate(layers) if f"{module}.".startswith(f"{layer}.")), default=None
+        )
+
+    assert {path.parent.name for path in ROOT.glob("sropinf_torch/*/__init__.py")} <= set(layers)
+    for module, targets in imports().items():
+        assert not row(module) or [t for t in targets if row(t) and row(t)[1] > row(module)[1]] == [], module
+
+
+def test_no_files_import_each_other_even_in_a_long_circle():
+    order = list(graphlib.TopologicalSorter(imports()).static_order())
+    assert order.index("rom.storage") < order.index("rom.model") < order.index("loading")
