@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import redirect_stdout
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,9 @@ def fit(data_file: str, options: str) -> dict[str, Any]:
 def fit_lazily(data_file: str) -> dict[str, Any]:
     warm_up()
     baseline = peak_memory()
-    return _measured_fit(sr.load_snapshots(data_file, lazy=True), {}, baseline)
+    with redirect_stdout(sys.stderr):  # its notes are no part of the result
+        data = sr.load_snapshots(data_file, lazy=True)
+    return _measured_fit(data, {}, baseline)
 
 
 def _measured_fit(data: sr.Snapshots, options: dict[str, Any], baseline: int) -> dict[str, Any]:
