@@ -14,6 +14,8 @@ from sropinf_torch import evaluate, predict
 from sropinf_torch.experiment import forecasts
 from sropinf_torch.experiment.config.schema import Solver
 from sropinf_torch.experiment.show.results import Results
+from sropinf_torch.learn.reduce.rank import fixed_basis
+from sropinf_torch.learn.runs import further_runs
 
 pytestmark = pytest.mark.usefixtures("quietly")
 
@@ -115,4 +117,31 @@ def test_runs_from_mixed_starts_teach_what_few_trajectories_cannot():
     data = pde.simulate(starts, toys.times(1, 7), 0.005)
     models = [sr.fit(data[:6], 16, template=1, equation=equation) for equation in (False, "auto")]
     plain, taught = (sr.relative_error(model.predict(data.u[6:, 0], data.t).u, data.u[6:]).mean() for model in models)
-    assert models[1].report["taught"]["runs"] == 64 and taught < plain / 3
+    assert models[1].report["taught"]["runs"] == 128 and taught < plain / 3
+
+
+def test_a_lesson_is_searched_in_the_frame_that_suited_the_data():
+    pde = toys.Burgers()
+    data = pde.simulate(sr.perturb(1 + toys.bump(pde.x), pde.grid, 6, 0.15, 1, (2,)), toys.times(1, 7), 0.005)
+    plain, taught = (sr.fit(data, 16, equation=equation).report for equation in (False, pde))
+    frames = [{rung["template"] for rung in report["ranks"]} for report in (plain, taught)]
+    assert taught["taught"] and len(frames[0]) > 1 and len(frames[1]) == 1
+
+
+def test_runs_that_leave_for_another_attractor_are_not_taught():
+    class Bistable(sr.PDE):
+        """The mean goes to 1 or to -1. While it is negative, it drives cos 5x."""
+
+        def linear(self):
+            return -1.0 * (self.k != 0)
+
+        def nonlinear(self, u_hat):
+            mean = u_hat[:, :1].real
+            return (mean - mean**3) * (self.k == 0) + (self.k == 5) * mean.clamp(max=0) + 0 * u_hat
+
+    pde = Bistable(16, toys.TAU)
+    levels = toys.tensor([0.1, 0.2, 0.9, 1.2, 1.4, 1.6])[:, None]
+    starts = levels + 0.2 * levels**2 * pde.x.cos()
+    data = pde.simulate(starts, toys.times(5, 11), 0.01)
+    runs = further_runs(pde, fixed_basis(data, 2, "none", None).aligned, across=True).data
+    assert 64 < len(runs) < 128 and torch.fft.rfft(runs.u, norm="forward")[..., 5].abs().max() < 0.01

@@ -67,6 +67,7 @@ def test_auto_beats_the_hand_tuned_model(run_train):
     assert percent(metrics, "sr_opinf", "test_16").mean() <= 0.2
     assert np.max([percent(metrics, "sr_opinf", split) for split in SPLITS[1:]]) <= 2
     assert (folder / "figures" / "penalty_map.png").exists()
+    assert max(rung["rank"] for rung in metrics["models"]["sr_opinf"]["ranks"]) <= 32  # more modes cannot help
 
 
 def test_snapshots_alone_match_the_paper(run_train):
@@ -85,6 +86,12 @@ def test_rollout_training_nears_the_floor(run_train):
     folder, metrics = run_train("refine")
     assert percent(metrics, "sr_opinf_refined", "train") <= 0.5
     assert not list(folder.parent.glob("*.checkpoint"))
+
+
+@pytest.mark.slow
+def test_kolmogorov_flow_is_forecast_from_ten_runs_of_snapshots(run_train):
+    _, metrics = run_train("kolmogorov")
+    assert percent(metrics, "sr_opinf", "test").mean() <= 0.3 and metrics["models"]["sr_opinf"]["shifts"] == 1
 
 
 @pytest.mark.slow

@@ -95,6 +95,15 @@ def test_over_a_long_record_the_solvers_error_does_not_pass_for_the_models():
     assert (model.rank, model.shifts) == (3, 1) and sr.relative_error(model.predict(u[0], t).u, u) < 5e-5
 
 
+@pytest.mark.parametrize(("runs", "past"), [(10, True), (4, False)])
+def test_the_search_goes_past_40_modes_only_with_plenty_of_data(runs, past, quietly):
+    x, t, k = points(64), times(1, 30)[:, None, None], torch.arange(1, 25, device="cpu")
+    phases = tensor(np.random.default_rng(0).uniform(0, TAU, (runs, 1, 1, 24)))
+    angles, sizes = k * x[:, None] - k**1.5 * t + phases, 0.7**k
+    data = sr.Snapshots((sizes * angles.cos()).sum(-1), t.flatten(), TAU, (sizes * k**1.5 * angles.sin()).sum(-1))
+    assert (sr.fit(data, template="none", degree=1, equation=False).rank > 40) == past
+
+
 def test_a_standing_wave_gets_no_shift():
     t, x = times(6, 80)[:, None], points(32)
     with pytest.warns(sr.ReliabilityWarning, match="Aligning does not help"):

@@ -28,7 +28,8 @@ class Ridge:
     def solve(self, penalties: Tensor) -> Tensor:
         """Penalties (candidate, target) to coefficients (candidate, feature, target)."""
         values = self.values[:, None]
-        return self._right @ (values / (values**2 + penalties[:, None]) * self._targets)
+        damped = values / (values**2 + penalties[:, None]) * self._targets
+        return torch.tensordot(self._right, damped, ([1], [1])).transpose(0, 1)  # one product for all candidates
 
 
 class Regression:

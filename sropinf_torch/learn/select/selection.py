@@ -12,6 +12,7 @@ from ...errors import InputError, collecting_warnings
 from ...limits import MAX_RANK
 from ...modelfile import finite
 from ...rom.features import Features, Penalty
+from ...rom.template import Template
 from ...space.layout import Layout
 from ..reduce.align import Aligned, Reduction, align
 from ..reduce.frames import frames_of
@@ -46,14 +47,25 @@ class Selection:
     training: Errors
     validation: Errors | None  # None if nothing was searched
     messages: list[str]
+    suitable: Template | None  # the only template that another search of these snapshots need try, if that is known
 
 
-def select(reader: Reader, options: FitOptions, more: Callable[[Aligned, bool], Extra] | None = None) -> Selection:
-    """`more` makes further runs, from the aligned data and whether whole trajectories validate."""
+def select(
+    reader: Reader,
+    options: FitOptions,
+    more: Callable[[Aligned, bool], Extra] | None = None,
+    earlier: Selection | None = None,
+) -> Selection:
+    """`more` makes further runs, from the aligned data and whether whole trajectories validate.
+
+    `earlier` is a search of the same snapshots, which may have settled the frame.
+    """
     with torch.no_grad(), collecting_warnings(silent=True) as messages:
         survey = survey_of(reader, without_flat=options.has_offset)
         data, (layout, features) = survey.data, _layout_and_features(survey, options)
         frames = candidates(survey, layout, options.template)[: None if options.searches else 1]
+        if earlier is not None and earlier.suitable is not None:
+            frames = [frame for frame in frames if frame.template.setting == earlier.suitable.setting] or frames
         splits, how = make_splits(data, features, options.validate)
         (whole,), own = make_splits(data, features, validate=False)[0], None
         if more is not None:
@@ -65,12 +77,13 @@ def select(reader: Reader, options: FitOptions, more: Callable[[Aligned, bool], 
         aligned = reduction.aligned(frames[0].template)
         first, yardstick = own or aligned, Yardstick.of(aligned)
         smoothings = [options.smoothing] if isinstance(options.smoothing, bool) else diagnostics.smoothings(first)
-        validation, report = None, {}
+        validation, suitable, report = None, None, {}
         if options.searches:
             share = yardstick.share if options.penalties is None else 1.0
             search = Search(features, splits, options.delta, options.penalties, reader.team, reader.progress, share)
             search = _searched(search, reduction, smoothings, options)
             rung, pair, fitted = _refit(search, reduction, options.rank, whole)
+            suitable = search.telling_template()
             validation = yardstick.errors(fitted.samples, splits, rung.members[pair])
             report = {"validation": how, "validation_error": finite(validation.relative), **_trials(search, rung)}
         else:
@@ -83,7 +96,8 @@ def select(reader: Reader, options: FitOptions, more: Callable[[Aligned, bool], 
         training = yardstick.errors(fitted.samples, [fitted.split], fitted.errors)
         fitted.model.rtol, fitted.model.time_mean = rtol, survey.mean
         fitted.model.report = _report(fitted, len(data), options, training, validation) | report
-    return Selection(fitted, options, first, training, validation, messages + fitted.messages)
+    first = first if earlier is None else earlier.first
+    return Selection(fitted, options, first, training, validation, messages + fitted.messages, suitable)
 
 
 def _layout_and_features(survey: Survey, options: FitOptions) -> tuple[Layout, Features]:

@@ -160,7 +160,7 @@ class Fold:
         self.rows = split.fit[aligned.data.timetable.valid]
         self.samples, amplitudes = pod(aligned, most, self.rows)
         self.held = held_rank(aligned, amplitudes)
-        self._cache: tuple[tuple[int, float], Samples, Regression] | None = None
+        self._recent: dict[tuple[int, float], tuple[Samples, Regression]] = {}
 
     @cached_property
     def velocities(self) -> Velocities:
@@ -188,11 +188,11 @@ class Fold:
 
     def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
         """(candidate, member), with all candidates in one batch as far as memory allows."""
-        if self._cache is None or self._cache[0] != (rank, amplitude):
+        if (rank, amplitude) not in self._recent:
             samples = self.samples.truncated(min(rank, self.held), self.rows)
-            regression = self.velocities.regression(samples, self.features, amplitude)
-            self._cache = (rank, amplitude), samples, regression
-        _, samples, regression = self._cache
+            self._recent = dict(list(self._recent.items())[-1:])  # a climb mostly ends one rung past its winner
+            self._recent[rank, amplitude] = samples, self.velocities.regression(samples, self.features, amplitude)
+        samples, regression = self._recent[rank, amplitude]
         each = len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
         steps = math.ceil(self._effort * (1e-3 / rtol) ** 0.25)
         batches = penalties.split(max(1, _BATCH_VALUES // each))
