@@ -1,5 +1,6 @@
 """A training run: data, models, scores, and the folder that holds them."""
 
+import time
 from pathlib import Path
 
 import yaml
@@ -48,7 +49,9 @@ def train(config: Config) -> Path | None:
             if config.simulation is not None and pde is not None:
                 splits = simulate_splits(pde, config.simulation, Cache(writes=team.rank == 0), screen)
             seen = _before_holdout(splits["train"], config.holdout)
+            start = time.perf_counter()
             models, config, notes = _fit_models(config, seen, pde, team, screen)
+            seconds = time.perf_counter() - start
         except BaseException:
             screen.warnings(messages)
             if folder is not None:
@@ -69,7 +72,7 @@ def train(config: Config) -> Path | None:
                 for name, model in models.items()
             }
         if folder is not None:
-            _finish(config, models, found, splits, seen, folder, screen, messages, notes)
+            _finish(config, models, found, splits, seen, folder, screen, messages, notes, seconds)
     return folder
 
 
@@ -162,6 +165,7 @@ def _finish(
     screen: Screen,
     messages: list[str],
     notes: list[str],
+    fit_seconds: float,
 ) -> None:
     board = Board(folder)
     try:
@@ -178,7 +182,8 @@ def _finish(
         board.text("warnings", "\n".join(warnings) or "none")
     finally:
         board.close()
-    write_metrics(folder, {"best": best, "models": results.as_json(), "warnings": warnings, "notes": notes})
+    metrics = {"best": best, "models": results.as_json(), "warnings": warnings, "notes": notes}
+    write_metrics(folder, metrics | {"fit_seconds": round(fit_seconds, 2)})
     results.show(screen)
     for note in notes:
         screen.say(note)
