@@ -160,9 +160,14 @@ def _speeds(name: str, folder: Path, quick: bool) -> list[list[str]]:
         mine, error = _cheapest(ours, np.logspace(-3, -8, 31).tolist(), exact, quick)
         counts = np.unique(np.geomspace(1, 512, 64).round().astype(int)).tolist()
         theirs, other = _cheapest(partial(_exponax, stepper, starts, t), counts, exact, quick)
-        ratio = target(times(theirs / mine), theirs >= mine)
-        rows.append([name, str(members), duration(mine), scientific(error), duration(theirs), scientific(other), ratio])
+        both = math.isfinite(mine + theirs)
+        ratio = target(times(theirs / mine), theirs >= mine) if both else "no comparison"
+        rows.append([name, str(members), *_cells(mine, error), *_cells(theirs, other), ratio])
     return rows
+
+
+def _cells(seconds: float, error: float) -> list[str]:
+    return [duration(seconds), scientific(error)] if math.isfinite(seconds) else ["never that accurate", ""]
 
 
 def _cheapest(make: Callable, settings: list, exact: torch.Tensor, quick: bool) -> tuple[float, float]:
