@@ -26,7 +26,7 @@ AXIS_NAMES = {
 
 # What a forecast file holds beside its field.
 RESULT_NAMES = (
-    *("shift", "status", "failed_at", "parameters", "period", "spline", "weights"),
+    *("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "shift_phase"),
     *(f"{stem}_{role}" for stem in ("shift", "weights") for role in SPACE),
 )
 

@@ -19,6 +19,7 @@ from ..atomic import PatientFile, atomic_path
 from ..errors import InputError
 from ..space.clock import Clock
 from ..space.grid import Grid, bounded_weights
+from ..space.symmetry import periodic_names
 from ..tensors import Array, as_tensor, to_numpy
 from .formats.cells import MAX_TEXT_BYTES
 from .formats.long import FIELD_PREFIX, PARAMETER_PREFIX
@@ -45,6 +46,7 @@ class _Forecast:
     dims: dict[str, tuple[str, ...]]
     field_names: list[str]
     clock: Clock | None
+    symmetries: list[str]
 
     @property
     def axes(self) -> str:
@@ -99,6 +101,7 @@ def write_forecast(
     field_names: Sequence[str],
     parameters: Array = None,
     clock: Clock | None = None,
+    symmetries: Sequence[str] = (),
 ) -> None:
     """Write a forecast, whole or not at all, in the format that the suffix names.
 
@@ -106,10 +109,11 @@ def write_forecast(
         u: (member, time, [field,] *space), real or complex. A `Stream` is written first, so that it may
             fill in the NumPy arrays `shift`, `status` and `failed_at` as it goes.
         t: (time,) or (member, time).
-        shift: (member, time, k), for k of 0 to 3.
+        shift: (member, time, k), for k of 0 to 4.
         status, failed_at: (member,).
         parameters: (member, p), or (member, time, p) for inputs.
         clock: what `t` counts.
+        symmetries: what each shift is. Default: one along each periodic axis.
     """
     check_output_path(path)
     if not isinstance(u, Stream):
@@ -121,7 +125,7 @@ def write_forecast(
         if value is not None:
             value = to_numpy(value) if isinstance(value, Tensor) else value
             arrays[name] = np.asarray(value, np.int32 if name == "status" else float)
-    forecast = _assemble(u.blocks, arrays, grid, list(field_names), clock)
+    forecast = _assemble(u.blocks, arrays, grid, list(field_names), clock, list(symmetries or periodic_names(grid)))
     suffix = Path(path).suffix.lower()
     with naming(path):
         _check_size(forecast, suffix)
@@ -140,7 +144,12 @@ def _check_size(forecast: _Forecast, suffix: str) -> None:
 
 
 def _assemble(
-    blocks: Iterable[np.ndarray], arrays: dict[str, np.ndarray], grid: Grid, field_names: list[str], clock: Clock | None
+    blocks: Iterable[np.ndarray],
+    arrays: dict[str, np.ndarray],
+    grid: Grid,
+    field_names: list[str],
+    clock: Clock | None,
+    symmetries: list[str],
 ) -> _Forecast:
     space, run = SPACE[: len(grid.shape)], ("trajectory", "t")
     arrays |= {role: to_numpy(x) for role, x in zip(space, grid.x, strict=True)}
@@ -166,7 +175,7 @@ def _assemble(
         pairs = zip(dims[name], values.shape, strict=False)
         if values.ndim != len(dims[name]) or any(sizes.setdefault(dim, size) != size for dim, size in pairs):
             raise InputError(f"{name} has shape {values.shape}, which does not fit {dims[name]} in {sizes}")
-    return _Forecast(blocks, arrays, dims, field_names, clock)
+    return _Forecast(blocks, arrays, dims, field_names, clock, symmetries[: arrays["shift"].shape[-1]])
 
 
 def _write_npz(path: Path, forecast: _Forecast) -> None:
@@ -247,7 +256,7 @@ def _csv_columns(forecast: _Forecast) -> dict[str, np.ndarray]:
     keys = [dim for dim in forecast.dims["u"] if dim != "field"]
     labels = {
         "u": [FIELD_PREFIX + name for name in forecast.field_names],
-        "shift": [f"shift_{key}" for key, p in zip(keys[2:], forecast.arrays["period"], strict=True) if p > 0],
+        "shift": [f"shift_{name}" for name in forecast.symmetries],
         "t": ["t" if forecast.clock is None else f"t [{forecast.clock.label}]"],
         "period": [f"period_{key}" for key in keys[2:]],
     }

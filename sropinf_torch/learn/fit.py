@@ -32,6 +32,7 @@ def fit(
     validate: bool = True,
     offset: Array = "auto",
     equation: PDE | bool | str = "auto",
+    symmetries: Any = None,
 ) -> ReducedModel:
     """Learn a reduced model from snapshots. Whatever is "auto" is chosen by validated rollout error.
 
@@ -40,9 +41,9 @@ def fit(
         penalty: (shape, shift) against the mean squared residual, or one number for both. A third number is
             the amplitude that states are divided by first, as in `model.penalty`. A list of such tuples is
             searched.
-        template: a Fourier harmonic (or a wavevector for each periodic axis), "first" for the first snapshot, a
-            field, or "none" for standard OpInf. With rank and penalty both given, "auto" takes the lowest
-            harmonic that has a clear phase, without a search.
+        template: a Fourier harmonic (or a wavevector for each periodic axis), "first" for the first snapshot,
+            "profile" for the mean aligned one, a field, or "none" for standard OpInf. With rank and penalty both
+            given, "auto" takes the lowest harmonic that has a clear phase, without a search.
         degree: of the polynomial, 1 to 3. Default: 2, or 3 for complex fields.
         constant: add a constant term. An offset that is found brings one where it needs it.
         dependence: of the operators on the parameters: "affine", or "interpolate" between one set per value.
@@ -55,6 +56,8 @@ def fit(
             it, so that adding a constant to the data changes nothing else, but takes none if `penalty` is given.
         equation: the teacher, which gives derivatives and further runs where validation shows that the model lacks
             them: any PDE, True to `identify` one, or False. "auto" is True unless rank and penalty are both given.
+        symmetries: what to remove: a list from "x", "y", "z" and "phase", or "auto". Default: "auto", but the
+            periodic axes if rank and penalty are both given, or a template is.
 
     The model's `report` holds the errors, the choices, the verdict and any warnings, which are also issued.
     """
@@ -72,6 +75,7 @@ def fit(
         naive_speed=naive_speed,
         validate=validate,
         equation=equation,
+        symmetries=symmetries,
     )
     return fit_shared(data, options, Alone(), silent)
 
@@ -99,7 +103,8 @@ def _remarks(found: Selection) -> list[str]:
     """What to know of a model that forecasts well, since it is not what was asked for or its report may mislead."""
     model = found.fitted.model
     remarks = [cause.text for cause in (lost_phase(found.fitted.aligned), underdetermined(found.fitted)) if cause]
-    if not model.shifts and model.grid.periods and found.options.finds_template:
+    is_open = found.options.finds_template and (found.options.finds_symmetries or found.options.symmetries is None)
+    if not model.shifts and model.grid.periods and is_open:
         tried = found.first.template.shifts
         reason = "a model without a shift validates better" if tried else "no harmonic keeps a clear phase"
         remarks.append(

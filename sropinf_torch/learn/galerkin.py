@@ -37,6 +37,7 @@ def galerkin(
     dependence: str = "affine",
     scales: Array = None,
     delta: float = 0.0,
+    symmetries: Any = None,
 ) -> ReducedModel:
     """Project the PDE onto the POD modes of the aligned data. With template="none", standard Galerkin.
 
@@ -44,7 +45,7 @@ def galerkin(
     """
     data = checked_data(data)
     pde = checked_pde(pde, data)
-    samples = fixed_basis(data, rank, template, scales)
+    samples = fixed_basis(data, rank, template, symmetries, scales)
     data, basis = samples.data, samples.basis
     query = pde_query(pde, basis, data.parameter_names)
     features = make_features(data, pde.degree, has_constant(pde, data), dependence)

@@ -35,6 +35,7 @@ def reproject(
     dependence: str = "affine",
     scales: Array = None,
     delta: float = 0.0,
+    symmetries: Any = None,
 ) -> ReducedModel:
     """Fit, without a penalty, to the full model's answers at states that lie in the basis.
 
@@ -54,16 +55,20 @@ def reproject(
     if states not in ("snapshots", "synthetic", "trajectory") or (states == "trajectory" and not discrete):
         raise InputError(f"states must be snapshots, synthetic or, for a discrete model, trajectory; got {states!r}")
     if discrete and (
-        dt is None or not (template is None or (isinstance(template, str) and template in ("auto", "none")))
+        dt is None
+        or symmetries not in (None, "auto", [], ())
+        or not (template is None or (isinstance(template, str) and template in ("auto", "none")))
     ):
-        raise InputError("a discrete model needs the stepper's dt and has no shift; give dt and leave out template")
+        raise InputError(
+            "a discrete model needs the stepper's dt and has no shift; give dt, and no template or symmetries"
+        )
     if isinstance(source, PDE):
         source = checked_pde(source, data)
         degree = source.degree if degree is None else degree
         constant = has_constant(source, data) if constant is None else constant
     features = make_features(data, 2 if degree is None else degree, bool(constant), dependence)
 
-    samples = fixed_basis(data, rank, "none" if discrete else template, scales)
+    samples = fixed_basis(data, rank, "none" if discrete else template, symmetries, scales)
     query = _query(source, samples.basis, data.parameter_names, dt, discrete)
     a, parameters = _states(states, samples, features, query, discrete)
     weights = _solve_exactly(features, a, parameters, query, discrete)

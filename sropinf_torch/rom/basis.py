@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..space.axes import SpectralAxis
 from ..space.layout import Layout
 from ..tensors import Device
 from .template import Template
@@ -87,12 +88,18 @@ class Basis:
         """States (..., rank + shifts) to channels. A failed state gives NaN, and no NaN in any gradient."""
         sound = y.isfinite().all(-1, keepdim=True)
         y = torch.where(sound, y, 0.0)
-        u = self.template.move(self.lift(y[..., : self.rank]), y[..., self.rank :])
+        u = self._fields(y[..., : self.rank], y[..., self.rank :])
         return (
             u
             if bool(sound.all())
             else u.masked_fill(~sound.reshape(*sound.shape, *[1] * (self.modes.ndim - 2)), torch.nan)
         )
+
+    def _fields(self, a: Tensor, shift: Tensor) -> Tensor:
+        axis, *others = self.layout.grid.axes
+        if self.template.symmetries == ("x",) and isinstance(axis, SpectralAxis) and not others:
+            return axis.superposed(a, self.modes, shift)
+        return self.template.move(self.lift(a), shift)
 
     def to(self, device: Device) -> "Basis":
         return replace(

@@ -10,31 +10,30 @@ from torch import Tensor
 
 from ..space.grid import Grid, periodic_axes, periodic_dims, wave_phase
 from ..space.layout import Layout
+from ..space.symmetry import Names, periodic_along
 from .template import Template
 
-Harmonic = tuple[int, ...]  # one whole number for each periodic axis
+Harmonic = tuple[int, ...]  # one whole number for each axis that is shifted
 
 
 @dataclass(frozen=True)
 class HarmonicTemplate(Template):
-    """One Fourier wave per periodic axis, cos(k . (x - x[0])) for a scalar field. Its fit has a closed form."""
+    """One Fourier wave per shifted axis, cos(k . (x - x[0])) for a scalar field. Its fit has a closed form."""
 
     harmonics: tuple[Harmonic, ...]
     waves: Tensor  # (wave, 2, channel, *space): each wave, and the same a quarter period on
 
     @classmethod
-    def of(cls, layout: Layout, harmonics: tuple[Harmonic, ...], profiles: Tensor) -> "HarmonicTemplate":
+    def of(cls, layout: Layout, axes: Names, harmonics: tuple[Harmonic, ...], profiles: Tensor) -> "HarmonicTemplate":
         """The real and imaginary parts of p exp(i k . x), for profiles p as `leading_profiles` gives them."""
-        grid, root = layout.grid, _root_across(layout.grid)
+        grid = periodic_along(layout.grid, axes)
+        root = _root_across(grid)
         waves = [
             torch.polar(torch.ones_like(grid.weights), wave_phase(grid, harmonic)) * (p.view(-1, *root.shape) / root)
             for harmonic, p in zip(harmonics, profiles, strict=True)
         ]
-        return cls(layout, harmonics, torch.stack([torch.stack([wave.real, wave.imag]) for wave in waves]))
-
-    @property
-    def shifts(self) -> int:
-        return len(self.harmonics)
+        parts = torch.stack([torch.stack([wave.real, wave.imag]) for wave in waves])
+        return cls(layout, harmonics, parts, symmetries=axes)
 
     @property
     def setting(self) -> object:

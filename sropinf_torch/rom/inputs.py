@@ -49,6 +49,20 @@ def _warn_if_without_phase(template: Template, u: Tensor) -> None:
         )
 
 
+def warn_at_ends(template: Template, t: Tensor, shift: Tensor) -> None:
+    """For forecasts' shifts (member, time, shift)."""
+    if bool(template.periods().isfinite().all()):
+        return
+    low, high = template.leeway()
+    for name, beyond in zip(template.symmetries, ((shift < low) | (shift > high)).unbind(-1), strict=True):
+        if bool(beyond.any()):
+            warn(
+                f"The wave reaches an end of {name} at t = {float(t.detach().expand_as(beyond)[beyond].min()):g}, and "
+                "the model lets it pass as if there were none. Trust the forecast only until then, or fit data that "
+                f"reaches the end, without {name} in symmetries."
+            )
+
+
 def counted_times(clock: Clock | None, t: Array) -> Array:
     """Dates and durations as the numbers that the model's clock counts."""
     if not is_dated(t):

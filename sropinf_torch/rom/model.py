@@ -26,7 +26,14 @@ from ..space.layout import Layout
 from ..tensors import Array, as_tensor, positive
 from .basis import Basis, Scaled
 from .features import Features, Penalty
-from .inputs import checked_fields, counted_times, parameter_terms, warn_if_extrapolating, warn_if_unfamiliar
+from .inputs import (
+    checked_fields,
+    counted_times,
+    parameter_terms,
+    warn_at_ends,
+    warn_if_extrapolating,
+    warn_if_unfamiliar,
+)
 from .prediction import Prediction
 from .storage import parts_of, record_of
 
@@ -68,6 +75,11 @@ class ReducedModel(nn.Module):
     @property
     def shifts(self) -> int:
         return self.basis.template.shifts
+
+    @property
+    def symmetries(self) -> tuple[str, ...]:
+        """What each shift is: "x", "y" or "z" for a distance along that axis, or "phase" for an angle."""
+        return self.basis.template.symmetries
 
     @property
     def layout(self) -> Layout:
@@ -147,6 +159,7 @@ class ReducedModel(nn.Module):
         if self.time_step is not None:
             return iterate(self.system(theta), y0, t, self.time_step, options)
         solution = integrate(self.system(theta), y0, t, options, method, backend)
+        warn_at_ends(self.basis.template, solution.t, solution.y[..., self.rank :])
         # A start without a phase lies on the slice's singularity. The solver sees only a speed that is not finite.
         singular = (solution.status == Status.DIVERGED) & self.basis.is_singular(y0[:, : self.rank].detach())
         return replace(solution, status=solution.status.masked_fill(singular, Status.STALLED))
@@ -157,8 +170,8 @@ class ReducedModel(nn.Module):
         y0, t = self.encode(u0), counted_times(layout.clock, t)
         self._check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1]))
         solution = self.integrate(y0, t, parameters, **options)
-        y = solution.y
-        return Prediction(solution.t, self.decode(y), y[..., self.rank :], solution.status, solution.failed_at, layout)
+        u, shift = self.decode(solution.y), solution.y[..., self.rank :]
+        return Prediction(solution.t, u, shift, solution.status, solution.failed_at, layout, self.symmetries)
 
     def operators(self, parameters: Array = None) -> dict[str, Tensor]:
         """The operators under the paper's letters, at one set of parameter values.

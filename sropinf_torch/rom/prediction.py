@@ -19,7 +19,8 @@ class Prediction:
 
     Attributes:
         u: (member, time, [field,] *space).
-        shift: (member, time, shift): how far the template has moved along each periodic axis.
+        shift: (member, time, shift): how far the template has moved under each of the `symmetries`: along
+            the axes, and then in phase, in radians.
         status, failed_at: as in `Solution`.
     """
 
@@ -29,11 +30,11 @@ class Prediction:
     status: Tensor
     failed_at: Tensor
     layout: Layout | None = field(default=None, repr=False, compare=False)
+    symmetries: tuple[str, ...] = ()
 
     def to_xarray(self) -> "xarray.DataArray":
         """`u` with its coordinates, among them `status` and each shift. A clock with an origin gives dates."""
         if (layout := self.layout) is None:
             raise InputError("this Prediction has no grid to label it with; get it from a model's predict")
-        axes = [axis for axis, length in zip("xyz", layout.grid.length, strict=False) if length is not None]
-        shifts = {f"shift_{axis}": shift for axis, shift in zip(axes, self.shift.unbind(-1), strict=False)}
+        shifts = {f"shift_{name}": shift for name, shift in zip(self.symmetries, self.shift.unbind(-1), strict=False)}
         return data_array(self.u, self.t, layout.grid, layout.names, layout.clock, {"status": self.status} | shifts)

@@ -2,6 +2,7 @@
 
 from ..modelfile import Record, present
 from ..space.layout import Layout
+from ..space.symmetry import checked_names, periodic_names
 from .basis import Basis
 from .features import Features
 from .harmonic import HarmonicTemplate
@@ -12,6 +13,7 @@ from .template import Template
 def record_of(basis: Basis, features: Features) -> Record:
     template = basis.template
     header = {
+        "symmetries": template.symmetries,
         "harmonics": getattr(template, "harmonics", None),
         "residual": basis.residual,
         "degree": features.degree,
@@ -27,16 +29,18 @@ def record_of(basis: Basis, features: Features) -> Record:
         "template_waves": getattr(template, "waves", None),
         "template_profile": getattr(template, "profile", None),
     }
-    return basis.layout.record() | Record(header, present(tensors))
+    is_plain = template.symmetries in ((), periodic_names(basis.layout.grid))
+    return basis.layout.record() | Record(header, present(tensors), version=1 if is_plain else 2)
 
 
 def parts_of(record: Record) -> tuple[Basis, Features]:
     header, tensors, layout = record.header, record.tensors, Layout.from_record(record)
-    template = Template(layout)
+    template, names = Template(layout), checked_names(header.get("symmetries", periodic_names(layout.grid)), layout)
     if "template_waves" in tensors:
-        template = HarmonicTemplate(layout, tuple(map(tuple, header["harmonics"])), tensors["template_waves"])
+        harmonics = tuple(map(tuple, header["harmonics"]))
+        template = HarmonicTemplate(layout, harmonics, tensors["template_waves"], symmetries=names)
     elif "template_profile" in tensors:
-        template = ProfileTemplate(layout, tensors["template_profile"])
+        template = ProfileTemplate(layout, tensors["template_profile"], symmetries=names)
     basis = Basis(template, tensors["modes"], tensors["landmarks"], header["residual"])
     features = Features(
         header["degree"],

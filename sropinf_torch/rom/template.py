@@ -1,21 +1,20 @@
 """Template fitting: the shift that best aligns a field with a template (equation 15).
 
 A template is all that the rest knows of the symmetry. Fields here are a layout's channels, (..., channel, *space),
-and shifts are (..., shift).
+and shifts are (..., shift), with one for each symmetry: a distance along an axis, or the phase in radians.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from ..space.grid import periodic_axes, shifted
 from ..space.layout import Layout
+from ..space.symmetry import Names, Symmetry, symmetries_of
 from ..tensors import Device
-
-_SHORT = 192  # points along an axis, up to which a matrix shifts its lines faster than two FFTs do
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,16 @@ class Template:
     """No template, and so no shift: the standard methods. Subclasses align."""
 
     layout: Layout
+    symmetries: Names = field(default=(), kw_only=True)
+
+    @cached_property
+    def actions(self) -> tuple[Symmetry, ...]:
+        with torch.inference_mode(False):
+            return symmetries_of(self.layout.grid, self.symmetries)
 
     @property
     def shifts(self) -> int:
-        return 0
+        return len(self.symmetries)
 
     @property
     def setting(self) -> object:
@@ -34,26 +39,22 @@ class Template:
         return "none"
 
     def move(self, u: Tensor, shift: Tensor) -> Tensor:
-        """The symmetry's action: u(x - shift)."""
-        grid, shape = self.layout.grid, self.layout.channel_shape
-        axes = periodic_axes(grid)[: self.shifts]
-        longest = max((len(axis.x) for _, axis in axes), default=math.inf)
-        if longest > _SHORT or math.prod(shape) < 16 * longest**2 or u.shape[: -len(shape)] != shift.shape[:-1]:
-            return shifted(grid, u, shift)
-        lines = u
-        for (dim, axis), amount in zip(axes, shift.reshape(-1, self.shifts).T, strict=True):
-            matrix = axis.shift(torch.eye(shape[dim], dtype=u.dtype, device=u.device), amount[:, None, None])
-            lines = lines.reshape(len(amount), math.prod(shape[:dim]), shape[dim], -1)
-            lines = lines[..., 0] @ matrix if dim == -1 else matrix.mT[:, None] @ lines
-        return lines.reshape(u.shape)
+        """The symmetries' action: u(x - shift), turned by any phase."""
+        for action, amount in zip(self.actions, shift.unbind(-1), strict=True):
+            u = action.move(u, amount)
+        return u
 
     def slopes(self, u: Tensor) -> list[Tensor]:
         """Its generators: for each shift, the rate at which `move(u, -shift)` changes with it."""
-        return [self.layout.grid.derivative(u, axis) for axis in range(self.shifts)]
+        return [action.slope(u) for action in self.actions]
 
     def periods(self) -> Tensor:
-        """(shift,): the shifts that leave every field as it is."""
-        return self.layout.grid.weights.new_tensor(self.layout.grid.periods[: self.shifts])
+        """(shift,): the shifts that leave every field as it is. Infinite along an open axis."""
+        return self.layout.grid.weights.new_tensor([action.period for action in self.actions])
+
+    def cycles(self) -> Tensor:
+        """(shift,): the periods, or along an open axis a distance that no wave covers."""
+        return self.layout.grid.weights.new_tensor([action.cycle for action in self.actions])
 
     def tangents(self) -> Tensor:
         """(shift, channel, *space): the template's derivatives, to which aligned fields are orthogonal."""
@@ -84,11 +85,19 @@ class Template:
 
     def wavelengths(self) -> Tensor:
         """(shift,): the distance along each axis over which a shift matters."""
-        return self.periods()
+        return self.layout.grid.weights.new_tensor([action.length for action in self.actions])
+
+    def widths(self) -> Tensor:
+        """(shift,): the same for the template's own features, which may be far narrower."""
+        return self.wavelengths()
+
+    def leeway(self) -> Tensor:
+        """(2, shift): the least and the greatest shifts that keep the wave clear of an open axis's ends."""
+        return self.layout.grid.weights.new_tensor([-math.inf, math.inf])[:, None].expand(2, self.shifts)
 
     def wavevectors(self) -> Tensor:
         """(wave, shift): a whole turn of any of these waves leaves the template as it is."""
-        return torch.diag(2 * math.pi / self.wavelengths())
+        return torch.diag(2 * math.pi / self.cycles())
 
     def grip(self, u: Tensor) -> Tensor:
         """(member,): the size of the part of each field that fixes its phase, along the axis where it is least."""

@@ -40,6 +40,22 @@ class SpectralAxis(PeriodicAxis):
         # On the grid the Nyquist wave has no sine part. Not every FFT library ignores one.
         self._has_sine = (2 * harmonics != len(x)).to(x.dtype)
 
+    def superposed(self, a: Tensor, modes: Tensor, amount: Tensor) -> Tensor:
+        """shift(a @ modes, amount), for a (..., mode), modes (mode, channel, point) and amount (..., 1).
+
+        It transforms the modes and not the fields, and takes most of its sines and cosines from products.
+        """
+        count = len(self.wavenumbers)
+        side = math.isqrt(count - 1) + 1
+        angles = self.wavenumbers[::side] * amount, self.wavenumbers[:side] * amount
+        coarse, fine = (torch.complex(angle.cos(), -angle.sin()) for angle in angles)
+        turn = (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., None, :count]
+        spectra = torch.view_as_real(torch.fft.rfft(modes) / len(self.x))
+        waves = torch.view_as_complex(torch.tensordot(a, spectra, 1)).mul_(turn)
+        if len(self.x) % 2 == 0:
+            waves.imag[..., -1] = 0
+        return torch.fft.irfft(waves, n=len(self.x), norm="forward")
+
     def shift(self, u: Tensor, amount: Tensor) -> Tensor:
         angle = self.wavenumbers * amount
         turn = torch.complex(torch.cos(angle), -self._has_sine * torch.sin(angle))
@@ -67,12 +83,17 @@ class SplineAxis(PeriodicAxis):
         super().__init__(x, exact if bool((exact > 0).all()) else trapezoid, length)
 
     def shift(self, u: Tensor, amount: Tensor) -> Tensor:
+        return self.at(u, self.x - amount)
+
+    def at(self, u: Tensor, where: Tensor) -> Tensor:
+        """The values at the places `where`, whose leading dimensions broadcast against those of `u`."""
         offsets = self.x - self.x[0]
-        where = torch.remainder(offsets - amount, self.length)
+        where = torch.remainder(where - self.x[0], self.length)
         cell = (torch.searchsorted(offsets, where.detach().contiguous(), right=True) - 1).clamp(min=0)
         gap = self._gaps[cell]
         ahead = (where - offsets[cell]) / gap
-        u, curvature, cell = torch.broadcast_tensors(u, u @ self._curvature, cell)
+        leading = torch.broadcast_shapes(u.shape[:-1], where.shape[:-1])
+        u, curvature, cell = (values.expand(*leading, -1) for values in (u, u @ self._curvature, cell))
 
         def part(index: Tensor, share: Tensor) -> Tensor:
             return share * (u.gather(-1, index) + (share**2 - 1) * gap**2 / 6 * curvature.gather(-1, index))

@@ -147,12 +147,23 @@ def _penalty(value: Any) -> Any:
 
 
 def _template(value: Any) -> Any:
-    pair = isinstance(value, list) and len(value) == 2 and all(isinstance(row, list) and len(row) == 2 for row in value)
-    if pair and all(type(entry) is int for row in value for entry in row):
+    rows = value if isinstance(value, list) and len(value) in (2, 3) else [None]
+    if all(isinstance(row, list) and len(row) == len(rows) and {*map(type, row)} == {int} for row in rows):
         return value
-    if not (value in ("auto", "none", "first", None) or (type(value) is int and value > 0)):
-        raise ValueError("use auto, none, first, a harmonic such as 1, or in 2-D a pair such as [[1, 0], [0, 1]]")
+    if not (value in ("auto", "none", "first", "profile", None) or (type(value) is int and value > 0)):
+        raise ValueError(
+            "use auto, none, first, profile, a harmonic such as 1, or in 2-D a pair such as [[1, 0], [0, 1]]"
+        )
     return value or "none"
+
+
+def _symmetries(value: Any) -> Any:
+    if value is None or value == "auto":
+        return value
+    names = [] if value == "none" else [*as_list(value)]
+    if not all(name in ("x", "y", "z", "phase") for name in names):
+        raise ValueError("use auto, none, or some of x, y, z and phase, as in x,phase")
+    return names
 
 
 def _offset(value: Any) -> Any:
@@ -176,7 +187,11 @@ class Model(Section):
         "auto", "[shape, shift], [shape, shift, amplitude], a list of those to search, or auto"
     )
     template: Annotated[Any, BeforeValidator(_template)] = described(
-        "auto", "a Fourier harmonic, first (the first snapshot), none (no shift), or auto"
+        "auto",
+        "a Fourier harmonic, first (the first snapshot), profile (the mean aligned one), none (no shift), or auto",
+    )
+    symmetries: Annotated[Any, BeforeValidator(_symmetries)] = described(
+        None, "some of x, y, z and phase, or auto; default auto, or the periodic axes if rank and penalty are given"
     )
     degree: Annotated[Count, Field(le=3)] | None = described(
         None, "of the polynomial; default 2, or 3 for complex fields"

@@ -17,6 +17,7 @@ from ...integrate.signal import Signal
 from ...io.write import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, Stream, check_output_path, write_forecast
 from ...limits import MAX_VALUES, check_size
 from ...loading import AnyModel, load_model
+from ...rom.model import ReducedModel
 from ...tensors import to_numpy
 from ..forecasts import Forecast
 from ..run.team import own_device
@@ -41,7 +42,15 @@ def predict(request: Predict) -> None:
     with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as messages:
         run = _Run(model, members, request, update)
         u = Stream((*run.times.shape, *layout.shape), layout.is_complex, run.blocks())
-        write_forecast(request.out, u=u, grid=model.grid, field_names=layout.names, clock=layout.clock, **run.arrays)
+        write_forecast(
+            request.out,
+            u=u,
+            grid=model.grid,
+            field_names=layout.names,
+            clock=layout.clock,
+            symmetries=model.symmetries if isinstance(model, ReducedModel) else (),
+            **run.arrays,
+        )
     outcomes = Outcomes.joined(run.outcomes)
     unit = "" if layout.clock is None else f" {layout.clock}"
     screen.say(

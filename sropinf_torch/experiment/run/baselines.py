@@ -33,6 +33,7 @@ def pinned(settings: Model, model: ReducedModel, has_equation: bool) -> Model:
         "rank": model.rank,
         "penalty": list(model.penalty),
         "template": "first" if settings.template == "first" else model.report["template"],
+        "symmetries": list(model.symmetries) or None,
         "smoothing": model.report["smoothing"],
         "degree": model.features.degree,
         "constant": model.report["constant"],
@@ -48,7 +49,9 @@ def fit_baseline(
     name: str, given: Model, main: Model, data: Snapshots, pde: PDE | None, team: Processes, update: Update
 ) -> ReducedModel:
     """At the rank of the pinned `main`. Models of other data or another basis get penalties of their own."""
-    shared: dict[str, Any] = main.model_dump(include={"rank", "template", "dependence", "scales", "delta"})
+    shared: dict[str, Any] = main.model_dump(
+        include={"rank", "template", "symmetries", "dependence", "scales", "delta"}
+    )
     if name in ("sr_galerkin", "galerkin", "sr_opinf_reprojected"):
         assert pde is not None
         if name == "sr_opinf_reprojected":

@@ -10,6 +10,7 @@ from ...equation.model import Equation
 from ...errors import InputError, collecting_warnings, warn
 from ...io.load import read_snapshots
 from ...io.options import ReadOptions
+from ...learn.reduce.evidence import symmetry_sets
 from ...learn.reduce.team import Alone, Team
 from ...learn.reduce.templates import as_harmonics
 from ...learn.regress.ridge import check_regression
@@ -112,7 +113,8 @@ def _rehearse(config: Config, outline: Snapshots) -> None:
     with collecting_warnings(silent=True):
         features = make_features(seen, model.degree or 2, model.constant, model.dependence)
     check_regression(features, sum(seen.counts), model.rank if isinstance(model.rank, int) else 1)
-    as_harmonics(model.template, Layout.of(seen, model.scales))
+    layout, given = Layout.of(seen, model.scales), None if model.symmetries == "auto" else model.symmetries
+    as_harmonics(model.template, layout, symmetry_sets(seen, model.template, given)[0])
 
 
 def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:

@@ -22,7 +22,9 @@ _DASHES = ("-", "--", "-.", ":")
 
 
 @styled
-def shift_chart(t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarray | None]) -> Figure:
+def shift_chart(
+    t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarray | None], symmetries: tuple[str, ...]
+) -> Figure:
     """c(t) as (time, shift). A model without shifts has None, and keeps its colour."""
     figure, axes = new_figure(1, truth.shape[1], 6.5 / truth.shape[1] ** 0.5, 3.3)
     for axis, ax in enumerate(axes[0]):
@@ -32,7 +34,9 @@ def shift_chart(t: np.ndarray, truth: np.ndarray, shifts: Mapping[str, np.ndarra
                 label = name + ("" if np.isfinite(shift).all() else " (failed)")
                 ax.plot(t, shift[:, axis], _DASHES[index % 4], color=COLOURS[index], linewidth=1.2, label=label)
         margin = 0.3 * np.ptp(truth[:, axis]) + 1e-9 * (np.abs(truth[:, axis]).max() or 1)
-        ax.set(xlabel="t", ylabel="shift c" if truth.shape[1] == 1 else f"shift along {'xyz'[axis]}")
+        ax.set(
+            xlabel="t", ylabel="phase (radians)" if symmetries[axis] == "phase" else f"shift along {symmetries[axis]}"
+        )
         ax.set_ylim(truth[:, axis].min() - margin, truth[:, axis].max() + margin)
     axes[0, 0].legend(fontsize=8)
     return figure
@@ -164,7 +168,9 @@ def search_chart(report: Mapping[str, Any], chosen: Sequence[float], rank: int) 
     left.legend(fontsize=8, loc="upper left", bbox_to_anchor=(0, -0.15), ncols=2, frameon=False)
     lines: dict[str, list[tuple[int, float]]] = {}
     for rung in report["ranks"]:
-        label = f"template {rung['template']}" + ", smoothed" * rung["smoothing"]
+        label = ", ".join(
+            [f"template {rung['template']}", *rung.get("symmetries", ()), *["smoothed"] * rung["smoothing"]]
+        )
         lines.setdefault(label, []).append((rung["rank"], rung["error"]))
     for colour, (label, points) in zip(COLOURS, lines.items(), strict=False):
         ranks, errors = np.array(points, dtype=float).T

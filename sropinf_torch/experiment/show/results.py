@@ -16,6 +16,7 @@ from ...loading import AnyModel
 from ...rom.model import ReducedModel
 from ...space.grid import Grid, shifted
 from ...space.snapshots import Snapshots
+from ...space.symmetry import periodic_names
 from ...tensors import to_numpy
 from ..advice import EQUATION, MAIN
 from ..config.schema import Config
@@ -28,6 +29,7 @@ from .screen import Screen, percent
 COLUMNS = ("mean error", "median", "largest", "of fluctuation", "failed")
 _TRACKED_VALUES = 2**23
 _REPORTED = (
+    *("symmetries", "frequency"),
     *("template", "smoothing", "offset", "travelling", "speed", "projection_error", "ranks", "refinement", "taught"),
     *("validation_error", "fluctuation_error", "short_error", "horizon", "rival", "trusted", "verdict", "cause_code"),
 )
@@ -74,10 +76,16 @@ class Results:
     def _description(self) -> str:
         model, report, clock = self.main, self.main.report, self.main.layout.clock
         assert model.penalty is not None
-        speed = ", ".join(f"{value:.4g}" for value in report["speed"]) + (f" per {clock.unit[:-1]}" if clock else "")
-        motion = f"The field travels at a mean speed of {speed}."
+        unit = f" per {clock.unit[:-1]}" if clock else ""
+        motion = f"The field travels at a mean speed of {', '.join(f'{v:.4g}' for v in report['speed'])}{unit}."
         if not report["travelling"]:
             motion = "The field stays in place." if model.shifts else "The model has no shift."
+        if report["frequency"] is not None:
+            motion += (
+                f" Its phase turns at a mean frequency of {report['frequency']:.4g} radians{unit or ' per unit time'}."
+            )
+        if model.shifts:
+            motion += f" Symmetries: {', '.join(model.symmetries)}."
         more = ""
         if "validation" in report:
             more = f" Search error, on the {report['validation']}: {percent(report['validation_error'])}."
@@ -128,7 +136,7 @@ class Results:
         if main.shifts:
             some, truth = _true_shifts(main, data, forecasts[MAIN].shift[0])
             shifts = {name: to_numpy(f.shift[0, some]) if f.shift.shape[-1] else None for name, f in forecasts.items()}
-            yield "shift", charts.shift_chart(to_numpy(t[some]), to_numpy(truth), shifts)
+            yield "shift", charts.shift_chart(to_numpy(t[some]), to_numpy(truth), shifts, main.symmetries)
 
         times = {}
         for name in list(self.scores[MAIN])[:2]:
@@ -147,8 +155,10 @@ class Results:
         grid, shown = data.grid, instants(data.counts[0], layout)
         u = data.read(0, shown)
         shift = template.track(layout.centre(u)[None])[0]
-        panels = {"data": u, "aligned" if template.shifts else "not aligned: no shift": shifted(grid, u, -shift)}
-        if template.shifts and len(grid.shape) == 1 and 3 <= grid.shape[0] <= 1024 and not grid.spline:
+        aligned = layout.restore(template.move(layout.centre(u), -shift))
+        panels = {"data": u, "aligned" if template.shifts else "not aligned: no shift": aligned}
+        is_line = len(grid.shape) == 1 and template.symmetries == periodic_names(grid) == ("x",)
+        if is_line and 3 <= grid.shape[0] <= 1024 and not grid.spline:
             splines = Grid(grid.shape, grid.length, x=grid.x, spline=True, device=grid.device)
             panels["aligned by cubic splines"] = shifted(splines, u, -shift)
         return field_figure(panels, data.timetable.times[0, shown], layout)

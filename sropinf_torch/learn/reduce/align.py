@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from ...rom.template import Template
 from ...space.snapshots import Snapshots
+from ...space.symmetry import Names
 from .compress import Compressed, Compressor, merged
 from .frames import Frame, across_gaps
 from .span import Span
@@ -58,14 +60,19 @@ class Aligned:
         return (times @ self.shift[: len(times)] / times.square().sum()).nan_to_num().tolist()
 
     @property
-    def travels(self) -> bool:
-        """Whether the field moves by 1% of the template's wavelength."""
+    def moving(self) -> Names:
+        """The symmetries under which the field moves by 1% of the template's wavelength."""
         reach = torch.stack([part.amax(0) - part.amin(0) for part in self.shift.split(self.data.counts)])
-        return bool((reach > 0.01 * self.template.wavelengths()).any())
+        far = (reach > 0.01 * self.template.wavelengths()).any(0).tolist()
+        return tuple(compress(self.template.symmetries, far))
+
+    @property
+    def travels(self) -> bool:
+        return bool(self.moving)
 
 
 class Reduction:
-    """The data in its candidate frames. All that move are aligned in one pass, when the first is asked for.
+    """The data in its candidate frames. Those of the same symmetries are aligned in one pass, when one is asked for.
 
     A travelling field has a high rank where it stands, so that frame waits until it is needed.
     """
@@ -79,9 +86,17 @@ class Reduction:
     def templates(self) -> list[Template]:
         return [frame.template for frame in self.frames]
 
+    def add(self, frame: Frame) -> bool:
+        """Take another frame, unless it is like one of these."""
+        if is_new := not any(map(frame.is_like, self.frames)):
+            self.frames.append(frame)
+        return is_new
+
     def aligned(self, template: Template) -> Aligned:
-        if all(found.template is not template for found in self._done):
-            frames = [frame for frame in self.frames if bool(frame.template.shifts) == bool(template.shifts)]
+        done = [id(found.template) for found in self._done]
+        if id(template) not in done:
+            waiting = [frame for frame in self.frames if id(frame.template) not in done]
+            frames = [frame for frame in waiting if frame.template.symmetries == template.symmetries]
             self._done += with_rates(align(self.survey, frames, self.rank))
         return next(found for found in self._done if found.template is template)
 

@@ -21,12 +21,13 @@ class Frame:
 
     template: Template
     shift: Tensor  # (row, shift), which the template has yet to settle
+    strength: float = 0.0  # of a harmonic template's weakest wave in any row, against all that varies
 
     def is_like(self, other: "Frame") -> bool:
         """Whether the shifts differ by a constant, as those of two templates do for a wave that keeps its shape."""
-        if self.shift.shape != other.shift.shape:
+        if self.template.symmetries != other.template.symmetries:
             return False
-        gap = (self.shift - other.shift) / self.template.wavelengths()
+        gap = (self.shift - other.shift) / self.template.widths()
         return bool(((gap - gap[0]).abs() < 1e-3).all())
 
 

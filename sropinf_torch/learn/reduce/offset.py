@@ -1,19 +1,25 @@
 """The constant that is taken from each field, so that adding one to the data changes nothing else."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ...errors import InputError
 from ...space.snapshots import Snapshots
+from ...space.symmetry import PHASE, Names
 from ...tensors import Array, as_tensor
 from .align import Aligned, align
 from .compress import triangle
+from .evidence import glance
+from .profiles import at_rest, unrest
 from .survey import Survey
 from .templates import candidates
 
 _MODES = 8  # the most shapes that may explain how the spatial mean changes
 _CLEAR, _EXACT = 0.03, 1e-6  # what they may leave unexplained, against what the offset explains
 _FARTHEST = 10.0  # an offset this many spreads from the mean would hide what varies again
+_CENTRED = 0.5  # the share of the unrest about zero that turning about another level may leave
 _CONSERVED = 0.01  # a spatial mean that changes by less than this, against the spread
 
 
@@ -31,16 +37,30 @@ def checked_offsets(offset: Array, data: Snapshots) -> Tensor:
     raise InputError(f"offset must be auto, a finite number, or one for each of the {count} field(s){parts}")
 
 
-def find_offsets(survey: Survey, scales: Array, template: object) -> tuple[Tensor, bool]:
+def find_offsets(survey: Survey, scales: Array, template: object, sets: list[Names]) -> tuple[Tensor, bool]:
     """(channel,) offsets in the fields' units, and whether a model about them needs a constant term.
 
-    The offset is the data's mean, unless another level saves a mode, as zero does for a pulse that fades to zero.
+    A phase turns about the offset, which is then zero unless the data plainly turns about another level.
+    """
+    if PHASE not in sets[0]:
+        return _resting_offsets(survey, scales, template, sets)
+    found, _ = _resting_offsets(survey, scales, "auto", [sets[0][:-1], ()])
+    about_found = survey.layout(scales, found)
+    own, zero = (
+        unrest(layout, at_rest(layout, sets[0], glance(survey.data, layout))[0])
+        for layout in (about_found, replace(about_found, offsets=()))
+    )
+    return found if own < _CENTRED * zero else torch.zeros_like(found), False
+
+
+def _resting_offsets(survey: Survey, scales: Array, template: object, sets: list[Names]) -> tuple[Tensor, bool]:
+    """The offset is the data's mean, unless another level saves a mode, as zero does for a pulse that fades to zero.
     Such a level is a state of rest, and so is any uniform field where the spatial mean is conserved.
     """
     mean, sample = survey.level, survey.sample()
     layout = survey.layout(scales, mean)
     units = mean.new_tensor(layout.scales).repeat(1 + layout.is_complex)
-    (some,) = align(sample, candidates(sample, layout, template)[:1])
+    (some,) = align(sample, candidates(sample, layout, template, sets)[:1])
     spread, noise = float(some.energy.mean().sqrt()), survey.rounding(layout)
     if spread <= noise:
         return torch.zeros_like(mean), False

@@ -10,6 +10,7 @@ from ...limits import MAX_RANK
 from ...space.snapshots import Snapshots
 from ...tensors import Array
 from .align import Aligned, align
+from .evidence import symmetry_sets
 from .samples import Samples, pod
 from .survey import survey_of
 from .team import Reader
@@ -55,10 +56,11 @@ def modes_for(rank: int | float, samples: Samples, amplitudes: Tensor) -> int:
     return int((amplitudes.square().cumsum(0) < rank * samples.energy.mean()).sum()) + 1
 
 
-def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array) -> Samples:
+def fixed_basis(data: Snapshots, rank: Any, template: Any, symmetries: Any, scales: Array) -> Samples:
     """Steps 1 and 2 of both algorithms, with nothing to search."""
     count = checked_rank(rank)
     assert count is not None
     survey = survey_of(Reader(data))
-    (aligned,) = align(survey, candidates(survey, survey.layout(scales), template)[:1], count)
+    sets = symmetry_sets(survey.data, template, symmetries)
+    (aligned,) = align(survey, candidates(survey, survey.layout(scales), template, sets)[:1], count)
     return leading_modes(aligned, count)[0]

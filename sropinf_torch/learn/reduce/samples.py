@@ -92,7 +92,7 @@ class Samples:
         rank = self.rank
         miss, lag = y[..., :rank] - self.a[rows], y[..., rank:] - self.aligned.shift[rows]
         periods = self.template.periods()
-        lag = lag - periods * torch.round(lag / periods)
+        lag = lag - periods.nan_to_num(posinf=0.0) * torch.round(lag / periods)
         cross = ((self.tangent[rows] * miss[..., None, :]).sum(-1) * lag).sum(-1)
         moved = ((self.aligned.stiffness[rows] * lag[..., None, :]).sum(-1) * lag).sum(-1)
         return self.outside[rows] + (miss.square().sum(-1) - 2 * cross + moved).clamp(min=0)

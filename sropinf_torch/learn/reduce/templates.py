@@ -1,5 +1,6 @@
 """The templates that a setting names, each with the frame that it gives."""
 
+from dataclasses import replace
 from itertools import combinations, product
 from numbers import Integral
 from typing import Any
@@ -11,54 +12,85 @@ from torch import Tensor
 from ...errors import InputError
 from ...limits import MAX_VALUES
 from ...rom.harmonic import Harmonic, HarmonicTemplate, leading_profiles, wave_profiles
-from ...rom.profile import ProfileTemplate
 from ...rom.template import Template
-from ...space.grid import periodic_dims, periodic_shape
+from ...space.grid import Grid, periodic_dims, periodic_shape
 from ...space.layout import Layout
+from ...space.symmetry import Names, periodic_along, periodic_names
 from ...tensors import as_tensor
+from .evidence import glance
 from .frames import Frame, followed, frames_of, standing
+from .profiles import independent, profile_template, typical_template
 from .survey import Survey
 
 _HIGHEST = (8, 2, 2)  # harmonic tried, by the number of periodic axes
 _FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usable phase
 
 
-def candidates(survey: Survey, layout: Layout, setting: Any) -> list[Frame]:
-    """The frame that `setting` names. For "auto", the candidates: likeliest first, and no shift last."""
+def candidates(survey: Survey, layout: Layout, setting: Any, sets: list[Names] | None = None) -> list[Frame]:
+    """The frame that `setting` names, under the first of the sets of symmetries. By default, the periodic axes.
+
+    For "auto", the candidates under each set: likeliest first, and no shift last.
+    """
     word, still = setting if isinstance(setting, str) else None, standing(survey, Template(layout))
-    if setting is None or word == "none" or (word == "auto" and not layout.grid.periods):
+    sets = list(dict.fromkeys([periodic_names(layout.grid), ()])) if sets is None else sets
+    if setting is None or word == "none":
         return [still]
-    if not layout.grid.periods:
-        cause = "no periodic axis" if layout.grid.mask is None else "masked points, which a shift would move"
-        raise InputError(f"a template cannot align data that has {cause}; set template to auto or none")
     if word == "auto":
-        if not (tried := _worth_trying(survey, layout)):
-            return [still]
-        waves = _Waves(survey, layout, tried)
-        return [*map(waves.frame, _likeliest(waves.weakest())), still]
-    if word is None and (harmonics := as_harmonics(setting, layout)) is not None:
+        groups = [_automatic(survey, layout, names) if names else [still] for names in sets]
+        # Where it is open which axes to shift along, that takes the place of a second harmonic.
+        most = 1 if sum(bool(g) and isinstance(g[0].template, HarmonicTemplate) for g in groups) > 1 else None
+        if frames := [frame for group in groups for frame in group[:most]]:
+            return frames
+        word = "profile"
+    if not (names := sets[0]):
+        cause = "no periodic axis" if layout.grid.mask is None else "masked points, which a shift would move"
+        cause = "no symmetries given" if layout.grid.periods else cause
+        raise InputError(f"a template cannot align data that has {cause}; set template to auto or none")
+    if word is None and (harmonics := as_harmonics(setting, layout, names)) is not None:
         # Among the same waves as in a search, so that pinning its choice gives its model to the last bit.
-        waves = _Waves(survey, layout, list(dict.fromkeys([*_worth_trying(survey, layout), *harmonics])))
+        waves = _Waves(survey, layout, names, list(dict.fromkeys([*_worth_trying(survey, layout, names), *harmonics])))
         if min(waves.strengths[:, waves.harmonics.index(harmonic)].max() for harmonic in harmonics) < _FAINT:
             raise InputError(f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto")
         return [waves.frame(harmonics)]
+    if word == "profile":
+        _check_grip(layout, names, sample := glance(survey.data, layout), "data")
+        return frames_of(survey, [typical_template(layout, names, sample)])
     profile = layout.centre(survey.data.read(0, [0]))[0].clone() if word == "first" else _as_profile(setting, layout)
-    template = ProfileTemplate(layout, profile)
-    tangents = template.tangents()
-    stiffness = torch.linalg.eigvalsh(layout.dot(tangents, tangents)) * template.periods().min() ** 2
-    if not stiffness[0] > 1e-16 * layout.energy(profile):
-        raise InputError("the template is flat along a periodic axis, so it cannot fix a shift; choose another")
-    return frames_of(survey, [template])
+    _check_grip(layout, names, profile[None], "template")
+    return frames_of(survey, [profile_template(layout, names, profile)])
 
 
-def as_harmonics(setting: Any, layout: Layout) -> tuple[Harmonic, ...] | None:
-    sizes = periodic_shape(layout.grid)
+def _automatic(survey: Survey, layout: Layout, names: Names) -> list[Frame]:
+    if not _are_periodic(layout.grid, names):
+        return candidates(survey, layout, "profile", [names])
+    if not (tried := _worth_trying(survey, layout, names)):
+        return []
+    waves = _Waves(survey, layout, names, tried)
+    return [*map(waves.frame, _likeliest(waves.weakest()))]
+
+
+def _are_periodic(grid: Grid, names: Names) -> bool:
+    return set(names) <= set(periodic_names(grid))
+
+
+def _check_grip(layout: Layout, names: Names, fields: Tensor, what: str) -> None:
+    if idle := [name for name in names if name not in independent(layout, names, fields)]:
+        raise InputError(
+            f"the {what} is flat along {idle[0]}, or changes along it only as under the other symmetries, so it cannot "
+            f"fix that shift; choose another template, or leave {idle[0]} out of symmetries"
+        )
+
+
+def as_harmonics(setting: Any, layout: Layout, names: Names) -> tuple[Harmonic, ...] | None:
+    sizes = periodic_shape(periodic_along(layout.grid, names))
     if isinstance(setting, Integral) and not isinstance(setting, bool):
         matrix = int(setting) * np.eye(len(sizes), dtype=int)
     elif isinstance(setting, list | tuple) and len(sizes) > 1 and np.shape(setting) == (len(sizes),) * 2:
         matrix = np.asarray(setting)
     else:
         return None
+    if not _are_periodic(layout.grid, names):
+        raise InputError(f"harmonics fix shifts along periodic axes alone, not {list(names)}; set template to auto")
     if matrix.dtype.kind != "i" or not round(np.linalg.det(matrix)) or (2 * abs(matrix) >= sizes).any():
         raise InputError(
             f"template harmonics must be whole, not zero or parallel, and below {min(sizes) / 2:g} on this grid; "
@@ -73,16 +105,17 @@ def _as_profile(setting: Any, layout: Layout) -> Tensor:
         if tuple(profile.shape) == layout.shape and bool(profile.isfinite().all()):
             return layout.pack(profile).clone()
     raise InputError(
-        f"template must be auto, none, first, a harmonic such as 1, or a finite field of shape {layout.shape}"
+        f"template must be auto, none, first, profile, a harmonic such as 1, or a finite field of shape {layout.shape}"
     )
 
 
 class _Waves:
     """The phase and the strength of many harmonics in every snapshot, from one pass."""
 
-    def __init__(self, survey: Survey, layout: Layout, harmonics: list[Harmonic]) -> None:
-        self.survey, self.layout, self.harmonics = survey, layout, harmonics
-        grid, periodic = layout.grid, periodic_dims(layout.grid)
+    def __init__(self, survey: Survey, layout: Layout, axes: Names, harmonics: list[Harmonic]) -> None:
+        self.survey, self.layout, self.axes, self.harmonics = survey, layout, axes, harmonics
+        grid = periodic_along(layout.grid, axes)
+        periodic = periodic_dims(grid)
         across = grid.weights.sum(periodic, keepdim=True)
         along = grid.weights / across
 
@@ -111,12 +144,14 @@ class _Waves:
 
     def frame(self, group: tuple[Harmonic, ...]) -> Frame:
         waves = torch.tensor([self.harmonics.index(harmonic) for harmonic in group], device=self.phases.device)
-        template = HarmonicTemplate.of(self.layout, group, self.profiles[waves])
-        return followed(self.survey, template, template.marks_at(self.phases[:, waves]))
+        template = HarmonicTemplate.of(self.layout, self.axes, group, self.profiles[waves])
+        frame = followed(self.survey, template, template.marks_at(self.phases[:, waves]))
+        return replace(frame, strength=float(self.strengths[:, waves].min()))
 
 
-def _worth_trying(survey: Survey, layout: Layout) -> list[Harmonic]:
-    sizes = periodic_shape(layout.grid)
+def _worth_trying(survey: Survey, layout: Layout, axes: Names) -> list[Harmonic]:
+    grid = periodic_along(layout.grid, axes)
+    sizes = periodic_shape(grid)
     top, zero = _HIGHEST[len(sizes) - 1], (0,) * len(sizes)
     waves = [
         h
@@ -125,7 +160,7 @@ def _worth_trying(survey: Survey, layout: Layout) -> list[Harmonic]:
     ]
     if len(sizes) > 1 or sizes[0] <= 2 * top + 2:
         return waves
-    (along,) = periodic_dims(layout.grid)
+    (along,) = periodic_dims(grid)
 
     def power(fields: Tensor, rows: slice) -> Tensor:
         spectrum = torch.fft.rfft(layout.centre(fields), dim=along).movedim(along, 1)

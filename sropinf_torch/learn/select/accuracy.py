@@ -57,7 +57,7 @@ class Yardstick:
         scored = torch.cat([split.scored[split.members] for split in splits])
 
         def against(size: Tensor) -> float:
-            own, other = ((energy[rows] * scored).sum(1) for energy in (self.centred, size))
+            own, other = ((energy[rows] * scored).sum(1) for energy in (samples.energy, size))
             return float((own.new_tensor(centred) * (own / other).sqrt()).nan_to_num(math.inf, math.inf).mean())
 
         if not all(map(math.isfinite, centred)):

@@ -29,6 +29,7 @@ class FitOptions:
     delta: float
     naive_speed: bool
     validate: bool
+    symmetries: Any = None
     equation: PDE | None = None  # the teacher, or None to identify one when it is needed
     lessons: bool | str = False  # True for those that validation asks for, or the one to take without asking
     highest_rank: int = MAX_RANK  # that the search may choose
@@ -50,6 +51,9 @@ class FitOptions:
             **others,
         )
         wanted = options.searches if _is_auto(equation) else equation is not False
+        if options.symmetries is None and (options.rank is None or options.penalties is None):
+            chooses = isinstance(options.template, str) and options.template in ("auto", "profile")
+            options = replace(options, symmetries="auto" if chooses else None)
         return replace(options, lessons=wanted if _is_auto(teach) else teach)
 
     @property
@@ -69,6 +73,10 @@ class FitOptions:
     @property
     def finds_template(self) -> bool:
         return _is_auto(self.template)
+
+    @property
+    def finds_symmetries(self) -> bool:
+        return _is_auto(self.symmetries)
 
 
 def _is_auto(value: Any) -> bool:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,11 +13,16 @@ from ...errors import InputError, collecting_warnings
 from ...limits import MAX_RANK
 from ...modelfile import finite
 from ...rom.features import Features, Penalty
+from ...rom.profile import ProfileTemplate
 from ...rom.template import Template
 from ...space.layout import Layout
+from ...space.snapshots import Snapshots
+from ...space.symmetry import PHASE, Names
 from ..reduce.align import Aligned, Reduction, align
+from ..reduce.evidence import calms, glance, symmetry_sets
 from ..reduce.frames import frames_of
 from ..reduce.offset import checked_offsets, find_offsets
+from ..reduce.profiles import independent, typical_template
 from ..reduce.rank import modes_for
 from ..reduce.samples import pod
 from ..reduce.survey import Survey, measured, survey_of
@@ -35,6 +41,8 @@ from .validation import Extra, Split, escape_from, make_splits
 _RETRIES = 12  # candidates to refit before settling for the least bad
 _SLACK = 3.0  # how much worse than in validation a refitted or a fallback model may be
 _FEW = 4  # more modes than this can stand in for a constant term
+_WEAK = 0.25  # a harmonic's strength, where a pure wave has 0.7, below which a profile may align better
+_OTHER_RANKS = {1: 20, 2: 10, 3: 8}  # by degree: the highest that a search tries once its own degree has failed
 
 
 @dataclass(frozen=True)
@@ -62,10 +70,15 @@ def select(
     """
     with torch.no_grad(), collecting_warnings(silent=True) as messages:
         survey = survey_of(reader, without_flat=options.has_offset)
-        data, (layout, features) = survey.data, _layout_and_features(survey, options)
-        frames = candidates(survey, layout, options.template)[: None if options.searches else 1]
-        if earlier is not None and earlier.suitable is not None:
-            frames = [frame for frame in frames if frame.template.setting == earlier.suitable.setting] or frames
+        data, sets = survey.data, symmetry_sets(survey.data, options.template, options.symmetries)
+        layout, features = _layout_and_features(survey, options, sets)
+        frames = candidates(survey, layout, options.template, sets)[: None if options.searches else 1]
+        is_weak = max(frame.strength for frame in frames) < _WEAK
+        if earlier is not None and (known := earlier.suitable) is not None:
+            kind = known.symmetries, known.setting
+            frames = [
+                frame for frame in frames if (frame.template.symmetries, frame.template.setting) == kind
+            ] or frames
         splits, how = make_splits(data, features, options.validate)
         (whole,), own = make_splits(data, features, validate=False)[0], None
         if more is not None:
@@ -81,7 +94,8 @@ def select(
         if options.searches:
             share = yardstick.share if options.penalties is None else 1.0
             search = Search(features, splits, options.delta, options.penalties, reader.team, reader.progress, share)
-            search = _searched(search, reduction, smoothings, options)
+            spare = partial(_profile, data, layout, sets[0])
+            search = _searched(search, reduction, smoothings, options, spare, is_weak)
             rung, pair, fitted = _refit(search, reduction, options.rank, whole)
             suitable = search.telling_template()
             validation = yardstick.errors(fitted.samples, splits, rung.members[pair])
@@ -100,7 +114,7 @@ def select(
     return Selection(fitted, options, first, training, validation, messages + fitted.messages, suitable)
 
 
-def _layout_and_features(survey: Survey, options: FitOptions) -> tuple[Layout, Features]:
+def _layout_and_features(survey: Survey, options: FitOptions, sets: list[Names]) -> tuple[Layout, Features]:
     data = survey.data
     degree = 2 + data.store.is_complex if options.degree is None else options.degree
     features = make_features(data, degree, options.constant, options.dependence)
@@ -109,23 +123,71 @@ def _layout_and_features(survey: Survey, options: FitOptions) -> tuple[Layout, F
         raise InputError("validation needs 4 snapshots in each trajectory; add more, or give rank and penalty")
     offsets: Tensor | None = None
     if options.finds_offset:
-        offsets, constant = find_offsets(survey, options.scales, options.template)
+        offsets, constant = find_offsets(survey, options.scales, options.template, sets)
         features = replace(features, constant=features.constant or constant)
     elif options.has_offset:
         offsets = checked_offsets(options.offset, data)
     return survey.layout(options.scales, offsets), features
 
 
-def _searched(search: Search, reduction: Reduction, smoothings: list[bool], options: FitOptions) -> Search:
-    """Climb in each frame that could win, and finish."""
+def _searched(
+    search: Search,
+    reduction: Reduction,
+    smoothings: list[bool],
+    options: FitOptions,
+    spare: Callable[[], Template | None],
+    is_weak: bool,
+) -> Search:
+    """Climb in each frame that could win, and finish. A `spare` template is made only if the harmonics fall short."""
+
+    def climb(template: Template) -> None:
+        aligned = reduction.aligned(template)
+        rank = _whole_rank(aligned, options.rank)
+        for smoothing in smoothings:
+            search.climb(aligned, smoothing, rank, options.highest_rank)
+
+    moving = [template for template in reduction.templates if template.shifts]
+    for template in moving:
+        climb(template)
+    error = min((rung.error for rung in search.rungs), default=math.inf)
+    is_free = options.finds_template and (options.rank is None or options.penalties is None)
+    has_profile = any(isinstance(template, ProfileTemplate) for template in moving)
+    if is_free and not has_profile and error > (10 * search.exact if is_weak else search.large):
+        profile = spare()
+        if profile is not None and reduction.add(frames_of(reduction.survey, [profile])[0]):
+            climb(profile)
     for template in reduction.templates:
-        if template.shifts or not search.shift_suffices():
-            aligned = reduction.aligned(template)
-            rank = _whole_rank(aligned, options.rank)
-            for smoothing in smoothings:
-                search.climb(aligned, smoothing, rank, options.highest_rank)
+        if not template.shifts and not search.shift_suffices():
+            climb(template)
     search.finish()
-    return _with_constant(search) if options.finds_offset and not search.features.constant else search
+    search = _with_constant(search) if options.finds_offset and not search.features.constant else search
+    return search if options.penalties is not None else _with_other_terms(search, options)
+
+
+def _profile(data: Snapshots, layout: Layout, names: Names) -> Template | None:
+    sample = glance(data, layout)
+    if not names or independent(layout, names, sample) != names or not calms(layout, names, sample):
+        return None
+    return typical_template(layout, names, sample)
+
+
+def _with_other_terms(search: Search, options: FitOptions) -> Search:
+    """If no candidate is good, though a few modes hold the data, try the other degrees and a constant term."""
+    best, own = search.ordered()[0], search.features
+    degrees = (1, 2, 3) if options.degree is None else (own.degree,)
+    found, bar = search, best.error / 2
+    for features in (replace(own, degree=degree, constant=own.constant or options.finds_offset) for degree in degrees):
+        top, rank = min(_OTHER_RANKS[features.degree], options.highest_rank), _whole_rank(best.aligned, options.rank)
+        is_new = (features.degree, features.constant) != (own.degree, own.constant)
+        if not is_new or (rank or 0) > top or found.ordered()[0].error <= search.large:
+            continue
+        if float(torch.cat([fold.floors(rank or top) for fold in best.folds]).mean()) < min(bar, search.large):
+            again = replace(search, features=features, rungs=[])
+            again.climb(best.aligned, best.smoothing, rank, top)
+            if again.ordered()[0].error < bar:
+                again.finish()
+                found, bar = again, again.ordered()[0].error / 2
+    return found
 
 
 def _with_constant(search: Search) -> Search:
@@ -181,14 +243,18 @@ def _report(
     fitted: Fitted, runs: int, options: FitOptions, training: Errors, validation: Errors | None
 ) -> dict[str, Any]:
     aligned, layout = fitted.aligned, fitted.samples.template.layout
+    speeds = dict(zip(aligned.template.symmetries, aligned.speed(runs), strict=True))
+    frequency = speeds.pop(PHASE, None)
     return {
+        "symmetries": list(aligned.template.symmetries),
         "template": aligned.template.setting,
         "smoothing": fitted.choices.smoothing,
         "taught": None,
         "offset": list(layout.offsets or [0.0] * layout.channel_shape[0]) if options.has_offset else None,
         "constant": fitted.model.features.constant,
-        "travelling": aligned.travels,
-        "speed": aligned.speed(runs),
+        "travelling": any(name != PHASE for name in aligned.moving),
+        "speed": list(speeds.values()),
+        "frequency": frequency,
         "projection_error": fitted.samples.projection_error,
         "training_error": finite(training.relative),
         "fluctuation_error": finite((validation or training).fluctuation),
@@ -200,7 +266,13 @@ def _trials(search: Search, chosen: Rung) -> dict[str, Any]:
     return {
         "penalty_map": [[*pair, finite(score)] for pair, score in chosen.scores.items()],
         "ranks": [
-            {"template": r.aligned.template.setting, "smoothing": r.smoothing, "rank": r.rank, "error": finite(r.error)}
+            {
+                "symmetries": list(r.aligned.template.symmetries),
+                "template": r.aligned.template.setting,
+                "smoothing": r.smoothing,
+                "rank": r.rank,
+                "error": finite(r.error),
+            }
             for r in search.rungs
         ],
     }

@@ -30,11 +30,12 @@ def judge(
     """The report's `trusted`, `verdict`, `cause` and `cause_code`.
 
     Args:
-        errors: by what they were measured on. The worst decides.
+        errors: by what they were measured on. The first that is poor is cited, and otherwise the worst.
         escape: when a forecast that goes on past the data runs away, if it does.
         causes: gives the suspects for an error, likeliest first. It is read no further than the first.
     """
-    where, worst = max(errors.items(), key=lambda item: item[1].excess)
+    poor = [item for item in errors.items() if item[1].excess > 1]
+    where, worst = poor[0] if poor else max(errors.items(), key=lambda item: item[1].excess)
     runaway = None if escape is None else _runaway(escape)
     cause: Cause | None
     if worst.excess > 1:
