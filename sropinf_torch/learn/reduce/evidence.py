@@ -20,8 +20,14 @@ _STILL, _WOBBLE, _MOVING = 0.003, 0.1, 0.5  # standard deviations of an angle, i
 
 
 def glance(data: Snapshots, layout: Layout) -> Tensor:
-    """The centred channels of a few evenly spread snapshots. Every process reads the same."""
-    return layout.centre(read_rows(data, sample_rows(data, _ROWS, _VALUES)))
+    """The centred channels of a few snapshots. Every process reads the same."""
+    return layout.centre(read_rows(data, _rows(data)))
+
+
+def _rows(data: Snapshots) -> np.ndarray:
+    """Spread unevenly, since even steps may match a period and so hide the motion."""
+    rows = sample_rows(data, _ROWS, _VALUES)
+    return rows + (np.arange(len(rows)) ** 2 * 0.618034 % 1 * np.diff(rows, append=sum(data.counts))).astype(int)
 
 
 def symmetry_sets(data: Snapshots, template: Any, symmetries: Any) -> list[Names]:
@@ -43,7 +49,7 @@ def calms(layout: Layout, names: Names, sample: Tensor) -> bool:
 
 def _plausible(data: Snapshots, layout: Layout) -> list[Names]:
     u, periodic = glance(data, layout), periodic_names(data.grid)
-    rows = sample_rows(data, _ROWS, _VALUES)
+    rows = _rows(data)
     runs = torch.as_tensor(np.searchsorted(np.cumsum(data.counts), rows, "right"), device=u.device)
     varying = u - (u * data.grid.weights).sum(tuple(range(2, u.ndim)), keepdim=True)
     # Each field counts alike, whatever its units.
@@ -93,7 +99,9 @@ def _moves(layout: Layout, shift: Shift, varying: Tensor, times: Tensor) -> bool
         waves = torch.fft.rfft(line, norm="forward")[..., 1 : max(2, (line.shape[-1] + 1) // 2)].flatten(1)
         wave = waves[:, waves.abs().square().sum(0).argmax()]
         if wave.abs().square().mean() > 1e-3 * layout.energy(field).mean():
-            angle, times = (wave * wave.mean().conj()).angle(), times - times.mean()
+            squared = wave.square()  # a wave that stands may still change its sign, or fade
+            angle = (squared * squared.mean().conj()).angle() / 2 * (squared.abs() / squared.abs().mean()).sqrt()
+            times = times - times.mean()
             spread, drift = float(angle.square().mean().sqrt()), float((angle @ times).abs() / times.norm())
             if spread < _STILL or (spread < _WOBBLE and drift < 0.5 * float(angle.norm())):
                 return False
@@ -103,8 +111,8 @@ def _moves(layout: Layout, shift: Shift, varying: Tensor, times: Tensor) -> bool
 
 def _turns(layout: Layout, shifts: Names, u: Tensor) -> bool:
     aligned, shift = at_rest(layout, (*shifts, PHASE), u)
-    angle = shift[:, -1] - shift[len(shift) // 2, -1]
-    spread = float(torch.atan2(angle.sin(), angle.cos()).std(correction=0))
+    angle = 2 * (shift[:, -1] - shift[len(shift) // 2, -1])  # half a turn may only be a change of sign
+    spread = float(torch.atan2(angle.sin(), angle.cos()).std(correction=0)) / 2
     if not _STILL < spread <= _MOVING:
         return spread > _MOVING
     return unrest(layout, aligned) < _CALMER * unrest(layout, at_rest(layout, shifts, u)[0])

@@ -32,6 +32,7 @@ class FitOptions:
     symmetries: Any = None
     equation: PDE | None = None  # the teacher, or None to identify one when it is needed
     lessons: bool | str = False  # True for those that validation asks for, or the one to take without asking
+    may_turn: bool = True  # whether the search may reduce the phase
     highest_rank: int = MAX_RANK  # that the search may choose
 
     @classmethod

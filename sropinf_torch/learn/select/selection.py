@@ -71,6 +71,7 @@ def select(
     with torch.no_grad(), collecting_warnings(silent=True) as messages:
         survey = survey_of(reader, without_flat=options.has_offset)
         data, sets = survey.data, symmetry_sets(survey.data, options.template, options.symmetries)
+        sets = [names for names in sets if options.may_turn or PHASE not in names]
         layout, features = _layout_and_features(survey, options, sets)
         frames = candidates(survey, layout, options.template, sets)[: None if options.searches else 1]
         is_weak = max(frame.strength for frame in frames) < _WEAK
@@ -97,6 +98,8 @@ def select(
             spare = partial(_profile, data, layout, sets[0])
             search = _searched(search, reduction, smoothings, options, spare, is_weak)
             rung, pair, fitted = _refit(search, reduction, options.rank, whole)
+            if options.finds_offset and PHASE in sets[0] and PHASE not in rung.aligned.template.symmetries:
+                return select(reader, replace(options, may_turn=False), more, earlier)  # the offset was the phase's
             suitable = search.telling_template()
             validation = yardstick.errors(fitted.samples, splits, rung.members[pair])
             report = {"validation": how, "validation_error": finite(validation.relative), **_trials(search, rung)}
