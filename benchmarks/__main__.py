@@ -6,13 +6,14 @@ import time
 import traceback
 import warnings
 from importlib import import_module
+from pathlib import Path
 
 from . import report
 
-PARTS = ("solvers", "pipeline", "scaling", "large", "accuracy", "identification")
+PARTS = ("solvers", "pipeline", "example", "scaling", "large", "accuracy", "identification")
 
 
-def run_part(name: str, quick: bool, **options: float | None) -> bool:
+def run_part(name: str, quick: bool, **options: float | Path | None) -> bool:
     """Whether it finished. One that fails says so in the report, and the others still run."""
     report.heading(name.capitalize())
     start = time.perf_counter()
@@ -31,6 +32,7 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="a smoke run, whose figures mean little")
     parser.add_argument("--gigabytes", type=float, help="about how large a file `large` writes; default: 5")
+    parser.add_argument("--run", type=Path, help="a folder of `train kolmogorov` for `example`; default: train now")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.parts if name not in PARTS]:
         parser.error(f"unknown part {unknown[0]}; choose from {', '.join(PARTS)}")
@@ -43,7 +45,7 @@ def main() -> int:
     describe()
     if arguments.quick:
         report.say("**A quick run**: the work is cut down, so the targets do not apply.")
-    options = {"large": {"gigabytes": arguments.gigabytes}}
+    options = {"large": {"gigabytes": arguments.gigabytes}, "example": {"folder": arguments.run}}
     parts = dict.fromkeys(arguments.parts or PARTS)
     finished = [run_part(name, arguments.quick, **options.get(name, {})) for name in parts]
     return 0 if all(finished) else 1
