@@ -70,9 +70,9 @@ def block_rows(values: int, device: torch.device) -> int:
     return max(1, _BLOCK_VALUES[device.type == "cpu"] // values)
 
 
-def by_blocks(function: Callable[..., Tensor], *rows: Tensor) -> Tensor:
-    """function(*rows), for one that treats each row alone, a block at a time."""
-    size = block_rows(rows[0][0].numel(), rows[0].device)
+def by_blocks(function: Callable[..., Tensor], *rows: Tensor, width: int = 0) -> Tensor:
+    """function(*rows), for one that treats each row alone, a block at a time. `width` is that of a wider result."""
+    size = block_rows(max(width, rows[0][0].numel()), rows[0].device)
     result = None
     for first in range(0, len(rows[0]), size):
         block = function(*(values[first : first + size] for values in rows))

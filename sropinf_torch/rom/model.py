@@ -11,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from ..autodiff import in_transform, is_tracked
 from ..errors import InputError, warn
 from ..integrate.iterate import iterate
 from ..integrate.monomials import monomial_count, monomial_table
@@ -23,7 +24,7 @@ from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, as_state, from_state, present, write_record
 from ..space.grid import Grid
 from ..space.layout import Layout
-from ..tensors import Array, as_tensor, positive
+from ..tensors import Array, as_tensor, by_blocks, positive
 from .basis import Basis, Scaled
 from .features import Features, Penalty
 from .inputs import (
@@ -119,7 +120,14 @@ class ReducedModel(nn.Module):
         """States (..., rank + shifts) to fields (..., [field,] *space)."""
         y = self._states(y)
         self._check_room(y.shape[:-1])
-        return self.layout.restore(self.basis.decode(y))
+
+        def fields(states: Tensor) -> Tensor:
+            return self.layout.restore(self.basis.decode(states))
+
+        if y.ndim < 2 or not y.numel() or in_transform() or is_tracked(y):
+            return fields(y)
+        # Blocks keep the temporaries in cache, which more than halves the time for large fields.
+        return by_blocks(fields, y.flatten(0, -2), width=self.basis.modes[0].numel()).unflatten(0, y.shape[:-1])
 
     def integrate(
         self,

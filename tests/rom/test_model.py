@@ -77,6 +77,14 @@ def test_the_safeguard_keeps_the_speed_finite_on_the_singular_slice(single):
     assert guarded(0, 0 * y).isfinite().all() and plain(0, 0 * y).isnan().any()
 
 
+def test_many_states_decode_as_each_does_alone(paper):
+    y = tensor(np.random.default_rng(0).standard_normal((3, 700, 6)))
+    y[1, 400] = math.nan
+    u = paper.decode(y)
+    close(u[2, 699], paper.decode(y[2, 699]), 1e-13)
+    assert u.isnan().any(-1).nonzero().tolist() == [[1, 400]]
+
+
 def test_a_failed_member_stays_in_the_forecast(paper, single):
     forecast = paper.predict(torch.stack([single.u[0, 0], single.u[0, 0] * math.nan]), single.t)
     assert forecast.status.tolist() == [0, 1] and forecast.failed_at[1] == 0
