@@ -188,7 +188,7 @@ def test_work_stays_on_the_chosen_device(run, line, device):
         (f"{SAMPLED} --members 3 --vary nu=2,1", "low end first"),
         (f"{SAMPLED} --members 3 --vary mu=1,2", "no parameter mu"),
         (f"{SAMPLED} --members 3 --vary nu=1,2 --parameters 1", "clash"),
-        (f"{SAMPLED} --members 3 --parameters 0.1 --harmonics 16", "harmonics must be below 16"),
+        (f"{SAMPLED} --members 3 --parameters 0.1 --harmonics 16", "whole and below 16"),
         (f"{SAMPLED} --members 1e12 --parameters 0.1", "several runs"),
         ("runs.npz --members 3 --vary nu=1,2", "around one state, but there are 3"),
         ("runs.npz --parameters 0.1,0.2", "has 2 entries"),
