@@ -51,7 +51,7 @@ def _warn_if_without_phase(template: Template, u: Tensor) -> None:
 
 def warn_at_ends(template: Template, t: Tensor, shift: Tensor) -> None:
     """For forecasts' shifts (member, time, shift)."""
-    if bool(template.periods().isfinite().all()):
+    if not template.has_ends:
         return
     low, high = template.leeway()
     for name, beyond in zip(template.symmetries, ((shift < low) | (shift > high)).unbind(-1), strict=True):

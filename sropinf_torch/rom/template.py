@@ -34,6 +34,11 @@ class Template:
         return len(self.symmetries)
 
     @property
+    def has_ends(self) -> bool:
+        """Whether it shifts along an open axis."""
+        return any(math.isinf(action.period) for action in self.actions)
+
+    @property
     def setting(self) -> object:
         """The value of `fit`'s argument `template` that gives this one."""
         return "none"

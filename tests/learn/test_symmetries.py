@@ -180,6 +180,20 @@ def test_the_speed_of_a_front_follows_its_parameter():
     close(model.predict(u[0, 0], T, [1.5]).u[0], np.tanh(LINE - 14 - 1.5 * T[:, None]), 1e-3)
 
 
+def test_the_reported_error_includes_what_a_coarse_open_axis_loses():
+    u = waves.soliton(LINE - 15, T, 2.0)
+    model = sr.fit(sr.Snapshots(u, T, x=LINE))
+    error = float(sr.relative_error(model.predict(u[0], T).u[0], u))
+    assert model.symmetries == ("x", "phase") and model.report["training_error"] == pytest.approx(error, rel=0.5)
+
+
+def test_a_wave_that_saturates_gets_the_cubic_terms_that_it_needs():
+    t = 2.5 * T[:, None]
+    u = np.cos(np.arange(32) * TAU / 32 - t) / np.sqrt(1 + 24 * np.exp(-0.8 * t))
+    model = early(u, t[:, 0], length=TAU)
+    assert model.features.degree == 3 and late_error(model, u, t[:, 0]) < 1e-4
+
+
 def test_a_pulse_without_clear_harmonics_gets_a_profile():
     x = np.arange(512) * 200 / 512
     clean = np.exp(-((x - 50 - 20 * T[:, None]) ** 2))

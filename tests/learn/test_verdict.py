@@ -8,6 +8,8 @@ import torch
 from toys import TAU, bump, points, tensor, times
 
 import sropinf_torch as sr
+from sropinf_torch.learn.select.accuracy import Errors
+from sropinf_torch.learn.select.verdict import judge
 
 T, X = times(6, 121)[:, None], points(64)
 NOISE = tensor(np.random.default_rng(0).standard_normal((121, 64)))
@@ -90,3 +92,8 @@ def test_a_travelling_field_keeps_its_shift_when_a_standard_model_merely_ties():
     t = 100 + T[:100] + tensor(np.random.default_rng(0).uniform(-0.02, 0.02, (100, 1)))
     model = sr.fit(sr.Snapshots(torch.sin(points(32) - 2 * t), t, TAU))
     assert (model.rank, model.shifts) == (1, 1)
+
+
+def test_a_poor_validation_error_is_cited_before_a_worse_training_error():
+    errors = {"validation": Errors(0.2, 0.2, 0.3), "training": Errors(0.4, 0.4, 0.6)}
+    assert judge(errors, None, lambda _: [])["verdict"].startswith("The validation error is large, 30.0%")

@@ -27,7 +27,7 @@ class Aligned:
     survey: Survey
     span: Span
     coordinates: Tensor  # (row, vector)
-    lost: Tensor  # (row,): the energy outside the span, which is rounding error unless the rank is high
+    lost: Tensor  # (row,): the energy outside the span, or lost to an open axis; else rounding, unless the rank is high
     shift: Tensor  # (row, shift)
     leap: float  # the largest turn of the phase between snapshots, in radians, that had to be guessed
     fluctuation: Tensor  # (row,): the squared distance from the survey's mean, before aligning
@@ -116,11 +116,15 @@ def align(
     mean = layout.centre(survey.mean)
 
     def absorb(fields: Tensor, rows: slice) -> Tensor:
-        u, shifts = layout.centre(fields), []
+        u, found = layout.centre(fields), []
         for frame, compressor in zip(frames, compressors, strict=True):
-            shifts.append(frame.template.settle(u, frame.shift[rows]))
-            compressor.add(frame.template.move(u, -shifts[-1]).flatten(1), root)
-        return torch.cat([layout.energy(u - mean)[:, None], *shifts], 1)
+            template, shift = frame.template, frame.template.settle(u, frame.shift[rows])
+            still = template.move(u, -shift)
+            compressor.add(still.flatten(1), root)
+            # A shift along an open axis crops and interpolates, so no model can give all of the field back.
+            missed = layout.energy(u - template.move(still, shift)) if template.has_ends else u.new_zeros(len(u))
+            found += [shift, missed[:, None]]
+        return torch.cat([layout.energy(u - mean)[:, None], *found], 1)
 
     def own_part() -> list[Tensor]:
         if not compressors:
@@ -131,13 +135,13 @@ def align(
     def merge(one: list[Tensor], other: list[Tensor]) -> list[Tensor]:
         return list(merged([Compressed(*one), Compressed(*other)], room))
 
-    widths = [1, *(frame.template.shifts for frame in frames)]
-    fluctuation, *shifts = reader.scan("aligning and compressing", absorb).split(widths, 1)
+    widths = [1, *(width for frame in frames for width in (frame.template.shifts, 1))]
+    fluctuation, *found = reader.scan("aligning and compressing", absorb).split(widths, 1)
     results = []
-    for frame, shift in zip(frames, shifts, strict=True):
+    for frame, shift, missed in zip(frames, found[::2], found[1::2], strict=True):
         vectors, coordinates, lost, _ = reader.team.reduce(own_part, merge)
         path, leap = across_gaps(shift[table.row_index], table, frame.template.wavevectors())
-        span = Span(frame.template, vectors)
+        span, lost = Span(frame.template, vectors), lost + missed[:, 0]
         results.append(Aligned(survey, span, coordinates, lost, table.rows(path), leap, fluctuation[:, 0]))
     return results
 

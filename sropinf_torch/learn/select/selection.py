@@ -178,13 +178,14 @@ def _with_other_terms(search: Search, options: FitOptions) -> Search:
     """If no candidate is good, though a few modes hold the data, try the other degrees and a constant term."""
     best, own = search.ordered()[0], search.features
     degrees = (1, 2, 3) if options.degree is None else (own.degree,)
-    found, bar = search, best.error / 2
+    found, bar, good = search, best.error / 2, search.large / 5
+    room = min(bar, search.large) if best.error > search.large else best.error / 10  # for projection alone
     for features in (replace(own, degree=degree, constant=own.constant or options.finds_offset) for degree in degrees):
         top, rank = min(_OTHER_RANKS[features.degree], options.highest_rank), _whole_rank(best.aligned, options.rank)
         is_new = (features.degree, features.constant) != (own.degree, own.constant)
-        if not is_new or (rank or 0) > top or found.ordered()[0].error <= search.large:
+        if not is_new or (rank or 0) > top or found.ordered()[0].error <= good:
             continue
-        if float(torch.cat([fold.floors(rank or top) for fold in best.folds]).mean()) < min(bar, search.large):
+        if float(torch.cat([fold.floors(rank or top) for fold in best.folds]).mean()) < room:
             again = replace(search, features=features, rungs=[])
             again.climb(best.aligned, best.smoothing, rank, top)
             if again.ordered()[0].error < bar:
