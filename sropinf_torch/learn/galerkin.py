@@ -45,7 +45,7 @@ def galerkin(
     """
     data = checked_data(data)
     pde = checked_pde(pde, data)
-    samples = fixed_basis(data, rank, template, symmetries, scales)
+    samples = fixed_basis(data, rank, template, scales, symmetries)
     data, basis = samples.data, samples.basis
     query = pde_query(pde, basis, data.parameter_names)
     features = make_features(data, pde.degree, has_constant(pde, data), dependence)

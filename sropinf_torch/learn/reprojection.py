@@ -68,7 +68,7 @@ def reproject(
         constant = has_constant(source, data) if constant is None else constant
     features = make_features(data, 2 if degree is None else degree, bool(constant), dependence)
 
-    samples = fixed_basis(data, rank, "none" if discrete else template, symmetries, scales)
+    samples = fixed_basis(data, rank, "none" if discrete else template, scales, symmetries)
     query = _query(source, samples.basis, data.parameter_names, dt, discrete)
     a, parameters = _states(states, samples, features, query, discrete)
     weights = _solve_exactly(features, a, parameters, query, discrete)

@@ -56,7 +56,7 @@ def modes_for(rank: int | float, samples: Samples, amplitudes: Tensor) -> int:
     return int((amplitudes.square().cumsum(0) < rank * samples.energy.mean()).sum()) + 1
 
 
-def fixed_basis(data: Snapshots, rank: Any, template: Any, symmetries: Any, scales: Array) -> Samples:
+def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array, symmetries: Any = None) -> Samples:
     """Steps 1 and 2 of both algorithms, with nothing to search."""
     count = checked_rank(rank)
     assert count is not None

@@ -70,9 +70,8 @@ def select(
         is_weak = max(frame.strength for frame in frames) < _WEAK
         if earlier is not None and (known := earlier.suitable) is not None:
             kind = known.symmetries, known.setting
-            frames = [
-                frame for frame in frames if (frame.template.symmetries, frame.template.setting) == kind
-            ] or frames
+            same = [frame for frame in frames if (frame.template.symmetries, frame.template.setting) == kind]
+            frames = same or candidates(survey, layout, known.setting, [known.symmetries])  # a spare one
         splits, how = make_splits(data, features, options.validate)
         (whole,), own = make_splits(data, features, validate=False)[0], None
         if more is not None:
