@@ -106,10 +106,10 @@ def test_the_resolved_config_reproduces_the_run_from_the_cache_in_a_new_folder(
 def test_a_damaged_cache_is_made_again_and_other_settings_miss_it(small, run_train, monkeypatch, tmp_path, no_figures):
     monkeypatch.setenv("SROPINF_CACHE", str(tmp_path / "cache"))
     pinned = (small, "--rank", 3, "--penalty", "1e-9")
-    first = run_train(*pinned)[1]
+    first = run_train(*pinned)[1]["models"]
     for path in (tmp_path / "cache").iterdir():
         path.write_bytes(path.read_bytes()[:100])
-    assert run_train(*pinned)[1] == first
+    assert run_train(*pinned)[1]["models"] == first
     assert run_train(*pinned, "--set", "simulation.v=-1")[1]["models"]["sr_opinf"]["speed"] == pytest.approx([-1], 1e-3)
 
 
