@@ -28,7 +28,7 @@ RUNS = (
     "ostia.nc",
     "mrcosts.nc",
 )
-HEADER = ("File", "Reduced model", "Of the fluctuation", "Rank", "Cause", "Equation", "Best", "Wall time")
+HEADER = ("File", "Reduced model", "Of the fluctuation", "Rank", "Not trusted, for", "Equation", "Best", "Wall time")
 
 
 def run(quick: bool) -> None:
@@ -55,7 +55,7 @@ def _outcome(folder: Path, name: str, *options: str) -> list[str]:
         _mean(holdout["errors"]),
         _mean(holdout["fluctuation_errors"]),
         f"{reduced['rank']}{', taught' if reduced.get('taught') else ''}",
-        reduced.get("cause_code") or "",
+        "" if reduced["trusted"] else reduced["cause_code"],
         _mean(equation["splits"]["holdout"]["errors"]) if equation else "",
         metrics["best"] or "",
         duration(seconds),
