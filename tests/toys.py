@@ -99,6 +99,19 @@ def drift_2d():
     return pde, pde.simulate(bump(x - 1) * bump(y / 2 - 2), times(2, 41), 0.002)
 
 
+def fronts_2d():
+    """u_t = 8 u - 8 u^3 + laplacian(u) / 2 settles on two fronts, while its linear part grows by e^8 in unit time."""
+    pde = pde_of(
+        lambda s: 8 - s.k.square().sum(0) / 2,
+        lambda s, u_hat: -8 * s.to_spectrum(s.to_grid(u_hat) ** 3),
+        (45, 10),
+        (TAU, TAU),
+        degree=3,
+    )
+    x, y = pde.x
+    return pde, x.sin() + 0.4 * (3 * x).sin() * y.cos() + 0.3 * x.sin() * (2 * y + 1).sin()
+
+
 def channel():
     """Odd across the channel, so that its mean over y has no phase. Travels at 1.3."""
     t, x = times(3, 61), points(24)

@@ -67,7 +67,7 @@ def step(
     d3 = dynamics.rest(add(middle, a32, d2), lambda: clock(0.5)) - n1
     euler = add(multiply(whole, u), a41, n1)
     n4 = dynamics.rest(add(euler, a43, d3), lambda: clock(1.0))
-    u = add(add(euler, b2, d2 + d3), b4, n4 - n1)
+    u = dynamics.operator.spectral.real(add(add(euler, b2, d2 + d3), b4, n4 - n1))
     return u, dynamics.rest(u, lambda: clock(1.0)), n4
 
 

@@ -21,7 +21,7 @@ from ..tensors import Array, as_tensor, positive
 from . import stepper
 from .spectral import Spectral
 
-_BURST = 1000  # steps between checks for a blow-up
+_BURSTS = 1000, 20  # steps between checks for a blow-up: on a line, and where `Spectral.real` has work to do
 
 
 @dataclass(frozen=True)
@@ -100,16 +100,17 @@ def _march(
     u_hat = pde.spectral.forward(u0)
     _check_finite(u_hat, "is not finite at the start; correct u0")
     varying = any(isinstance(value, Signal) for value in given.values())
-    spectra, size = [u_hat], math.inf
+    spectra, size, burst = [u_hat], math.inf, _BURSTS[len(pde.grid.shape) > 1]
     for start, end in pairwise(times):
         steps = max(1, math.ceil((end - start) / dt * (1 - 1e-9)))
         # Even times differ by rounding error, which is no reason to set the stepper up again.
         if not math.isclose(size, (end - start) / steps, rel_tol=1e-12):
             size = (end - start) / steps
             advance = partial(_advance_with_inputs, pde, size, given) if varying else _stepper(pde, u_hat, size, given)
-        for done in range(0, steps, _BURST):
-            count = min(_BURST, steps - done)
-            u_hat, now = advance(u_hat.clone(), start + done * size, count), start + (done + count) * size
+        for done in range(0, steps, burst):
+            count = min(burst, steps - done)
+            u_hat = pde.spectral.real(advance(u_hat.clone(), start + done * size, count))
+            now = start + (done + count) * size
             _check_finite(u_hat, f"blew up before t = {now:g}; use a smaller dt or more points")
             if progress is not None:
                 progress((now - times[0]) / (times[-1] - times[0]))

@@ -48,6 +48,18 @@ class Spectral:
         kept = torch.fft.rfft(values, norm="forward")[..., : self.resolved.shape[-1]]
         return self.cut(torch.fft.fftn(kept, dim=self.dims[:-1], norm="forward"))
 
+    def real(self, u_hat: Tensor) -> Tensor:
+        """The spectrum of the real part, unless the field is complex.
+
+        With several axes, both k and -k are held where the last wavenumber is zero. Rounding gives them an imaginary
+        field, which no product sees, so an unstable linear term would let it grow for ever.
+        """
+        if len(self.dims) == 1 or self.is_complex:
+            return u_hat
+        first, others = u_hat[..., :1], self.dims[:-1]
+        mirror = first.flip(others).roll([1] * len(others), others).conj()
+        return torch.cat([(first + mirror) / 2, u_hat[..., 1:]], -1)
+
     def cut(self, u_hat: Tensor) -> Tensor:
         """The part of a finer grid's spectrum that this grid holds."""
         for dim, size in zip(self.dims, self.resolved.shape, strict=True):

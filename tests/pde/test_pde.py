@@ -113,3 +113,9 @@ def test_products_do_not_alias_on_any_grid(points, is_complex):
         1 + 1.5 * (2 * angle).cos() + (4 * angle).cos() * (points == (9,)),
         1e-12,
     )
+
+
+def test_a_plane_whose_linear_part_grows_stays_settled():
+    pde, start = toys.fronts_2d()
+    u = pde.simulate(start, [0, 4, 14], 0.02).u[0]
+    close(u[2], u[1], 1e-10)
