@@ -1,7 +1,7 @@
 """Forecasts of a batch of spectra, each member with its own time, step and status.
 
-The host chooses the steps, from two numbers per member and field that it waits for once a step. `compiled.py` is the
-same algorithm for real fields on a line, on the CPU.
+The host chooses the steps, from two numbers per member and field that it waits for once a step. `compiled/` is the
+same algorithm for real fields, on the CPU.
 """
 
 import math
@@ -147,10 +147,9 @@ def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options) -> Soluti
     """Spectra (member, field, *k) to (member, time, field, *k). The options have an entry for each field."""
     theta = dynamics.theta.values if isinstance(dynamics.theta, Signal) else dynamics.theta
     is_traced = in_transform() or is_tracked(u0) or is_tracked(theta)
-    spectral = dynamics.operator.spectral
-    plain = len(spectral.shape) == 1 and not spectral.is_complex and not dynamics.operator.is_coupled
+    plain = not dynamics.operator.spectral.is_complex and not dynamics.operator.is_coupled
     if plain and theta.ndim == 2 and u0.device.type == "cpu" and not is_traced and numba_works():
-        from .compiled import march_compiled  # Numba is slow to import
+        from .compiled.march import march_compiled  # Numba is slow to import
 
         return march_compiled(dynamics, u0, t, options)
     with np.errstate(all="ignore"):

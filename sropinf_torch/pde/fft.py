@@ -1,4 +1,4 @@
-"""Real Fourier transforms for kernels, of eight members at a time.
+"""Fourier transforms for kernels, of eight signals at a time.
 
 A forecast takes very many transforms of short vectors. There a library FFT spends most of its time on the call, and
 Numba has none. A grid of 3 x 2^n points is transformed as `size`, half as many, complex numbers. Products do not care
@@ -72,6 +72,26 @@ def _radix2(z: Pointer, size: int, gap: int, roots: Pointer, sign: float) -> Non
 
 
 @kernel
+def scramble(z: Pointer, size: int, roots: Pointer) -> None:
+    """From complex Fourier coefficients to values, in place."""
+    _radix3(z, size // 3, roots, 1.0)
+    gap = size // 3
+    while gap > 1:
+        gap //= 2
+        _radix2(z, size, gap, roots, 1.0)
+
+
+@kernel
+def unscramble(z: Pointer, size: int, roots: Pointer) -> None:
+    """And back, to `size` times the coefficients."""
+    gap = 1
+    while gap < size // 3:
+        _radix2(z, size, gap, roots, -1.0)
+        gap *= 2
+    _radix3(z, size // 3, roots, -1.0)
+
+
+@kernel
 def fold(source: Pointer, k: int, size: int, roots: Pointer, sign: float) -> tuple[Any, Any]:
     """Between a real signal's spectrum and that of its even points plus i times its odd ones."""
     (ar, ai), (br, bi) = get(source, k), get(source, size - k)
@@ -85,21 +105,13 @@ def to_values(u: Pointer, z: Pointer, size: int, roots: Pointer) -> None:
     for k in range(size):
         re, im = fold(u, k, size, roots, 1.0)
         put(z, k, re, im)
-    _radix3(z, size // 3, roots, 1.0)
-    gap = size // 3
-    while gap > 1:
-        gap //= 2
-        _radix2(z, size, gap, roots, 1.0)
+    scramble(z, size, roots)
 
 
 @kernel
 def to_folded(z: Pointer, size: int, roots: Pointer) -> None:
     """From values z, in place, to what `fold` with the sign -1 turns into 4 x size times their coefficients."""
-    gap = 1
-    while gap < size // 3:
-        _radix2(z, size, gap, roots, -1.0)
-        gap *= 2
-    _radix3(z, size // 3, roots, -1.0)
+    unscramble(z, size, roots)
     store(z, PAIR * size, load(z, 0, PAIR))
 
 

@@ -129,16 +129,25 @@ def test_a_wrong_start_is_refused(kdv):
         kdv.predict(np.ones((2, 3, 64)), [0, 1])
 
 
-@pytest.mark.parametrize("points", [32, 45])
+@pytest.mark.parametrize("points", [32, 45, (17, 24), (20, 15)])
 def test_the_compiled_solver_matches_pytorch(points, monkeypatch):
-    def nonlinear(pde, u_hat, nu):
-        a, b = pde.to_grid(u_hat).unbind(1)
-        return pde.to_spectrum(torch.stack([0.1 - a * b * b, a * a - b * pde.to_grid(1j * pde.k * u_hat[:, 0])], 1))
+    def along(pde, values):
+        return values if len(pde.grid.shape) == 1 else values[0] - 2 * values[1]
 
-    options = {"fields": ["a", "b"], "degree": 3, "parameters": {"nu": 0.1}}
-    pde = pde_of(lambda s, nu: -nu * s.k**2 - 1j * s.k, nonlinear, points, **options)
-    start = torch.stack([bump(pde.x), 0.5 * pde.x.sin()])
-    equation = sr.identify(pde.simulate(start, times(1, 21), 0.002, {"nu": [0.1, 0.3]}))
+    def linear(pde, nu):
+        return -nu * pde.k.square().sum_to_size(pde.k.shape[-len(pde.grid.shape) :]) - 1j * along(pde, pde.k)
+
+    def nonlinear(pde, u_hat, nu):
+        (a, b), slope = pde.to_grid(u_hat).unbind(1), pde.to_grid(1j * along(pde, pde.k) * u_hat[:, 0])
+        return pde.to_spectrum(torch.stack([0.1 - a * b * b, a * a - b * slope], 1))
+
+    length = toys.TAU if isinstance(points, int) else (toys.TAU, toys.TAU)
+    pde = pde_of(linear, nonlinear, points, length, fields=["a", "b"], degree=3, parameters={"nu": 0.1})
+    x, y = (pde.x, 0 * pde.x) if isinstance(points, int) else pde.x
+    start = torch.stack([bump(x) * bump(y, 1), 0.5 * (x + y).sin() + 0.2 * y.sin()])
+    each = ["a_{0}", "b_{0}", "nu a_{0}{0}", "nu b_{0}{0}", "b a_{0}"]
+    terms = ["1", "a^2", "a b^2", *(term.format(axis) for term in each for axis in "xy"[: start.ndim - 1])]
+    equation = sr.identify(pde.simulate(start, times(1, 21), 0.002, {"nu": [0.1, 0.3]}), terms)
     starts, nu = sr.perturb(start, pde.grid, 11, 0.2), np.linspace(0.1, 0.3, 11)
     starts[3] = torch.nan
     compiled = equation.predict(starts, [0, 0.2, 0.2, 1], nu)
@@ -147,3 +156,13 @@ def test_the_compiled_solver_matches_pytorch(points, monkeypatch):
     assert compiled.status.tolist() == plain.status.tolist() == [0, 0, 0, 1] + [0] * 7
     toys.close(compiled.u.nan_to_num(), plain.u.nan_to_num(), 1e-10)
     toys.close(plain.u[0, -1], pde.simulate(starts[0], [0, 1], 0.002).u[0, -1], 1e-4)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_a_plane_whose_linear_part_grows_is_forecast_for_long(compiled, monkeypatch):
+    pde, start = toys.fronts_2d()
+    equation = sr.identify(pde.simulate(start, times(0.5, 21), 0.001), ["u", "u^3", "u_xx", "u_yy"])
+    monkeypatch.setattr("sropinf_torch.equation.march.numba_works", lambda: compiled)
+    forecast = equation.predict(start, [0, 14], rtol=1e-5)
+    assert forecast.status.tolist() == [0]
+    toys.close(forecast.u[0, -1], pde.simulate(start, [0, 4], 0.02).u[0, -1], 1e-4)
