@@ -10,7 +10,7 @@ from pathlib import Path
 
 from . import report
 
-PARTS = ("solvers", "pipeline", "example", "scaling", "large", "files", "accuracy", "identification")
+PARTS = ("solvers", "pipeline", "beside", "example", "scaling", "large", "files", "accuracy", "identification")
 
 
 def run_part(name: str, quick: bool, **options: float | Path | None) -> bool:

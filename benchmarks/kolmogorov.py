@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -46,7 +46,7 @@ def workload() -> Work:
 
 def run(quick: bool) -> None:
     work = workload().subset(8 if quick else None)
-    reference = work.model.decode(work.solve(1e-9, 1e-12, "tsit5"))
+    reference = _converged(work)
     report.heading("A model that is not stiff", 3)
     report.say(
         f"{work.model.rank} modes of Kolmogorov flow, from {len(work)} starts: t to {work.t[-1]:g}, {len(work.t)} "
@@ -55,7 +55,12 @@ def run(quick: bool) -> None:
     )
     radau, y = median_of(ours(work, "radau", rtol=RTOL, atol=RTOL / 1000), quick)
     bar = work.distances(y, reference)
-    equal = partial(_at_equal_error, work, reference, bar.mean(), quick)
+
+    def equal(prepare: Callable[..., Solve]) -> tuple[float, list[str]]:
+        rtol = equal_rtol(work, prepare)
+        seconds, y = median_of(prepare(rtol=rtol, atol=rtol / 1000), quick)
+        return seconds, _cells(seconds / len(work), rtol, work.distances(y, reference))
+
     seconds, cells = equal(partial(ours, work, "auto"))
     rows = [
         ["Ours, auto", *cells],
@@ -72,15 +77,19 @@ def run(quick: bool) -> None:
     report.table(["Solver", "Per trajectory", "rtol", "Mean distance", "Failed", "Ours is faster by"], rows)
 
 
-def _at_equal_error(
-    work: Work, reference: Tensor, bar: float, quick: bool, prepare: Callable[..., Solve]
-) -> tuple[float, list[str]]:
-    """The seconds for the batch, and the table's cells."""
-    solver = cache(lambda rtol: prepare(rtol=rtol, atol=rtol / 1000))
-    distances = cache(lambda rtol: work.distances(solver(rtol)(), reference))
-    rtol = LADDER[bisect_left(LADDER, True, hi=len(LADDER) - 1, key=lambda rtol: bool(distances(rtol).mean() <= bar))]
-    seconds = median_of(solver(rtol), quick)[0]
-    return seconds, _cells(seconds / len(work), rtol, distances(rtol))
+def equal_rtol(work: Work, prepare: Callable[..., Solve]) -> float:
+    """The loosest at which a solver is as close to the converged solution as Radau is at `RTOL`."""
+    reference = _converged(work)
+    bar = work.distances(work.solve(RTOL, RTOL / 1000), reference).mean()
+
+    def is_close(rtol: float) -> bool:
+        return bool(work.distances(prepare(rtol=rtol, atol=rtol / 1000)(), reference).mean() <= bar)
+
+    return LADDER[bisect_left(LADDER, True, hi=len(LADDER) - 1, key=is_close)]
+
+
+def _converged(work: Work) -> Tensor:
+    return work.model.decode(work.solve(1e-9, 1e-12, "tsit5"))
 
 
 def _cells(seconds: float, rtol: float, distances: np.ndarray) -> list[str]:

@@ -1,7 +1,6 @@
 """The paper's ensemble experiment from start to finish, and how fast the commands answer."""
 
 import json
-import os
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -11,14 +10,13 @@ import numpy as np
 import sropinf_torch as sr
 
 from . import report
-from .process import ROOT, CommandFailed, python, train
+from .process import CommandFailed, python, train
 from .report import duration, failures, percent, target, times
 from .timing import Seconds, median_of
 from .work import Experiment, Work, experiment
 
 SPEEDUP = 100
 ROLLOUTS = 3  # of each model, in the authors' package
-SHARES = {"train": 0.4, "evaluate": 0.65}  # of the time that the checkout in SROPINF_BESIDE takes
 
 
 def run(quick: bool) -> None:
@@ -34,40 +32,6 @@ def run(quick: bool) -> None:
         rows.append(["`sr-opinf`, simulations and rollouts alone, extrapolated", duration(theirs)])
     report.table(["Run", "Wall time", "Ours is faster by", "Target"], rows)
     report.table(["Command", "Wall time", "Target"], (_help(name, quick) for name in ("train", "evaluate", "predict")))
-    if other := os.environ.get("SROPINF_BESIDE"):
-        beside(Path(other).resolve(), quick)
-    else:
-        report.say("To time `train auto` and `evaluate` beside another checkout, set SROPINF_BESIDE to its folder.")
-
-
-def beside(other: Path, quick: bool) -> None:
-    """Both checkouts take turns, so that a change in the machine's load falls on both."""
-    with TemporaryDirectory() as name:
-        folder, repeats = Path(name), 1 if quick else 3
-        state, config = folder / "state.npy", other / "configs" / "auto.yaml"
-        np.save(state, experiment("single").train.u[0, 0].numpy())
-
-        def command(checkout: Path, *arguments: object) -> float:
-            out = folder / ("ours" if checkout == ROOT else "other")
-            # -P keeps the working folder, which is this checkout, off the path.
-            return python("-P", "-m", *arguments, "--out", out, "--device", "cpu", PYTHONPATH=checkout).seconds
-
-        def row(label: str, module: str, *arguments: object) -> list[str]:
-            turns = [[command(c, f"sropinf_torch.{module}", *arguments) for c in (ROOT, other)] for _ in range(repeats)]
-            ours, theirs = map(Seconds, zip(*turns, strict=True))
-            share, most = ours / theirs, SHARES[module]
-            return [label, duration(ours), duration(theirs), f"{share:.2f}", target(f"at most {most}", share <= most)]
-
-        for checkout in (ROOT, other):  # fills the caches of data and of kernels
-            command(checkout, "sropinf_torch.train", other / "configs" / "multi.yaml")
-        (model,) = (folder / "other").rglob("sr_opinf.safetensors")
-        ensemble = ("--until", 10, "--intensity", "12%", "--members", 100)
-        rows = [
-            row("`train configs/auto.yaml`", "train", config),
-            row("`evaluate` of 100 members", "evaluate", model, state, *ensemble),
-        ]
-    report.say(f"Data and kernels are cached. Each time is the median of {repeats}. The ensemble's model is `multi`.")
-    report.table(["Command", "This checkout", "The other", "Share", "Target"], rows)
 
 
 def _ours(quick: bool) -> tuple[float, float]:
