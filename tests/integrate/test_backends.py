@@ -253,6 +253,18 @@ def test_threads_do_not_change_the_result(method):
     assert torch.equal(*results)
 
 
+@pytest.mark.slow
+def test_the_panels_of_the_other_kind_of_processor_match_scipy_too(tmp_path):
+    code = (
+        "import sys, pytest; from sropinf_torch.integrate.compiled import simd; "
+        "simd.PART = {4: 8, 8: 4}[simd.PART]; sys.exit(pytest.main(sys.argv[1:]))"
+    )
+    names = "test_both_match_scipy_and_each_other", "test_the_explicit_method_matches_scipy_on_both"
+    line = [sys.executable, "-c", code, *(f"{__file__}::{name}" for name in names)]
+    done = subprocess.run(line, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
 def test_an_install_with_nowhere_to_cache_still_compiles_and_says_so(tmp_path):
     # Root may write anywhere, so a file stands where each cache folder would go.
     package = shutil.copytree(

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 
 from .records import Inputs, Model
-from .simd import LANES, Pointer, ahead, kernel, load, outer, store, zeros
+from .simd import LANES, PART, Pointer, ahead, kernel, load, outer, store, zeros
+
+# With few registers the matrix is read in more passes, so it is taken in blocks of columns that stay in the cache.
+_COLUMNS = 48 if PART < LANES else 2**31
 
 
 def _variant(function: Callable[..., None], *constants: int) -> Any:
@@ -19,15 +22,45 @@ def _panel(rows: int, points: int, stride: int) -> Any:
     """A kernel for `rows` rows of matrix @ columns. Its sums stay in registers."""
     size = rows * points
 
-    def panel(matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
+    def panel(
+        matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer, adds: bool
+    ) -> None:
         sums = zeros(size)
         for j in range(count):
             sums += outer(load(matrix, j * width, rows), ahead(columns, stride * j), points)
         store(tile, 0, sums)
         for point in range(points):
-            store(out, point * width, load(tile, point * rows, rows))
+            found = load(tile, point * rows, rows)
+            store(out, point * width, found + load(out, point * width, rows) if adds else found)
 
     return _variant(panel, rows, points, stride)
+
+
+def _product(points: int, stride: int) -> Any:
+    """A kernel for matrix @ columns, in panels as large as the registers hold."""
+    group = min(points, PART)
+    short, middle, tall = (_panel(parts * PART, group, stride) for parts in (1, 2, 3))
+
+    def product(matrix: Pointer, size: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
+        width, rows = size + -size % LANES, size + -size % PART
+        for point in range(points if rows < width else 0):
+            store(out, point * width + rows, zeros(PART))  # a failed step may have left NaN in the padding
+        for first in range(0, count, _COLUMNS):
+            depth, left = count - first if count - first < _COLUMNS else _COLUMNS, rows // PART
+            while left:
+                row, parts = rows - left * PART, 1 if left == 1 else (2 if left == 2 or left == 4 else 3)
+                block = ahead(matrix, first * width + row)
+                for point in range(0, points, group):
+                    factors, target = ahead(columns, first * stride + point), ahead(out, point * width + row)
+                    if parts == 1:
+                        short(block, width, factors, depth, target, tile, first > 0)
+                    elif parts == 2:
+                        middle(block, width, factors, depth, target, tile, first > 0)
+                    else:
+                        tall(block, width, factors, depth, target, tile, first > 0)
+                left -= parts
+
+    return _variant(product, points, stride)
 
 
 def evaluator(points: int, stride: int) -> Any:
@@ -35,23 +68,7 @@ def evaluator(points: int, stride: int) -> Any:
 
     The caller sets each term's constant monomial to that term's value.
     """
-    panel8, panel16, panel24 = (_panel(rows, points, stride) for rows in (8, 16, 24))
-
-    def product(matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
-        left = width
-        while left:
-            block, target = ahead(matrix, width - left), ahead(out, width - left)
-            if left == 8:
-                panel8(block, width, columns, count, target, tile)
-                left -= 8
-            elif left == 16 or left == 32:
-                panel16(block, width, columns, count, target, tile)
-                left -= 16
-            else:
-                panel24(block, width, columns, count, target, tile)
-                left -= 24
-
-    multiply = _variant(product, points, stride)
+    multiply = _product(points, stride)
 
     def evaluate(m: Model, states: Pointer, slopes: Pointer) -> None:
         for j in range(m.rank):
@@ -64,10 +81,11 @@ def evaluator(points: int, stride: int) -> Any:
                 for j in range(m.last[parent], m.rank):
                     store(features, child, value * load(m.amplitudes, stride * j, stride))
                     child += stride
-        multiply(m.weights, m.width, m.features, m.terms * m.monomials, slopes, m.tile)
+        size = m.rank + m.shifts
+        multiply(m.weights, size, m.features, m.terms * m.monomials, slopes, m.tile)
         for k in range(m.shifts):
             block = ahead(m.transport, k * m.rank * m.width)
-            multiply(block, m.width, m.amplitudes, m.rank, ahead(m.moved, m.points * k * m.width), m.tile)
+            multiply(block, size, m.amplitudes, m.rank, ahead(m.moved, m.points * k * m.width), m.tile)
         if m.shifts:
             for point in range(points):
                 _add_transport(m, point, ahead(slopes, point * m.width))

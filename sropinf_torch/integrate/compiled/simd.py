@@ -11,9 +11,12 @@ from typing import Any, TypeAlias
 import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8  # states are padded to a multiple of this
+# The numbers in one part of a vector. AVX-512's registers hold 256 in all, but AVX2's and NEON's only 64.
+PART = 8 if "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features()) else 4
 
 Pointer: TypeAlias = Any  # to float64 or int64, indexed like an array
 
@@ -42,7 +45,7 @@ class Vector(types.Type):
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
         # LLVM breaks a vector whose length is no power of 2 into scalars, so a long one is a row of short ones.
-        lanes = min(kind.width, LANES)
+        lanes = min(kind.width, PART)
         super().__init__(manager, kind, ir.ArrayType(ir.VectorType(ir.DoubleType(), lanes), kind.width // lanes))
 
 
