@@ -72,7 +72,8 @@ class Screen:
                     and (state.elapsed or 0) > said + _QUIET
                 ):
                     said = state.elapsed or 0
-                    self._err.print(f"{title}: {printable(text)}, {fraction:.0%}, {state.time_remaining:.0f} s left")
+                    doing = f"{printable(text)}, " if text else ""
+                    self._err.print(f"{title}: {doing}{fraction:.0%}, {state.time_remaining:.0f} s left")
 
             yield update
             bar.update(task, total=1.0, completed=1.0, text="")
