@@ -2,7 +2,7 @@ PYTHON ?= python3
 CONFIG ?= configs/multi.yaml
 BIN := .venv/bin
 
-.PHONY: install run test test-all lint bench
+.PHONY: install run test test-all lint bench corpus
 
 install: .venv/installed
 
@@ -32,3 +32,6 @@ lint: install
 
 bench: .venv/bench-installed
 	$(BIN)/python -m benchmarks
+
+corpus: install
+	$(BIN)/python -m benchmarks corpus

@@ -10,10 +10,10 @@ from pathlib import Path
 
 from . import report
 
-PARTS = ("solvers", "pipeline", "beside", "example", "scaling", "large", "files", "accuracy", "identification")
+PARTS = ("solvers", "pipeline", "beside", "example", "scaling", "large", "corpus", "accuracy", "identification")
 
 
-def run_part(name: str, quick: bool, **options: float | Path | None) -> bool:
+def run_part(name: str, quick: bool, **options: object) -> bool:
     """Whether it finished. One that fails says so in the report, and the others still run."""
     report.heading(name.capitalize())
     start = time.perf_counter()
@@ -33,6 +33,10 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="a smoke run, whose figures mean little")
     parser.add_argument("--gigabytes", type=float, help="about how large a file `large` writes; default: 5")
     parser.add_argument("--run", type=Path, help="a folder of `train kolmogorov` for `example`; default: train now")
+    parser.add_argument("--only", metavar="PATTERN", help="run the cases of `corpus` whose names match this")
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 3), help="the range of seeds for `corpus`")
+    parser.add_argument("--records", type=Path, help="a folder where `corpus` keeps and finds each commit's outcomes")
+    parser.add_argument("--jobs", type=int, default=2, help="how many cases `corpus` runs at once")
     arguments = parser.parse_args()
     if unknown := [name for name in arguments.parts if name not in PARTS]:
         parser.error(f"unknown part {unknown[0]}; choose from {', '.join(PARTS)}")
@@ -46,6 +50,8 @@ def main() -> int:
     if arguments.quick:
         report.say("**A quick run**: the work is cut down, so the targets do not apply.")
     options = {"large": {"gigabytes": arguments.gigabytes}, "example": {"folder": arguments.run}}
+    options["corpus"] = {name: getattr(arguments, name) for name in ("only", "records", "jobs")}
+    options["corpus"]["seeds"] = range(*arguments.seeds)
     parts = dict.fromkeys(arguments.parts or PARTS)
     finished = [run_part(name, arguments.quick, **options.get(name, {})) for name in parts]
     return 0 if all(finished) else 1

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
-PATIENCE = 180  # seconds; a command that hangs is a result too
+PATIENCE = 1800  # seconds; a command that hangs is a result too
 
 
 class CommandFailed(RuntimeError):
@@ -19,6 +19,7 @@ class CommandFailed(RuntimeError):
 
 class Run(NamedTuple):
     seconds: float
+    processor_seconds: float
     peak: int  # resident bytes
     output: str
 
@@ -61,7 +62,8 @@ def _measure(arguments: list[str]) -> int | str:
         done = subprocess.run([sys.executable, *arguments], stdout=subprocess.PIPE, text=True, timeout=PATIENCE)
     except subprocess.TimeoutExpired:
         return f"stopped after {PATIENCE} s"
-    print(json.dumps([time.perf_counter() - start, peak_memory(resource.RUSAGE_CHILDREN), done.stdout]))
+    seconds, used = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN)
+    print(json.dumps([seconds, used.ru_utime + used.ru_stime, peak_memory(resource.RUSAGE_CHILDREN), done.stdout]))
     return done.returncode
 
 
