@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .errors import InputError
+from .numerals import to_number
 
 Array: TypeAlias = Any  # a tensor, a NumPy array, a number or nested lists of numbers
 Device: TypeAlias = str | torch.device
@@ -48,6 +49,7 @@ def _as_array(value: Array, name: str) -> np.ndarray:
 
 def _unmasked(value: Array) -> Array:
     """NaN for masked entries, at any depth of lists: they hide fill values, which must not pass for data."""
+    value = to_number(value)
     if isinstance(value, list | tuple):
         return [item if isinstance(item, int | float) else _unmasked(item) for item in value]
     array = np.asanyarray(value)  # a NetCDF variable gives a masked array only now
@@ -86,6 +88,7 @@ def positive(value: Any, name: str, zero: bool = False) -> float:
     """Return `value` as a float if it is finite and above zero (or zero, where allowed)."""
     if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1:
         value = value.item()
+    value = to_number(value)
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if math.isfinite(number) and (number > 0 or (zero and number == 0)):
@@ -95,6 +98,8 @@ def positive(value: Any, name: str, zero: bool = False) -> float:
 
 def whole(value: Any, name: str, least: int = 1) -> int:
     """Return `value` as an int if it is a whole number of at least `least`."""
+    if isinstance(value, str) and isinstance(number := to_number(value), float) and number.is_integer():
+        value = int(number)
     if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least:
         return int(value)
     raise InputError(f"{name} must be a whole number of at least {least}, got {value!r}")

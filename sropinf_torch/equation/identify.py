@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..errors import InputError, collecting_warnings
+from ..reports import warning_entries
 from ..rom.features import Features
 from ..space.axes import SpectralAxis
 from ..space.grid import periodic_axes
@@ -44,9 +45,9 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
         raise InputError(problem)
     words = Vocabulary.of(data)
     library, allowed = (words.library(), None) if terms is None else _listed(words, terms)
-    with torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as messages:
+    with torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as notices:
         equation = _learn(data if data.is_lazy else without_blanks(data), library, allowed)
-    equation.report["warnings"] = messages
+    equation.report |= warning_entries(notices)
     return equation
 
 

@@ -193,8 +193,9 @@ class Equation(PDE):
         coarse = (shares > max(UNDER_RESOLVED, 3 * self.report.get("tail_share", 0.0))).any(1)
         if bool(coarse.any()):
             warn(
+                "under_resolved",
                 f"{int(coarse.sum())} forecast(s) are under-resolved: up to {float(shares.max()):.1%} of the field "
-                "lies in the grid's finest waves. Start from a smoother or weaker field, or learn on a finer grid."
+                "lies in the grid's finest waves. Start from a smoother or weaker field, or learn on a finer grid.",
             )
 
     def save(self, path: str | os.PathLike[str]) -> None:

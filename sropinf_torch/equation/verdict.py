@@ -31,7 +31,7 @@ def reject(equation: Equation, cause: str) -> Equation:
     )
     unknown = dict.fromkeys(("short_error", "validation_error", "fluctuation_error", "horizon", "rival"))
     equation.report = unknown | equation.report | {"trusted": False, "verdict": verdict, "cause": cause}
-    warn(verdict)
+    warn("verdict", verdict)
     return equation
 
 
@@ -95,27 +95,32 @@ def _long_forecast(equation: Equation, evidence: Evidence, steps: int) -> tuple[
 def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
     if (rival := equation.report["rival"]) is not None:
         warn(
+            "rival_equation",
             f"The data cannot tell the equation's terms apart: {'; '.join(rival.splitlines())} fits it as well, as "
             "happens with one soliton or one wave. Forecasts from other starts may be wrong. Add a trajectory from a "
-            "different start, or list the terms."
+            "different start, or list the terms.",
         )
     if evidence.has_rates and (gap := shot.candidate.weak_residual()) > 0.01 + 3 * shot.candidate.residual:
         warn(
+            "derivatives_disagree",
             f"The supplied time derivatives disagree with the snapshots by {gap:.1%}, and the equation follows the "
-            "snapshots. Check their times, and the units of both."
+            "snapshots. Check their times, and the units of both.",
         )
     if equation.is_ill_posed:
         warn(
+            "ill_posed",
             "The equation is ill-posed: the shorter a wave, the faster it grows, so rough starts and finer grids "
-            "will blow up. Check that time runs forward in the data, or list the terms."
+            "will blow up. Check that time runs forward in the data, or list the terms.",
         )
     if evidence.tail_share > UNDER_RESOLVED:
         warn(
+            "under_resolved",
             f"The data is under-resolved: {evidence.tail_share:.1%} of the field lies in the grid's finest waves, so "
-            "the terms may describe the solver that made it more than the physics. Use a finer grid."
+            "the terms may describe the solver that made it more than the physics. Use a finer grid.",
         )
     if equation.report["horizon"] is not None:
         warn(
+            "short_horizon",
             f"The equation's short forecasts hold, but long ones are 10% off after a time of "
-            f"{equation.report['horizon']:.3g}, as in chaos. Keep forecasts shorter, or use an ensemble's statistics."
+            f"{equation.report['horizon']:.3g}, as in chaos. Keep forecasts shorter, or use an ensemble's statistics.",
         )

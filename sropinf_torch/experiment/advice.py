@@ -3,14 +3,16 @@
 import math
 from collections.abc import Mapping
 
+from ..errors import Notice
 from ..learn.select.search import CLOSE
-from ..learn.select.verdict import Cause, judge
+from ..learn.select.verdict import judge
 from ..loading import AnyModel
+from ..reports import warnings_in
 from .scores import Score
 
 MAIN, REFINED, EQUATION = "sr_opinf", "sr_opinf_refined", "equation"
 _EXACT = 1e-4  # of the fluctuation; a reduced model this good is preferred for its speed
-_UNLIKE = Cause(
+_UNLIKE = Notice(
     "new_shapes",
     "It did better on its training data, so these states differ from those. Add trajectories like them, or train on "
     "a longer span.",
@@ -31,12 +33,16 @@ def best_model(models: Mapping[str, AnyModel]) -> str:
     return EQUATION if other["rival"] is None and errors[0] > max(CLOSE * errors[1], _EXACT) else small
 
 
-def own_warnings(model: AnyModel, scores: Mapping[str, Score]) -> list[str]:
+def own_warnings(model: AnyModel, scores: Mapping[str, Score]) -> list[Notice]:
     """The model's warnings, with a verdict from these scores if it has none and they are poor."""
     report = model.report
-    warnings = list(report.get("warnings", ()))
+    warnings = warnings_in(report)
     if not scores or report.get("verdict") is not None:
         return warnings
-    cause = _UNLIKE if report.get("cause") is None else Cause(report["cause_code"], report["cause"])
+    cause = _UNLIKE if report.get("cause") is None else Notice(report["cause_code"], report["cause"])
     verdict = judge({split: score.means for split, score in scores.items()}, None, lambda _: [cause])["verdict"]
-    return warnings if verdict is None else [*(text for text in warnings if text != cause.text), verdict]
+    return (
+        warnings
+        if verdict is None
+        else [*(notice for notice in warnings if notice != cause), Notice("verdict", verdict)]
+    )

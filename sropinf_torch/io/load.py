@@ -74,7 +74,7 @@ def read_snapshots(
         notes += about(source.path, [*leads[id(source)], *times.notes, *lines] if id(source) in leads else [])
         notes += about(source.path, lost)
         for message in about(source.path, repeats):
-            warn(message)
+            warn("repeated_ending", message)
         blank += [str(source.path)] * any(not (abs(u) > 0).any() for run in read for u in run.u)
         runs += tracks if lazy else read
         placed += [Placed(track, domain, keep_complex, slice(None)) for track in tracks] if lazy else []

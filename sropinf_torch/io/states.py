@@ -100,7 +100,7 @@ class EnsembleFile:
             layout = self._layout
             data = join_runs(runs, layout.grid, layout.names, layout.has_field_axis, self.parameters, self.clock)
         for message in about(self._path, messages + repeated_ending(runs)):
-            warn(message)
+            warn("snapshots_left_out", message)
         label = f"{self._path}, counting from trajectory {start}" if start else str(self._path)
         return without_blanks(data, source=printable(label))
 
@@ -121,7 +121,7 @@ class EnsembleFile:
                 tracks, layout.grid, layout.names, layout.has_field_axis, self.parameters, self.clock, store
             )
         for message in about(self._path, messages):
-            warn(message)
+            warn("snapshots_left_out", message)
         return data
 
     def initial_states(self, start: int, stop: int) -> InitialStates:

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from ..errors import warn
+from ..errors import Notice, warn
 from ..pde.base import PDE
+from ..reports import warning_entries
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array
@@ -93,23 +94,27 @@ def conclude(found: Selection) -> ReducedModel:
         errors = {"validation": found.validation} | errors
     model.report |= judge(errors, fitted.escape, lambda worst: causes_of_fit(found, worst))
     verdict = model.report["verdict"]
-    model.report["warnings"] = [*found.messages, *(_remarks(found) if verdict is None else [verdict])]
-    for message in model.report["warnings"]:
-        warn(message)
+    notices = [*found.messages, *(_remarks(found) if verdict is None else [Notice("verdict", verdict)])]
+    model.report |= warning_entries(notices)
+    for notice in notices:
+        warn(*notice)
     return model
 
 
-def _remarks(found: Selection) -> list[str]:
+def _remarks(found: Selection) -> list[Notice]:
     """What to know of a model that forecasts well, since it is not what was asked for or its report may mislead."""
     model = found.fitted.model
-    remarks = [cause.text for cause in (lost_phase(found.fitted.aligned), underdetermined(found.fitted)) if cause]
+    remarks = [cause for cause in (lost_phase(found.fitted.aligned), underdetermined(found.fitted)) if cause]
     is_open = found.options.finds_template and (found.options.finds_symmetries or found.options.symmetries is None)
     if not model.shifts and model.grid.periods and is_open:
         tried = found.first.template.shifts
         reason = "a model without a shift validates better" if tried else "no harmonic keeps a clear phase"
         remarks.append(
-            f"Aligning does not help here: {reason}, so this is standard OpInf. The field stands, moves at "
-            "several speeds, or has so few waves that fixed modes hold them. Set template to none to silence "
-            "this, or to a harmonic to insist on a shift."
+            Notice(
+                "no_shift",
+                f"Aligning does not help here: {reason}, so this is standard OpInf. The field stands, moves at "
+                "several speeds, or has so few waves that fixed modes hold them. Set template to none to silence "
+                "this, or to a harmonic to insist on a shift.",
+            )
         )
     return remarks

@@ -9,6 +9,7 @@ from lightning.fabric.loggers import Logger
 
 from ..errors import InputError, collecting_warnings, warn
 from ..modelfile import finite
+from ..reports import warning_entries, warnings_in
 from ..rom.model import ReducedModel
 from ..schemas import checked
 from ..space.snapshots import Snapshots
@@ -65,7 +66,7 @@ def refine(
             schedule.run(state)
         result = _conclude(training, held, state, schedule.before, how)
     result.report["refinement"]["resumed"] = saved is not None
-    result.report["warnings"] = list(dict.fromkeys([*result.report.get("warnings", []), *messages]))
+    result.report |= warning_entries([*warnings_in(result.report), *messages])
     return result
 
 
@@ -99,8 +100,9 @@ def _conclude(training: Track, held: Track | None, state: State, before: list[Sc
         _describe_new_weights(result, training, held, how)
     else:
         warn(
+            "not_refined",
             f"Refinement did not lower the {'validation' if how else 'training'} error, so the model keeps "
-            "its weights. Add trajectories, raise epochs, or use the model as it is."
+            "its weights. Add trajectories, raise epochs, or use the model as it is.",
         )
     return result
 
@@ -120,8 +122,8 @@ def _describe_new_weights(model: ReducedModel, training: Track, held: Track | No
     errors = {name: track.errors(model.weights) for name, track in tracks.items() if track is not None}
     model.rtol = tolerance_for(errors["training"].centred)
     # A report without a verdict is from an early release, and does not say which warnings were about its weights.
-    earlier = report.get("warnings", []) if "verdict" in report else []
-    report["warnings"] = [message for message in earlier if message != report["verdict"]]
+    earlier = warnings_in(report) if "verdict" in report else []
+    report |= warning_entries(notice for notice in earlier if notice.code != "verdict")
     for key in ("validation", "validation_error"):
         report.pop(key, None)
     report |= {f"{name}_error": finite(error.relative) for name, error in errors.items()}
@@ -132,6 +134,6 @@ def _describe_new_weights(model: ReducedModel, training: Track, held: Track | No
         errors, escape, lambda worst: causes_in_data(aligned, aligned, samples, worst, splines=False, fixed_rank=True)
     )
     if report["verdict"] is not None:
-        warn(report["verdict"])
+        warn("verdict", report["verdict"])
     elif (doubt := lost_phase(aligned)) is not None and doubt.text not in report["warnings"]:
-        warn(doubt.text)
+        warn(*doubt)

@@ -142,7 +142,8 @@ def _solve_exactly(features: Features, a: Tensor, parameters: Tensor, query: Que
     change = targets - a if discrete else targets
     if (miss := float((rows @ coefficients - targets).norm() / change.norm())) > 0.01:
         warn(
+            "not_polynomial",
             f"Re-projection leaves {miss:.0%} of the source's answers unexplained, so this is not its Galerkin model. "
-            "Raise degree, set constant, or take a smaller dt."
+            "Raise degree, set constant, or take a smaller dt.",
         )
     return features.as_weights(coefficients)

@@ -43,9 +43,10 @@ def _warn_if_without_phase(template: Template, u: Tensor) -> None:
     lacking = template.grip(centred) <= 1e-13 * (layout.energy(layout.pack(u)) + layout.energy(centred)).sqrt()
     if bool(lacking.any()):
         warn(
+            "no_phase",
             f"{int(lacking.sum())} of {len(u)} initial state(s) have no phase: they are zero or flat, or lack the "
             "template's wave, so their speed is undefined and their forecasts fail or mean nothing. Start from a field "
-            "that has that wave, or fit with delta above 0 or with template none."
+            "that has that wave, or fit with delta above 0 or with template none.",
         )
 
 
@@ -57,9 +58,10 @@ def warn_at_ends(template: Template, t: Tensor, shift: Tensor) -> None:
     for name, beyond in zip(template.symmetries, ((shift < low) | (shift > high)).unbind(-1), strict=True):
         if bool(beyond.any()):
             warn(
+                "reaches_end",
                 f"The wave reaches an end of {name} at t = {float(t.detach().expand_as(beyond)[beyond].min()):g}, and "
                 "the model lets it pass as if there were none. Trust the forecast only until then, or fit data that "
-                f"reaches the end, without {name} in symmetries."
+                f"reaches the end, without {name} in symmetries.",
             )
 
 
@@ -77,10 +79,11 @@ def warn_if_unfamiliar(basis: Basis, outside: Tensor, distance: Tensor) -> None:
     if bool(far.any()):
         first = int(far.int().argmax())
         warn(
+            "unfamiliar_start",
             f"{int(far.sum())} of {len(far)} initial state(s) lie far from the basis or the training data: "
             f"{float(outside[first]):.1%} of the first of them is outside the basis, and it is "
             f"{float(distance[first]):.0%} from the nearest training state. The forecast may be poor; "
-            "train on such states, or raise the rank."
+            "train on such states, or raise the rank.",
         )
 
 
@@ -124,7 +127,8 @@ def warn_if_extrapolating(features: Features, parameters: Array) -> None:
     beyond = (values < features.low - slack) | (values > features.high + slack)
     for index in beyond.any(0).nonzero()[:, 0].tolist():
         warn(
+            "extrapolating",
             f"Extrapolating: {features.names[index]} = {float(values[beyond[:, index], index][0]):g} is outside "
             f"the training range, {float(features.low[index]):g} to {float(features.high[index]):g}. "
-            "Train on values that enclose it."
+            "Train on values that enclose it.",
         )

@@ -240,8 +240,9 @@ class ReducedModel(nn.Module):
             self._become(donor.to(self.weights.device))
         elif weights is not None and weights.shape == self.weights.shape:
             warn(
+                "no_basis",
                 "This state_dict holds weights but no basis, so forecasts are right only if this model has the modes "
-                "that they were fitted in. Use load_model on the model's file, or save the state_dict again."
+                "that they were fitted in. Use load_model on the model's file, or save the state_dict again.",
             )
         own = {key: value for key, value in state_dict.items() if not key.startswith(stored)}
         super()._load_from_state_dict(own, prefix, *arguments)

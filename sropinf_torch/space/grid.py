@@ -43,6 +43,7 @@ class Grid:
         mask: Array = None,
         device: Device = CPU,
     ) -> None:
+        points = whole(points, "points", 2) if isinstance(points, str) else points
         lengths = lengths_of([None] * len(points) if length is None and isinstance(points, Sequence) else length)
         count = len(lengths)
         sizes = tuple(points) if isinstance(points, Sequence) else (points,) * count

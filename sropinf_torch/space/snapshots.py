@@ -319,9 +319,10 @@ def has_blanks(data: Snapshots, keep: Tensor, source: str = "") -> bool:
         raise InputError(f"{prefix}trajectory {int(keep.any(1).int().argmin())} is all zeros; leave it out")
     run, time = blank[0]
     warn(
+        "snapshots_left_out",
         f"{prefix}left out {len(blank)} snapshot(s) that are all zeros and so have no phase, the first in "
         f"trajectory {run} at t = {float(data.timetable.times[run, time]):g}. "
-        f"Remove them from the data to silence this."
+        f"Remove them from the data to silence this.",
     )
     return True
 
@@ -336,8 +337,9 @@ def _with_missing_points(grid: Grid, u: Tensor) -> Grid:
         return grid
     if grid.periods:
         warn(
+            "masked",
             f"{int(missing.sum())} point(s) are missing in every snapshot and are masked, so no axis is periodic "
-            "and a model has no shift. Fill them to keep the shift, or give x and no length to silence this."
+            "and a model has no shift. Fill them to keep the shift, or give x and no length to silence this.",
         )
     return with_mask(grid, missing | known)
 

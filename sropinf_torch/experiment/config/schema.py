@@ -8,7 +8,7 @@ from ...integrate.methods import FIXED, METHODS, OWN
 from ...io.options import ReadOptions
 from ...learn.rollout.options import RefineOptions
 from ...limits import MAX_CANDIDATES, MAX_RANK
-from .values import Count, NonNegative, Number, Positive, Whole, to_number
+from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number
 
 SplitName = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
 Baseline = Literal[

@@ -1,38 +1,15 @@
-"""YAML as people type it: 4/87, 1e-13, 2pi and 10% are numbers, and a repeated key is an error."""
+"""YAML as people type it: 010 is ten, a date stays text, and a repeated key is an error."""
 
-import math
 import re
 from pathlib import Path
 from typing import Annotated, Any
 
 import yaml
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator
 
 from ...errors import InputError
 from ...paths import expanded
 
-_FACTOR = r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)?\s*\*?\s*(pi)?"
-_NUMBER = re.compile(rf"{_FACTOR}\s*(?:/\s*{_FACTOR})?\s*(%)?", re.IGNORECASE)
-
-
-def to_number(value: Any) -> Any:
-    """Text that spells a number becomes one. Other values pass, but for true and false, which are no numbers."""
-    if isinstance(value, bool):
-        raise ValueError("expected a number")
-    match = _NUMBER.fullmatch(value.strip().replace("\u2212", "-")) if isinstance(value, str) else None
-    if match is None or not any(match.group(1, 2)) or ("/" in value and not any(match.group(3, 4))):
-        return value
-    top, bottom = (float(digits or 1) * (math.pi if pi else 1) for digits, pi in (match.group(1, 2), match.group(3, 4)))
-    if bottom == 0:
-        raise ValueError("it divides by zero")
-    return top / bottom / (100 if match[5] else 1)
-
-
-Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(to_number)]
-Positive = Annotated[Number, Field(gt=0)]
-NonNegative = Annotated[Number, Field(ge=0)]
-Whole = Annotated[int, Field(ge=0), BeforeValidator(to_number)]
-Count = Annotated[Whole, Field(ge=1)]
 UserPath = Annotated[str, AfterValidator(lambda path: expanded(path))]
 
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import torch
 
-from ...errors import collecting_warnings
+from ...errors import Notice, collecting_warnings
 from ...limits import check_size
 from ...loading import AnyModel, load_model
+from ...reports import warnings_in
 from ...rom.model import ReducedModel
 from ...tensors import CPU
 from ..advice import own_warnings
@@ -61,7 +62,7 @@ class _Share:
         self._model, self._members, self._solver = model, members, solver
         self.moments: Moments | None = None
 
-    def run(self, rows: range) -> tuple[Outcomes, Score | None, list[str]]:
+    def run(self, rows: range) -> tuple[Outcomes, Score | None, list[Notice]]:
         model, axis = self._model, self._members.axis
         with collecting_warnings(silent=True) as messages:
             chunk = self._members.read(rows)
@@ -94,9 +95,7 @@ def _stream(
     outcomes, score = Outcomes.joined(by_chunk), Score.joined(scores) if members.has_truth else None
     messages = ensemble_warnings(model, outcomes, [text for texts in found for text in texts])
     if score is not None:
-        messages += [
-            text for text in own_warnings(model, {SPLIT: score}) if text not in model.report.get("warnings", ())
-        ]
+        messages += [text for text in own_warnings(model, {SPLIT: score}) if text not in warnings_in(model.report)]
     moments = reduce(add, filter(None, shares))
     return Report(model, Path(request.model).stem, members.axis.cpu(), moments, outcomes, score, messages)
 

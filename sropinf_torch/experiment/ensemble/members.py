@@ -128,7 +128,7 @@ class Members:
 
     def _check_states(self, found: InitialStates, file: EnsembleFile, path: str, first: int) -> None:
         for note in found.notes[len(file.notes) :]:
-            warn(f"{note}. Remove them to silence this.")
+            warn("snapshots_left_out", f"{note}. Remove them to silence this.")
         blank = ~(found.u != 0).flatten(1).any(1)
         if self._model.shifts and bool(blank.any()):
             number = first + int(blank.int().argmax())

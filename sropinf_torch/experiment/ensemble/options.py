@@ -9,10 +9,11 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import InputError
 from ...io.options import ReadOptions, parse_options
+from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number
 from ...schemas import checked
 from ..config.cli import Parser, overrides
 from ..config.schema import Config, Section, Solver, as_list, described
-from ..config.values import Count, NonNegative, Number, Positive, UserPath, Whole, to_number
+from ..config.values import UserPath
 
 DEFAULT_SNAPSHOTS = 101
 _READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "weights", "spline")]

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import collecting_warnings, warn
+from ...errors import Notice, collecting_warnings, warn
 from ...integrate.signal import Signal
 from ...integrate.solution import Status
 from ...loading import AnyModel
+from ...reports import warnings_in
 from ...rom.inputs import warn_if_extrapolating, warn_if_unfamiliar
 from ...rom.model import ReducedModel
 from ...tensors import as_tensor, to_numpy
@@ -60,26 +61,22 @@ def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:
     return values, values
 
 
-def ensemble_warnings(model: AnyModel, outcomes: Outcomes, from_chunks: Sequence[str]) -> list[str]:
+def ensemble_warnings(model: AnyModel, outcomes: Outcomes, from_chunks: Sequence[Notice]) -> list[Notice]:
     """One warning of each kind. Of those that chunks gave, the first of a kind stands for the rest."""
     with collecting_warnings(silent=True) as messages:
         for code in np.unique(outcomes.status[outcomes.status > 0]):
             members = np.flatnonzero(outcomes.status == code)
             warn(
+                Status(code).name.lower(),
                 f"{len(members)} of {len(outcomes.status)} member(s) {Status(code).message}. The first is "
-                f"member {members[0]}, at t = {outcomes.failed_at[members[0]]:g}."
+                f"member {members[0]}, at t = {outcomes.failed_at[members[0]]:g}.",
             )
         if isinstance(model, ReducedModel):
             far = (as_tensor(values, "distance") for values in (outcomes.outside, outcomes.distance))
             warn_if_unfamiliar(model.basis, *far)
         if model.parameter_names:
             warn_if_extrapolating(model.features, np.concatenate([outcomes.low, outcomes.high]))
-    for message in from_chunks:
-        if _remedy(message) not in map(_remedy, messages):
-            messages.append(message)
-    return messages + [f"When the model was trained: {text}" for text in model.report.get("warnings", ())]
-
-
-def _remedy(message: str) -> str:
-    """A warning's last sentence, which tells its kind: counts and places come before it."""
-    return message.rpartition(". ")[2]
+    for notice in from_chunks:
+        if all(notice.code != code for code, _ in messages):
+            messages.append(notice)
+    return messages + [Notice(code, f"When the model was trained: {text}") for code, text in warnings_in(model.report)]

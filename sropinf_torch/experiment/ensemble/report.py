@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ...atomic import atomic_path
+from ...errors import Notice
 from ...loading import AnyModel
+from ...reports import warning_entries
 from ...rom.model import ReducedModel
 from ...tensors import to_numpy
 from ..advice import EQUATION, MAIN, REFINED
@@ -39,7 +41,7 @@ class Report:
     moments: Moments
     outcomes: Outcomes
     score: Score | None
-    warnings: list[str]
+    warnings: list[Notice]
 
     @property
     def name(self) -> str:
@@ -61,11 +63,11 @@ class Report:
         try:
             self._log(board)
             board.text("settings", text)
-            board.text("warnings", "\n".join(self.warnings) or "none")
+            board.warnings(self.warnings)
         finally:
             board.close()
         entry = {"rank": None, **self._rank, "shifts": self.model.shifts, "splits": {SPLIT: self._split()}}
-        write_metrics(folder, {"models": {self.name: entry}, "warnings": self.warnings})
+        write_metrics(folder, {"models": {self.name: entry}, **warning_entries(self.warnings)})
 
     def show(self, screen: Screen) -> None:
         failed, names = f"{self.outcomes.failed} of {len(self.outcomes.status)}", self.model.layout.names

@@ -77,6 +77,7 @@ def _reprojected(pde: PDE, data: Snapshots, shared: dict[str, Any]) -> ReducedMo
         return reproject(pde, data, **shared)
     except InputError as error:
         warn(
-            f"sr_opinf_reprojected uses synthetic states, as the snapshots do not suffice: {str(error).split(';')[0]}."
+            "synthetic_states",
+            f"sr_opinf_reprojected uses synthetic states, as the snapshots do not suffice: {str(error).split(';')[0]}.",
         )
         return reproject(pde, data, states="synthetic", **shared)

@@ -47,5 +47,6 @@ class Cache:
                 scratch.write_bytes(safetensors.torch.save(stored))
         except InputError:
             warn(
-                f"Cannot write to {self.folder}, so the next run simulates again. Set SROPINF_CACHE to another folder."
+                "no_cache",
+                f"Cannot write to {self.folder}, so the next run simulates again. Set SROPINF_CACHE to another folder.",
             )

@@ -7,7 +7,7 @@ import yaml
 
 from ...equation.identify import identify, obstacle
 from ...equation.model import Equation
-from ...errors import InputError, collecting_warnings, warn
+from ...errors import InputError, Notice, collecting_warnings, warn
 from ...io.load import read_snapshots
 from ...io.options import ReadOptions
 from ...learn.reduce.evidence import symmetry_sets
@@ -17,6 +17,7 @@ from ...learn.regress.ridge import check_regression
 from ...learn.regress.terms import make_features
 from ...loading import AnyModel
 from ...pde.base import PDE
+from ...reports import warning_entries
 from ...rom.model import ReducedModel
 from ...space.grid import same_grid
 from ...space.layout import Layout
@@ -34,7 +35,7 @@ from .cache import Cache, digest
 from .simulation import make_pde, outline, simulate_splits
 from .team import Processes, processes
 
-Scored = tuple[dict[str, Score], list[str]]  # a model's scores by split, and the warnings that scoring gave
+Scored = tuple[dict[str, Score], list[Notice]]  # a model's scores by split, and the warnings that scoring gave
 
 
 def train(config: Config) -> Path | None:
@@ -103,7 +104,10 @@ def _from_first_state(data: Snapshots) -> Snapshots:
         first = next((i for i in range(count) if bool((data.read(run, [i]).abs() > 0).any())), 0)
         keep[run, :first] = False
         if first:
-            warn(f"left out the first {first} snapshot(s) of trajectory {run}, which are all zeros and have no phase.")
+            warn(
+                "snapshots_left_out",
+                f"left out the first {first} snapshot(s) of trajectory {run}, which are all zeros and have no phase.",
+            )
     return data if bool((keep == data.timetable.valid).all()) else picked(data, range(len(data)), keep)
 
 
@@ -165,7 +169,7 @@ def _finish(
     seen: Snapshots,
     folder: Path,
     screen: Screen,
-    messages: list[str],
+    messages: list[Notice],
     notes: list[str],
     fit_seconds: float,
 ) -> None:
@@ -181,10 +185,10 @@ def _finish(
         with screen.progress("Drawing figures"):
             results.log(board)
         board.text("config", (folder / "config.yaml").read_text(encoding="utf-8"))
-        board.text("warnings", "\n".join(warnings) or "none")
+        board.warnings(warnings)
     finally:
         board.close()
-    metrics = {"best": best, "models": results.as_json(), "warnings": warnings, "notes": notes}
+    metrics = {"best": best, "models": results.as_json(), **warning_entries(warnings), "notes": notes}
     write_metrics(folder, metrics | {"fit_seconds": round(fit_seconds, 2)})
     results.show(screen)
     for note in notes:
@@ -225,7 +229,7 @@ def _score(
     name: str,
 ) -> Scored:
     scores: dict[str, Score] = {}
-    messages: list[str] = []
+    messages: list[Notice] = []
     with screen.progress(f"Scoring {name}") as update:
         for index, (split, data) in enumerate(splits.items()):
             windows = {split: data.timetable.valid}
@@ -238,5 +242,5 @@ def _score(
 
             with collecting_warnings(silent=True) as found:
                 scores |= score_windows(model, judge, data, windows, config.solver, team, progress)
-            messages += [f"In the split {split}: {message}" for message in found]
+            messages += [Notice(code, f"In the split {split}: {text}") for code, text in found]
     return scores, messages

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 from ...atomic import atomic_path
+from ...errors import Notice
 from ...learn.rollout.curves import FolderLogger
 from ..folder import write_text
 from ..scores import Score
@@ -63,6 +64,9 @@ class Board:
     def text(self, tag: str, text: str) -> None:
         # TensorBoard reads Markdown, in which an indented block stays plain text.
         self.logger.experiment.add_text(tag, textwrap.indent(text, "    ", lambda line: True), 0)
+
+    def warnings(self, notices: list[Notice]) -> None:
+        self.text("warnings", "\n".join(notice.text for notice in notices) or "none")
 
     def figure(self, name: str, figure: Figure) -> None:
         pixels = render(figure, self.folder / "figures" / f"{name}.png")

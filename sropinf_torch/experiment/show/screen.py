@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, Task, TextColumn, TimeElapsedColu
 from rich.table import Table
 from rich.text import Text
 
+from ...errors import Notice
 from ...io.messages import printable
 from .shell import command_lines
 
@@ -41,9 +42,9 @@ class Screen:
     def say(self, text: str = "") -> None:
         self._out.print(printable(text), soft_wrap=True)
 
-    def warnings(self, messages: Sequence[str]) -> None:
-        for message in messages:
-            self._out.print(f"Warning: {printable(message)}", style="yellow", soft_wrap=True)
+    def warnings(self, notices: Sequence[Notice]) -> None:
+        for notice in notices:
+            self._out.print(f"Warning: {printable(notice.text)}", style="yellow", soft_wrap=True)
 
     @contextmanager
     def progress(self, title: str) -> Iterator[Update]:

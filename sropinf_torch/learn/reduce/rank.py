@@ -46,7 +46,10 @@ def leading_modes(aligned: Aligned, rank: int | float) -> tuple[Samples, Tensor]
     if isinstance(rank, float) and count > len(amplitudes) == MAX_RANK:
         raise InputError(f"{rank} of the energy needs more than the limit of {MAX_RANK} modes; ask for less")
     if count > (held := held_rank(aligned, amplitudes)):
-        warn(f"The rank {count} is above what the data holds, so it is lowered to {held}. Add data, or ask for less.")
+        warn(
+            "rank_lowered",
+            f"The rank {count} is above what the data holds, so it is lowered to {held}. Add data, or ask for less.",
+        )
     return samples.truncated(min(count, held)), amplitudes
 
 

@@ -130,8 +130,9 @@ def _has_flat(data: Snapshots, keep: Tensor) -> bool:
     if not flat or not bool(keep.any(1).all()):
         return False
     warn(
+        "snapshots_left_out",
         f"left out {len(flat)} snapshot(s) that are flat or all zeros and so have no phase, the first in trajectory "
         f"{flat[0][0]} at t = {float(data.timetable.times[tuple(flat[0])]):g}. "
-        f"Remove them from the data to silence this."
+        f"Remove them from the data to silence this.",
     )
     return True

@@ -41,8 +41,9 @@ def make_features(data: Snapshots, degree: int, constant: bool, dependence: str)
     features = Features(int(degree), bool(constant), data.parameter_names, values.amin(0), values.amax(0), nodes)
     if not spans(features.affine(values)):
         warn(
+            "unidentifiable",
             f"The training values of {', '.join(data.parameter_names)} cannot identify how the model depends on "
-            "them: one never changes, or they change together. Add trajectories that vary each on its own."
+            "them: one never changes, or they change together. Add trajectories that vary each on its own.",
         )
     return features
 

@@ -1,18 +1,10 @@
 """The settings of rollout training, which are also the config's `refine` section."""
 
 from itertools import pairwise
-from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-
-def _no_flag(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number")
-    return value
-
-
-_Count = Annotated[int, Field(ge=1), BeforeValidator(_no_flag)]
+from ...numerals import Count, Number
 
 
 class RefineOptions(BaseModel):
@@ -20,14 +12,14 @@ class RefineOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    windows: tuple[_Count, ...] = Field(
+    windows: tuple[Count, ...] = Field(
         default=(1, 3, 10, 30), description="The window lengths to train on in turn, in snapshot intervals."
     )
-    epochs: _Count = Field(default=5, description="The most epochs, of 10 L-BFGS steps, per window length.")
-    patience: _Count = Field(
+    epochs: Count = Field(default=5, description="The most epochs, of 10 L-BFGS steps, per window length.")
+    patience: Count = Field(
         default=2, description="A window length ends after this many epochs without a 1% gain in the loss."
     )
-    validation_share: Annotated[float, BeforeValidator(_no_flag)] = Field(
+    validation_share: Number = Field(
         default=0.2, ge=0, le=0.5, description="The share of the data that validates when no other is given."
     )
     learn_starts: bool = Field(

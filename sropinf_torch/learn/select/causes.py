@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from ...errors import InputError
+from ...errors import InputError, Notice
 from ...limits import MAX_VALUES
 from ...rom.template import Template
 from ...space.snapshots import picked
@@ -16,18 +16,17 @@ from . import diagnostics
 from .accuracy import Errors
 from .fitted import Fitted
 from .selection import Selection, select
-from .verdict import Cause
 
 MANY_SHAPES = 12  # for 99% of what varies
 _SEVERAL_SHAPES = 6  # the same, where aligning does not halve their number
 _SETTLED_RANK = 10  # the most that the trial on a record's later part may use
 
 
-def causes_of_fit(found: Selection, errors: Errors) -> Iterator[Cause | None]:
+def causes_of_fit(found: Selection, errors: Errors) -> Iterator[Notice | None]:
     fitted, options, poor = found.fitted, found.options, errors.excess > 1
     if poor:
         if options.naive_speed:
-            yield Cause("naive_speed", "The naive speed does not follow the field. Leave naive_speed off.")
+            yield Notice("naive_speed", "The naive speed does not follow the field. Leave naive_speed off.")
         if not options.has_offset:
             yield _hidden_by_mean(fitted.aligned.survey)
         yield _transient(found)
@@ -35,17 +34,17 @@ def causes_of_fit(found: Selection, errors: Errors) -> Iterator[Cause | None]:
     yield from causes_in_data(found.first, fitted.aligned, fitted.samples, errors, splines, options.rank is not None)
     yield underdetermined(fitted)
     if poor and options.penalties is not None:
-        yield Cause("penalty", "The penalty that was given may not suit this data. Leave it to auto, or refine.")
+        yield Notice("penalty", "The penalty that was given may not suit this data. Leave it to auto, or refine.")
 
 
 def causes_in_data(
     first: Aligned, aligned: Aligned, samples: Samples, errors: Errors, splines: bool, fixed_rank: bool
-) -> Iterator[Cause | None]:
+) -> Iterator[Notice | None]:
     """`first` is the data in its likeliest frame, and `aligned` in the model's. `splines` gave the derivatives."""
     poor, noise = errors.excess > 1, _white_noise(first)
     yield _not_periodic(first)
     if noise > 0.5:
-        yield Cause(
+        yield Notice(
             "no_small_model",
             "Neighbouring snapshots and points are hardly related, as with chaos that is sampled coarsely, or sheer "
             "noise. No small model forecasts that; sample more finely, or use the time mean.",
@@ -73,19 +72,19 @@ def _shapes_standing(first: Aligned) -> int:
     return diagnostics.shapes_needed(align(sample, [standing(sample, Template(first.template.layout))])[0])
 
 
-def _hidden_by_mean(survey: Survey) -> Cause | None:
+def _hidden_by_mean(survey: Survey) -> Notice | None:
     levels = survey.level
     spreads = (survey.variances + (survey.levels - levels).square()).mean(0).sqrt()
     if not bool(((levels.abs() > 5 * spreads) & (spreads > 0)).any()):
         return None
-    return Cause(
+    return Notice(
         "offset",
         "The data's mean is far larger than what varies, and a given penalty applies to the field with its mean. "
         "Leave penalty to auto, or give that mean as offset.",
     )
 
 
-def _transient(found: Selection) -> Cause | None:
+def _transient(found: Selection) -> Notice | None:
     """Suspected from the shapes, and confirmed by a small fit to what is left."""
     data, start = found.first.data, diagnostics.settling_time(found.fitted.aligned)
     if start is None:
@@ -101,7 +100,7 @@ def _transient(found: Selection) -> Cause | None:
     assert later.validation is not None
     if max(later.training.excess, later.validation.excess) > 0.5:
         return None
-    return Cause(
+    return Notice(
         "transient",
         f"The record starts with a transient: from t = {start:.12g} on, a small model errs by "
         f"{later.validation.fluctuation or 0.0:.2%} of the fluctuation. Leave the start out, with the read option "
@@ -109,10 +108,10 @@ def _transient(found: Selection) -> Cause | None:
     )
 
 
-def _not_periodic(first: Aligned) -> Cause | None:
+def _not_periodic(first: Aligned) -> Notice | None:
     if not first.template.shifts or (axis := diagnostics.broken_seam(first)) is None:
         return None
-    return Cause(
+    return Notice(
         "not_periodic",
         f"The data does not look periodic along {'xyz'[axis]}: it jumps or kinks where the ends meet. "
         "Check length and whether the last point repeats the first, or set template to none.",
@@ -125,53 +124,53 @@ def _white_noise(aligned: Aligned) -> float:
     return low if high < 3 * low else 0.0
 
 
-def _noisy(level: float) -> Cause:
-    return Cause(
+def _noisy(level: float) -> Notice:
+    return Notice(
         "noise",
         f"The data is noisy, at about {100 * level:.2g}% of the field less any offset, and no model forecasts noise. "
         "Filter or average it, add trajectories, or refine with learn_starts.",
     )
 
 
-def _no_small_model(shapes: int) -> Cause:
-    return Cause(
+def _no_small_model(shapes: int) -> Notice:
+    return Notice(
         "no_small_model",
         f"The field does not move as one: 99% of what varies takes {shapes} shapes, as with waves of several speeds, "
         "or chaos. No small model may exist; add trajectories, or keep forecasts short.",
     )
 
 
-def _too_few_modes(samples: Samples, errors: Errors) -> Cause | None:
+def _too_few_modes(samples: Samples, errors: Errors) -> Notice | None:
     missed = samples.projection_error
     if missed <= 0.5 * errors.centred or (errors.excess <= 1 and missed <= 0.01):
         return None
-    return Cause("rank", f"The modes alone miss {100 * missed:.2g}% of the data. Raise the rank, or leave it to auto.")
+    return Notice("rank", f"The modes alone miss {100 * missed:.2g}% of the data. Raise the rank, or leave it to auto.")
 
 
-def _new_shapes(aligned: Aligned) -> Cause | None:
+def _new_shapes(aligned: Aligned) -> Notice | None:
     if not (missed := diagnostics.novelty(aligned)) > 0.01:
         return None
-    return Cause(
+    return Notice(
         "new_shapes",
         f"The field keeps taking new shapes: the modes of the first 70% of the time miss {missed:.1%} of the rest. "
         "Train on a longer span, or on trajectories that reach the later states.",
     )
 
 
-def _coarse(samples: Samples) -> Cause | None:
+def _coarse(samples: Samples) -> Notice | None:
     if min(samples.data.counts) < 3 or (doubt := diagnostics.derivative_doubt(samples)) <= 0.01:
         return None
-    return Cause(
+    return Notice(
         "coarse_sampling",
         f"The sampling is too coarse for time derivatives: two estimates of them differ by {doubt:.1%}. "
         "Sample more often, supply dudt, or refine the model on whole trajectories.",
     )
 
 
-def lost_phase(aligned: Aligned) -> Cause | None:
+def lost_phase(aligned: Aligned) -> Notice | None:
     if aligned.leap <= math.pi / 2:
         return None
-    return Cause(
+    return Notice(
         "coarse_phase",
         f"The sampling is too coarse to follow the phase: it turns by up to {math.degrees(aligned.leap):.0f} degrees "
         "between snapshots, or that much more than expected across a gap, so the speed may be wrong. Sample more "
@@ -179,14 +178,14 @@ def lost_phase(aligned: Aligned) -> Cause | None:
     )
 
 
-def _singular(samples: Samples) -> Cause | None:
+def _singular(samples: Samples) -> Notice | None:
     if not samples.template.shifts:
         return None
     margin, row = diagnostics.slice_margins(samples).nan_to_num().min(0)
     if float(margin) >= 0.05:
         return None
     run, time = samples.data.timetable.valid.nonzero()[row].tolist()
-    return Cause(
+    return Notice(
         "singular",
         f"Trajectory {run} passes near the slice's singularity "
         f"at t = {float(samples.data.timetable.times[run, time]):g}: "
@@ -195,12 +194,12 @@ def _singular(samples: Samples) -> Cause | None:
     )
 
 
-def underdetermined(fitted: Fitted) -> Cause | None:
+def underdetermined(fitted: Fitted) -> Notice | None:
     model, ridge = fitted.model, fitted.inferred.ridge
     assert model.penalty is not None
     if min(model.penalty[: 1 + bool(model.shifts)]) > 0 or ridge.rank == ridge.count:
         return None
-    return Cause(
+    return Notice(
         "penalty",
         f"With no penalty the regression is rank-deficient: {len(fitted.samples.a)} samples fix {ridge.rank} of its "
         f"{ridge.count} coefficients, and the smallest solution is taken. Add a penalty or more varied data.",

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ...errors import collecting_warnings
+from ...errors import Notice, collecting_warnings
 from ...rom.features import Features
 from ...rom.model import ReducedModel
 from ..reduce.align import Aligned, Reduction
@@ -22,7 +22,7 @@ class Fitted:
     inferred: Inferred
     delta: float
     split: Split  # all of the user's own training data
-    messages: list[str]  # warnings, not yet issued
+    messages: list[Notice]  # warnings, not yet issued
 
     @classmethod
     def of(cls, data: Reduction, choices: Choices, delta: float, split: Split) -> "Fitted":

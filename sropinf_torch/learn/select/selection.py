@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...errors import InputError, collecting_warnings
+from ...errors import InputError, Notice, collecting_warnings
 from ...modelfile import finite
 from ...rom.features import Features, Penalty
 from ...rom.template import Template
@@ -47,7 +47,7 @@ class Selection:
     first: Aligned  # the data in the likeliest frame, which may not be the model's
     training: Errors
     validation: Errors | None  # None if nothing was searched
-    messages: list[str]
+    messages: list[Notice]
     suitable: Template | None  # the only template that another search of these snapshots need try, if that is known
 
 

@@ -2,30 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
+from ...errors import Notice
 from .accuracy import Errors
 
 _AS_THE_MEAN = 0.8  # a fluctuation error from which a model hardly beats the time mean
 
 
-class Cause(NamedTuple):
-    code: str  # stable, and listed in docs/fitting.md
-    text: str  # the cause and its remedy
-
-
-_NO_SKILL = Cause(
+_NO_SKILL = Notice(
     "time_mean",
     "No small model was found for what varies: the data may be chaotic, or driven from outside. Give what drives it "
     "as parameters, add trajectories, or use the time mean itself.",
 )
-_UNKNOWN = Cause(
+_UNKNOWN = Notice(
     "unknown", "No single cause stands out. Add trajectories, try another degree or a constant term, or refine."
 )
 
 
 def judge(
-    errors: dict[str, Errors], escape: float | None, causes: Callable[[Errors], Iterable[Cause | None]]
+    errors: dict[str, Errors], escape: float | None, causes: Callable[[Errors], Iterable[Notice | None]]
 ) -> dict[str, Any]:
     """The report's `trusted`, `verdict`, `cause` and `cause_code`.
 
@@ -37,7 +33,7 @@ def judge(
     poor = [item for item in errors.items() if item[1].excess > 1]
     where, worst = poor[0] if poor else max(errors.items(), key=lambda item: item[1].excess)
     runaway = None if escape is None else _runaway(escape)
-    cause: Cause | None
+    cause: Notice | None
     if worst.excess > 1:
         as_the_mean = _AS_THE_MEAN <= (worst.fluctuation or 0.0) < math.inf
         cause = next(filter(None, causes(worst)), None) or (_NO_SKILL if as_the_mean else runaway or _UNKNOWN)
@@ -64,8 +60,8 @@ def _finding(errors: Errors, where: str) -> str:
     return f"{found}, so the model {'hardly beats' if errors.fluctuation < 1 else 'does not beat'} that mean"
 
 
-def _runaway(time: float) -> Cause:
-    return Cause(
+def _runaway(time: float) -> Notice:
+    return Notice(
         "runs_away",
         f"Run on past the data, the forecast fails or grows far beyond it, at t = {time:.4g}. Keep forecasts short, "
         "raise the penalty, or train on a longer span.",
