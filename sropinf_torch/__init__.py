@@ -22,10 +22,11 @@ if TYPE_CHECKING:
     from .learn.refine import refine
     from .learn.reprojection import reproject
     from .loading import load_model
+    from .model.prediction import Prediction
     from .pde.base import PDE
     from .pde.equations import AdvectionDiffusion, KuramotoSivashinsky, NavierStokes2D
     from .pde.perturb import perturb
-    from .rom.model import Prediction, ReducedModel
+    from .rom.model import ReducedModel
     from .space.grid import Grid
     from .space.norms import cumulative_error, relative_error
     from .space.snapshots import Snapshots
@@ -43,10 +44,11 @@ _HOMES = {
     "learn.refine": ("refine",),
     "learn.reprojection": ("reproject",),
     "loading": ("load_model",),
+    "model.prediction": ("Prediction",),
     "pde.base": ("PDE",),
     "pde.equations": ("AdvectionDiffusion", "KuramotoSivashinsky", "NavierStokes2D"),
     "pde.perturb": ("perturb",),
-    "rom.model": ("Prediction", "ReducedModel"),
+    "rom.model": ("ReducedModel",),
     "space.grid": ("Grid",),
     "space.norms": ("cumulative_error", "relative_error"),
     "space.snapshots": ("Snapshots",),

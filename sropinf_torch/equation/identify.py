@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 from ..errors import InputError, collecting_warnings
-from ..reports import warning_entries
-from ..rom.features import Features
+from ..model.parameters import ParameterRange
+from ..model.reports import warning_entries
 from ..space.axes import SpectralAxis
 from ..space.grid import periodic_axes
 from ..space.layout import Layout
@@ -126,5 +126,5 @@ def _equation(data: Snapshots, evidence: Evidence, candidate: Candidate | None) 
         form = candidate.frame.form(candidate.unknowns).about(candidate.frame.origin)
         if candidate.forcing is not None:
             forcing = evidence.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
-    features = Features(form.degree, True, data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
+    features = ParameterRange(data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
     return Equation(layout, features, form, evidence.time_mean, forcing, evidence.noise)

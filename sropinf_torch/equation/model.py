@@ -13,11 +13,11 @@ from ..errors import warn
 from ..integrate.options import Options, checked_times
 from ..integrate.signal import Signal, longest_safe_step, map_values
 from ..limits import MAX_RESULT_VALUES, check_size
+from ..model.inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
+from ..model.parameters import ParameterRange
+from ..model.prediction import Prediction
 from ..modelfile import Record, present, write_record
 from ..pde.base import PDE
-from ..rom.features import Features
-from ..rom.inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
-from ..rom.prediction import Prediction
 from ..space.layout import Layout
 from ..tensors import Array, Device, positive, to_numpy
 from .band import denoised, reach, tail_share
@@ -43,7 +43,13 @@ class Equation(PDE):
     shifts, time_step = 0, None
 
     def __init__(
-        self, layout: Layout, features: Features, form: Form, time_mean: Tensor, forcing: Tensor | None, noise: Tensor
+        self,
+        layout: Layout,
+        features: ParameterRange,
+        form: Form,
+        time_mean: Tensor,
+        forcing: Tensor | None,
+        noise: Tensor,
     ) -> None:
         grid, middle = layout.grid, ((features.low + features.high) / 2).tolist()
         super().__init__(
@@ -223,7 +229,7 @@ class Equation(PDE):
         if stored["coefficients"].shape != (1 + len(low), len(terms), len(layout.names)):
             raise ValueError("its arrays do not fit together")
         form = Form(terms, to_numpy(stored["coefficients"]), to_numpy(stored["origin"]))
-        features = Features(form.degree, True, tuple(header["parameter_names"]), low, high)
+        features = ParameterRange(tuple(header["parameter_names"]), low, high)
         model = cls(layout, features, form, stored["mean"], stored.get("forcing"), record.tensors["noise"])
         model.rtol, model.report = header["rtol"], header["report"]
         return model

@@ -7,7 +7,7 @@ from ..errors import Notice
 from ..learn.select.search import CLOSE
 from ..learn.select.verdict import judge
 from ..loading import AnyModel
-from ..reports import warnings_in
+from ..model.reports import warnings_in
 from .scores import Score
 
 MAIN, REFINED, EQUATION = "sr_opinf", "sr_opinf_refined", "equation"

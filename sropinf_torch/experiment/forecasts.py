@@ -10,7 +10,7 @@ from torch import Tensor
 from ..integrate.options import checked_times
 from ..integrate.signal import Signal
 from ..loading import AnyModel
-from ..rom.inputs import checked_fields
+from ..rom.checks import checked_fields
 from ..rom.model import ReducedModel
 from ..tensors import block_rows
 from .config.schema import Solver

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..learn.select.accuracy import Errors
 from ..learn.select.search import Team
 from ..loading import AnyModel
-from ..rom.inputs import warn_if_unfamiliar
+from ..rom.checks import warn_if_unfamiliar
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy

@@ -3,8 +3,8 @@
 from typing import Any
 
 from ..errors import Notice, warn
+from ..model.reports import warning_entries
 from ..pde.base import PDE
-from ..reports import warning_entries
 from ..rom.model import ReducedModel
 from ..space.snapshots import Snapshots
 from ..tensors import Array

@@ -8,8 +8,8 @@ import torch
 from lightning.fabric.loggers import Logger
 
 from ..errors import InputError, collecting_warnings, warn
+from ..model.reports import warning_entries, warnings_in
 from ..modelfile import finite
-from ..reports import warning_entries, warnings_in
 from ..rom.model import ReducedModel
 from ..schemas import checked
 from ..space.snapshots import Snapshots

@@ -21,21 +21,15 @@ from ..integrate.signal import Signal
 from ..integrate.solution import Solution, Status
 from ..integrate.solve import integrate
 from ..limits import MAX_RESULT_VALUES, check_size
+from ..model.inputs import counted_times, parameter_terms, warn_if_extrapolating
+from ..model.prediction import Prediction
 from ..modelfile import Record, as_state, from_state, present, write_record
 from ..space.grid import Grid
 from ..space.layout import Layout
 from ..tensors import Array, as_tensor, by_blocks, positive
 from .basis import Basis, Scaled
+from .checks import checked_fields, warn_at_ends, warn_if_unfamiliar
 from .features import Features, Penalty
-from .inputs import (
-    checked_fields,
-    counted_times,
-    parameter_terms,
-    warn_at_ends,
-    warn_if_extrapolating,
-    warn_if_unfamiliar,
-)
-from .prediction import Prediction
 from .storage import parts_of, record_of
 
 _SETTINGS = ("delta", "rtol", "penalty", "time_step", "report")

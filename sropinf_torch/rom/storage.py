@@ -43,12 +43,12 @@ def parts_of(record: Record) -> tuple[Basis, Features]:
         template = ProfileTemplate(layout, tensors["template_profile"], symmetries=names)
     basis = Basis(template, tensors["modes"], tensors["landmarks"], header["residual"])
     features = Features(
-        header["degree"],
-        header["constant"],
         tuple(header["parameter_names"]),
         tensors["parameter_low"],
         tensors["parameter_high"],
         tensors.get("parameter_nodes"),
+        degree=header["degree"],
+        constant=header["constant"],
     )
     if basis.modes.shape[1:] != layout.channel_shape:
         raise ValueError("its arrays do not fit together")

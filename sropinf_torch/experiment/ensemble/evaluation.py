@@ -12,7 +12,7 @@ import torch
 from ...errors import Notice, collecting_warnings
 from ...limits import check_size
 from ...loading import AnyModel, load_model
-from ...reports import warnings_in
+from ...model.reports import warnings_in
 from ...rom.model import ReducedModel
 from ...tensors import CPU
 from ..advice import own_warnings

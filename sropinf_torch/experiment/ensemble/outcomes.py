@@ -11,8 +11,9 @@ from ...errors import Notice, collecting_warnings, warn
 from ...integrate.signal import Signal
 from ...integrate.solution import Status
 from ...loading import AnyModel
-from ...reports import warnings_in
-from ...rom.inputs import warn_if_extrapolating, warn_if_unfamiliar
+from ...model.inputs import warn_if_extrapolating
+from ...model.reports import warnings_in
+from ...rom.checks import warn_if_unfamiliar
 from ...rom.model import ReducedModel
 from ...tensors import as_tensor, to_numpy
 from ..config.schema import Solver

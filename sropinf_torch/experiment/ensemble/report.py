@@ -13,7 +13,7 @@ from torch import Tensor
 from ...atomic import atomic_path
 from ...errors import Notice
 from ...loading import AnyModel
-from ...reports import warning_entries
+from ...model.reports import warning_entries
 from ...rom.model import ReducedModel
 from ...tensors import to_numpy
 from ..advice import EQUATION, MAIN, REFINED

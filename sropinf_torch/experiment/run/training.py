@@ -16,8 +16,8 @@ from ...learn.reduce.templates import as_harmonics
 from ...learn.regress.ridge import check_regression
 from ...learn.regress.terms import make_features
 from ...loading import AnyModel
+from ...model.reports import warning_entries
 from ...pde.base import PDE
-from ...reports import warning_entries
 from ...rom.model import ReducedModel
 from ...space.grid import same_grid
 from ...space.layout import Layout

@@ -38,7 +38,7 @@ def make_features(data: Snapshots, degree: int, constant: bool, dependence: str)
         if data.parameters is None or data.parameters.ndim == 3:
             raise InputError("interpolation needs constant parameters for each trajectory; set dependence to affine")
         nodes = torch.unique(data.parameters, dim=0)
-    features = Features(int(degree), bool(constant), data.parameter_names, values.amin(0), values.amax(0), nodes)
+    features = Features(data.parameter_names, values.amin(0), values.amax(0), nodes, degree=degree, constant=constant)
     if not spans(features.affine(values)):
         warn(
             "unidentifiable",

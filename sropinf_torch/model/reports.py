@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from itertools import zip_longest
 from typing import Any
 
-from .errors import Notice
+from ..errors import Notice
 
 
 def warning_entries(notices: Iterable[Notice]) -> Any:
