@@ -7,7 +7,7 @@ from .errors import InputError
 from .experiment.config.cli import Parser, flag_value, loading_libraries, overrides, run_command
 from .experiment.config.schema import Config, Model
 from .experiment.config.settings import load_config, presets
-from .io.options import ReadOptions
+from .io.read_options import ReadOptions
 
 _EXAMPLES = """examples:
   python -m sropinf_torch.train multi

@@ -16,7 +16,7 @@ from ..limits import check_size
 from ..space.clock import Clock, counted
 from .messages import decoding, listing, sized
 from .names import AXIS_NAMES
-from .options import option
+from .read_options import option
 from .strides import Index
 
 NUMERIC = "biufc"

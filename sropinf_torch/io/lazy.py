@@ -12,12 +12,12 @@ from torch import Tensor
 from ..errors import InputError
 from ..limits import LAZY_VALUES, MAX_VALUES
 from ..tensors import to_numpy
-from .domain import Domain
+from .guessing.domain import Domain
+from .guessing.times import Times
 from .messages import naming
-from .options import option
+from .read_options import option
 from .runs import Run, Track
 from .source import Source
-from .times import Times
 from .values import PROBE_VALUES, is_missing, is_really_complex, repeated_ending, require_finite, without_missing
 
 _AHEAD_BYTES = 2**28

@@ -11,16 +11,16 @@ from ..limits import check_size
 from ..space.clock import Clock
 from ..space.grid import Grid
 from ..space.snapshots import Snapshots, without_blanks
-from .domain import Domain, find_domain, match_domain
 from .formats.detect import name_of
+from .guessing.domain import Domain, find_domain, match_domain
+from .guessing.parameters import find_parameters
+from .guessing.times import Times, find_times, first_clock
 from .lazy import FileStore, Placed, ending, find_tracks, is_lazy, probe_runs
 from .messages import FilePath, about, listing, naming, printable
-from .options import ReadOptions, option, parse_options
 from .origins import find_origins
-from .parameters import find_parameters
+from .read_options import ReadOptions, option, parse_options
 from .runs import Run, Track, join_runs, on_grid, read_runs
 from .source import TAKE_LESS, Source, describe, open_sources
-from .times import Times, find_times, first_clock
 from .values import PROBE_VALUES, fixed_mask, is_really_complex, repeated_ending, require_finite, without_missing
 
 

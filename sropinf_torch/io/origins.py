@@ -11,16 +11,16 @@ from typing import Any
 from ..errors import InputError
 from ..space.layout import Layout
 from .formats.detect import SUFFIXES, read_contents
-from .formats.labelled import is_labelled
-from .formats.series import NUMBER, Series, numbers_in, time_of
+from .formats.xarray_objects import is_labelled
 from .formats.zarr import is_zarr
 from .messages import FilePath, listing, naming
-from .options import ReadOptions, option
+from .read_options import ReadOptions, option
+from .series import NUMBER, FileSeries, numbers_in, time_of
 from .source import sources_in
 
 
 def find_origins(paths: Any, options: ReadOptions, layout: Layout | None = None) -> list[Any]:
-    """Each is a file, an xarray object or a `Series`."""
+    """Each is a file, an xarray object or a `FileSeries`."""
     several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes) and not is_labelled(paths)
     listed = list(paths) if several else [paths]
     if not listed or not all(isinstance(path, str | os.PathLike) or is_labelled(path) for path in listed):
@@ -53,7 +53,7 @@ def _expanded(path: Any, options: ReadOptions, layout: Layout | None) -> list[An
         files, others = _files_in(Path(path))
     notes = [f"not used: {listing(file.name for file in others)}"] if others else []
     if len(files) > 1 and _holds_one_snapshot(files[0], options, layout):
-        return [Series(str(path), files, notes)]
+        return [FileSeries(str(path), files, notes)]
     return sorted(files + others, key=_natural)
 
 
@@ -89,7 +89,7 @@ def _gathered(files: Sequence[FilePath], options: ReadOptions, layout: Layout | 
     for file in files:
         folders[Path(file).parent].append(file)
     groups = [files] if len(folders) == len(files) else folders.values()
-    return [Series(f"{group[0]} and {len(group) - 1} more", group) for group in groups]
+    return [FileSeries(f"{group[0]} and {len(group) - 1} more", group) for group in groups]
 
 
 def _holds_one_snapshot(file: FilePath, options: ReadOptions, layout: Layout | None) -> bool:

@@ -11,12 +11,12 @@ from ..space.clock import Clock
 from ..space.grid import Grid
 from ..space.snapshots import Snapshots, stored
 from ..space.store import Store
-from .domain import Domain
-from .options import option
-from .parameters import Parameters
+from .guessing.domain import Domain
+from .guessing.parameters import Parameters
+from .guessing.times import Times
+from .read_options import option
 from .source import Source
 from .strides import Index
-from .times import Times
 
 
 @dataclass(frozen=True)

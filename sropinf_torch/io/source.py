@@ -11,16 +11,16 @@ import numpy as np
 from ..errors import InputError
 from ..limits import check_size
 from ..space.layout import Layout
-from .axes import Axes, Clues, find_axes, spelled
 from .contents import Contents, Variable
-from .coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates
-from .fields import find_derivatives, find_fields
-from .flattened import unflattened
 from .formats.detect import name_of, read_contents
-from .formats.series import Series, read_series
+from .guessing.axes import Axes, AxisEvidence, find_axes, spelled
+from .guessing.coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates
+from .guessing.fields import find_derivatives, find_fields
+from .guessing.flattened import unflattened
 from .messages import FilePath, listing, sized
 from .names import ROLES, SPACE, role_named
-from .options import ReadOptions, option
+from .read_options import ReadOptions, option
+from .series import FileSeries, read_series
 from .strides import Index, as_ranges, as_slice, copy_into
 
 ALL = slice(None)
@@ -133,7 +133,7 @@ class Source:
 
 def open_sources(origin: Any, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
     """The trajectories in a file, a series or an xarray object: one source, or one for each numbered group or cell."""
-    if not isinstance(origin, Series):
+    if not isinstance(origin, FileSeries):
         return sources_in(name_of(origin), read_contents(origin, options), options, layout)
     if options.axes is not None:
         options = options.model_copy(update={"axes": ("t", *(role for role in options.axes if role != "t"))})
@@ -146,10 +146,10 @@ def sources_in(path: FilePath, contents: Contents, options: ReadOptions, layout:
         coordinates = find_coordinates(contents, fields[0], options)
         names = contents.field_names if layout is None else layout.names
         count = len(names) if len(fields) == 1 and len(names) in fields[0].shape else 0
-        clues = Clues(contents, fields[0], coordinates, options, layout, count)
-        axes = find_axes(clues)
+        evidence = AxisEvidence(contents, fields[0], coordinates, options, layout, count)
+        axes = find_axes(evidence)
         derivatives = _shaped_derivatives(contents, fields, options, axes)
-        source = Source(path, contents, options, fields, derivatives, axes, _on_axes(clues, axes))
+        source = Source(path, contents, options, fields, derivatives, axes, _on_axes(evidence, axes))
         _require_one_per_axis(source)
         sources.append(reduce(_in_part, SPACE, source))
     return sources
@@ -201,21 +201,21 @@ def _in_part(source: Source, role: str) -> Source:
     return replace(source, coordinates=source.coordinates | cut, cuts=source.cuts | {role: part})
 
 
-def _on_axes(clues: Clues, axes: Axes) -> dict[str, Coordinate]:
+def _on_axes(evidence: AxisEvidence, axes: Axes) -> dict[str, Coordinate]:
     """The coordinates of each axis that has them, checked against its size."""
-    field, options, placed = clues.field, clues.options, {}
+    field, options, placed = evidence.field, evidence.options, {}
     for role in "txyz":
-        coordinate = clues.coordinates.get(role)
+        coordinate = evidence.coordinates.get(role)
         if role not in axes:
             continue
         size = field.shape[axes[role]]
         if not getattr(options, role):
-            if own := dimension_variable(clues.contents, field, axes[role]):
+            if own := dimension_variable(evidence.contents, field, axes[role]):
                 # Times beside a dimension that only numbers the steps are the better choice.
                 timed = role == "t" and coordinate is not None and coordinate.variable.dims == own.dims
                 if not timed or own.role or role_named(own.leaf):
                     coordinate = as_coordinate(own, role)
-            elif size == 1 and (single := [v for v in clues.contents.near(field, [role]) if v.size == 1]):
+            elif size == 1 and (single := [v for v in evidence.contents.near(field, [role]) if v.size == 1]):
                 coordinate = as_coordinate(single[0], role)
         if coordinate is not None and coordinate.variable.shape == field.shape[:2] and size == 1:
             coordinate = Coordinate(coordinate.variable, coordinate.values[:, None])  # one time per member
@@ -224,7 +224,7 @@ def _on_axes(clues: Clues, axes: Axes) -> dict[str, Coordinate]:
         elif coordinate is not None and (options.dt if role == "t" else options.length) is None:
             raise InputError(
                 f"{coordinate.variable} does not fit the {size} entries along {role} of {field}; "
-                f"correct {option('axes')}{clues.contents.offer(role, size)}"
+                f"correct {option('axes')}{evidence.contents.offer(role, size)}"
             )
     return placed
 

@@ -14,15 +14,15 @@ from ..space.clock import Clock
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots, without_blanks
 from ..tensors import as_tensor
-from .domain import Domain, match_domain
+from .guessing.domain import Domain, match_domain
+from .guessing.parameters import find_parameters
+from .guessing.times import Times, find_times, first_clock, unchecked
 from .lazy import FileStore, Placed, ending, find_tracks, is_lazy
 from .messages import FilePath, about, listing, naming, printable
-from .options import ReadOptions, option
 from .origins import find_origins
-from .parameters import find_parameters
+from .read_options import ReadOptions, option
 from .runs import Run, join_runs, on_grid, read_runs
 from .source import Source, describe, open_sources
-from .times import Times, find_times, first_clock, unchecked
 from .values import PROBE_VALUES, is_missing, is_really_complex, repeated_ending, require_finite, without_missing
 
 
@@ -45,7 +45,7 @@ class InitialStates:
 
 
 @dataclass(frozen=True)
-class _Part:
+class _MatchedSource:
     source: Source
     offset: int  # the members before it in the file
     domain: Domain
@@ -64,7 +64,7 @@ class EnsembleFile:
 
     def __init__(self, path: FilePath, layout: Layout, options: ReadOptions, clock: Clock | None = None) -> None:
         self._path, self._layout = path, layout
-        self._parts: list[_Part] = []
+        self._parts: list[_MatchedSource] = []
         origins = find_origins(path, options, layout)
         with naming(path):
             files = [open_sources(origin, options, layout) for origin in origins]
@@ -154,10 +154,10 @@ class EnsembleFile:
         middle = picks[max(len(picks) - 4, 0) // 2 : len(picks) // 2 + 3]
         probe = source.read(slice(1), middle[: max(PROBE_VALUES // source.snapshot_values, 1)])[0]
         domain = match_domain(source, np.nan_to_num(probe), self._layout.grid, "the model")
-        self._parts.append(_Part(source, len(self), domain, order, times))
+        self._parts.append(_MatchedSource(source, len(self), domain, order, times))
         return (times.notes if times else []) + domain.notes
 
-    def _pieces(self, start: int, stop: int, whole: bool) -> Iterator[tuple[_Part, range]]:
+    def _pieces(self, start: int, stop: int, whole: bool) -> Iterator[tuple[_MatchedSource, range]]:
         stop = min(stop, len(self))
         if not 0 <= start < stop:
             raise InputError(f"there are no members from {start} up to {stop}; the file has {len(self)}")
@@ -167,7 +167,7 @@ class EnsembleFile:
         for part in parts:
             yield part, range(max(start - part.offset, 0), min(stop - part.offset, len(part.source)))
 
-    def _first_state(self, part: _Part, run: Run) -> tuple[np.ndarray, np.ndarray, range]:
+    def _first_state(self, part: _MatchedSource, run: Run) -> tuple[np.ndarray, np.ndarray, range]:
         """From a member's first snapshot: its first usable state, and the times and snapshots from there on."""
         if part.times is None:
             return self._placed(run, part).u[0], np.zeros(1), range(1)
@@ -181,7 +181,7 @@ class EnsembleFile:
             run = Run(u, t[:1], None, run.member, np.array(picks[:1]))
         return self._placed(run, part).u[0], t, picks
 
-    def _placed(self, run: Run, part: _Part) -> Run:
+    def _placed(self, run: Run, part: _MatchedSource) -> Run:
         """Checked, and on the model's grid."""
         is_complex, options = self._layout.is_complex, part.source.options
         require_finite(run, part.source, part.domain)
@@ -207,7 +207,7 @@ def read_initial_states(
     return ensemble.initial_states(0, len(ensemble))
 
 
-def _starts(part: _Part, members: range) -> list[Run]:
+def _starts(part: _MatchedSource, members: range) -> list[Run]:
     """The first snapshot of each member."""
     source, times = replace(part.source, derivatives=[]), part.times
     if times is None:

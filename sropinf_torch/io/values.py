@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..errors import InputError
-from .domain import Domain
-from .options import ReadOptions, option
+from .guessing.domain import Domain
+from .read_options import ReadOptions, option
 from .runs import Run, Track
 from .source import Source
 

@@ -14,10 +14,20 @@ from torch.nn.utils.rnn import pad_sequence
 from ..errors import InputError, warn
 from ..limits import check_size
 from ..tensors import Array, Device, as_tensor, block_rows, to_numpy
-from .clock import Clock, counted, is_dated
-from .grid import Grid, Length, lengths_of, with_mask
+from .clock import Clock
+from .grid import Grid, Length, lengths_of
 from .labelled import data_array
-from .store import Memory, Parts, Store
+from .stacking import (
+    axes_in,
+    checked_labels,
+    counted_times,
+    is_list_of_arrays,
+    shared_times,
+    stack_fields,
+    stack_times,
+    with_missing_points,
+)
+from .store import Memory, Selection, Store
 from .timetable import Timetable
 
 if TYPE_CHECKING:
@@ -74,20 +84,20 @@ class Snapshots:
         clock: Clock | str | None = None,
     ) -> None:
         if grid is None and length is None and x is not None:
-            length = (None,) * _axes_in(x)
+            length = (None,) * axes_in(x)
         if (grid is None) == (length is None):
             raise InputError("give either length, the period of the domain, or x for one with ends, or grid")
         dims = len(lengths_of(length) if grid is None else grid.shape)
-        u, counts = _stack_fields(u, "u", dims, None)
+        u, counts = stack_fields(u, "u", dims, None)
         if grid is None:
             grid = Grid(u.shape[-dims:], length, x=x, weights=weights, spline=spline, device=u.device)
         elif tuple(u.shape[-dims:]) != grid.shape:
             raise InputError(f"u ends in shape {tuple(u.shape[-dims:])}, but the grid has {grid.shape}")
-        grid = _with_missing_points(grid.to(u.device), u)
+        grid = with_missing_points(grid.to(u.device), u)
         _describe(self, Memory(u, None), counts, t, grid, parameters, field_names, parameter_names, clock)
         self.u = _checked_field(self, u, "u")
         if dudt is not None:
-            dudt, counts = _stack_fields(dudt, "dudt", dims, u.device)
+            dudt, counts = stack_fields(dudt, "dudt", dims, u.device)
             if dudt.shape != u.shape or counts != self.counts:
                 raise InputError(f"dudt has shape {tuple(dudt.shape)}; it must match u, {tuple(u.shape)}")
             if dudt.is_complex() and not u.is_complex():
@@ -196,12 +206,12 @@ def _describe(
     clock: Clock | str | None,
 ) -> None:
     data.store, data.counts, data.grid = store, counts, grid
-    t, data.clock = _counted_times(t, clock)
-    data.t = _stack_times(t, counts, grid.device)
+    t, data.clock = counted_times(t, clock)
+    data.t = stack_times(t, counts, grid.device)
     data.parameters = None if parameters is None else _stack_parameters(data, parameters)
-    data.field_names = _names(field_names, store.shape[0] if data.has_field_axis else 1, "u", "field_names")
+    data.field_names = checked_labels(field_names, store.shape[0] if data.has_field_axis else 1, "u", "field_names")
     count = 0 if data.parameters is None else data.parameters.shape[-1]
-    data.parameter_names = _names(parameter_names, count, "p", "parameter_names")
+    data.parameter_names = checked_labels(parameter_names, count, "p", "parameter_names")
 
 
 def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:
@@ -268,7 +278,7 @@ def _check_finite(data: Snapshots, finite: Tensor, name: str, run: int, first: i
 
 def _stack_parameters(data: Snapshots, parameters: Array) -> Tensor:
     device, runs, times = data.grid.device, len(data), max(data.counts)
-    if len(set(data.counts)) > 1 and _is_list_of_arrays(parameters) and np.ndim(parameters[0]) == 2:
+    if len(set(data.counts)) > 1 and is_list_of_arrays(parameters) and np.ndim(parameters[0]) == 2:
         signals = [as_tensor(signal, "parameters", device) for signal in parameters]
         if tuple(map(len, signals)) != data.counts or len({s.shape[1:] for s in signals}) > 1:
             raise InputError(f"parameters must be one (time, p) array per run, of lengths {data.counts}")
@@ -293,9 +303,9 @@ def joined(first: Snapshots, second: Snapshots) -> Snapshots:
         return pad_sequence([*one, *other], batch_first=True, padding_value=math.nan)
 
     whole = copy.copy(first)
-    whole.store = Parts([(d.store, run, np.arange(n)) for d in (first, second) for run, n in enumerate(d.counts)])
+    whole.store = Selection([(d.store, run, np.arange(n)) for d in (first, second) for run, n in enumerate(d.counts)])
     whole.counts, whole.is_lazy = first.counts + second.counts, first.is_lazy or second.is_lazy
-    whole.t = _shared(both(first.t.expand(len(first), -1), second.t.expand(len(second), -1)))
+    whole.t = shared_times(both(first.t.expand(len(first), -1), second.t.expand(len(second), -1)))
     if first.parameters is not None and second.parameters is not None:
         whole.parameters = both(first.parameters, second.parameters)
     return whole
@@ -327,112 +337,6 @@ def has_blanks(data: Snapshots, keep: Tensor, source: str = "") -> bool:
     return True
 
 
-def _with_missing_points(grid: Grid, u: Tensor) -> Grid:
-    """The grid, masked where a field is NaN in each of several snapshots."""
-    if u.shape[0] * u.shape[1] < 2 or not bool(u[0, 0].isnan().any()):
-        return grid
-    missing = u.isnan().flatten(0, 1).all(0).reshape(-1, *grid.shape).any(0)
-    known = grid.weights == 0
-    if bool((missing | known).all()) or not bool((missing & ~known).any()):
-        return grid
-    if grid.periods:
-        warn(
-            "masked",
-            f"{int(missing.sum())} point(s) are missing in every snapshot and are masked, so no axis is periodic "
-            "and a model has no shift. Fill them to keep the shift, or give x and no length to silence this.",
-        )
-    return with_mask(grid, missing | known)
-
-
-def _counted_times(t: Array, stated: Clock | str | None) -> tuple[Array, Clock | None]:
-    """The times as numbers, and their clock."""
-    clock = Clock.parse(stated) if isinstance(stated, str) else stated
-    if stated is not None and not isinstance(clock, Clock):
-        raise InputError(f"clock must be a unit of time, as in 'hours' or 'days since 2020-01-01'; got {stated!r}")
-    if not is_dated(t):
-        return t, clock
-    several = _is_list_of_arrays(t)
-    clock = clock or counted(t[0] if several else t)[1]
-    return [clock.numbers(row) for row in t] if several else clock.numbers(t), clock
-
-
-def _axes_in(x: Array) -> int:
-    several = isinstance(x, list | tuple) and len(x) > 1 and all(v is None or np.ndim(v) > 0 for v in x)
-    return len(x) if several else 1
-
-
-def _is_list_of_arrays(value: Array) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0 and all(getattr(v, "ndim", 0) > 0 for v in value)
-
-
-def _stack_fields(u: Array, name: str, dims: int, device: Device | None) -> tuple[Tensor, tuple[int, ...]]:
-    remedy = "keep fewer snapshots or points"
-    counts = None
-    if _is_list_of_arrays(u) and len({len(run) for run in u}) > 1:
-        counts = tuple(len(run) for run in u)
-        for index, run in enumerate(u):
-            if run.shape[1:] != u[0].shape[1:] or run.ndim <= dims:
-                raise InputError(
-                    f"trajectory {index} of {name} has shape {tuple(run.shape)} and trajectory 0 has "
-                    f"{tuple(u[0].shape)}; each must be (time, [field,] *space) on one grid"
-                )
-        check_size((len(u), max(counts), *u[0].shape[1:]), name, remedy)
-        runs = [as_tensor(run, name, device, allow_complex=True) for run in u]
-        dtype = torch.complex128 if any(run.is_complex() for run in runs) else torch.float64
-        u = pad_sequence([run.to(dtype) for run in runs], batch_first=True, padding_value=math.nan)
-    check_size(getattr(u, "shape", ()), name, remedy)
-    u = as_tensor(u, name, device, allow_complex=True).detach()
-    if u.ndim == 1 + dims:
-        u = u[None]
-    if u.ndim not in (2 + dims, 3 + dims) or not u.numel():
-        raise InputError(
-            f"{name} has shape {tuple(u.shape)}; expected (trajectory, time, [field,] *space) with {dims} "
-            "space axes, one for each entry of length"
-        )
-    return u, counts or (u.shape[1],) * len(u)
-
-
-def _stack_times(t: Array, counts: tuple[int, ...], device: Device) -> Tensor:
-    if _is_list_of_arrays(t) and len(t) == len(counts):
-        rows = [as_tensor(row, "t", device).reshape(-1) for row in t]
-    else:
-        t = as_tensor(t, "t", device)
-        if t.ndim == 0 and max(counts) > 1:
-            raise InputError(f"t is one number; give every time, as in {float(t):g} * np.arange({max(counts)})")
-        rows = list(t) if t.ndim == 2 and len(t) == len(counts) and t.shape[1] == max(counts) else [t.reshape(-1)]
-    for run, count in enumerate(counts):
-        if (found := len(rows[run % len(rows)])) != count:
-            raise InputError(
-                f"t has {found} times, but trajectory {run} has {count} snapshots; "
-                "the axes of u must be (trajectory, time, [field,] *space)"
-            )
-    for run, row in enumerate(rows):
-        wrong = ~row.isfinite() | (torch.diff(row, prepend=row[:1] - math.inf) <= 0)
-        if bool(wrong.any()):
-            at = int(wrong.nonzero()[0])
-            after = f" after {float(row[at - 1]):g}" if at else ""
-            falling = len(row) > 1 and bool((torch.diff(row) < 0).all())
-            remedy = "reverse u and t along time" if falling else "sort the snapshots and remove repeated ones"
-            raise InputError(
-                f"times must be finite and increase, but snapshot {at} of trajectory {run} has "
-                f"t = {float(row[at]):g}{after}; {remedy}"
-            )
-    return _shared(pad_sequence(rows, batch_first=True, padding_value=math.nan).detach())
-
-
-def _shared(t: Tensor) -> Tensor:
-    return t[0] if bool((t == t[0]).all()) else t
-
-
-def _names(names: Sequence[str] | None, count: int, stem: str, what: str) -> tuple[str, ...]:
-    if names is None:
-        return (stem,) if count == 1 else tuple(f"{stem}{i}" for i in range(count))
-    names = (names,) if isinstance(names, str) else tuple(map(str, names))
-    if len(names) != count or len(set(names)) != count:
-        raise InputError(f"{what} must be {count} different names, got {list(names)}")
-    return names
-
-
 def picked(data: Snapshots, rows: Sequence[int], keep: Tensor) -> Snapshots:
     """The given trajectories, each with the times that its row of `keep` marks. No field is copied."""
 
@@ -441,9 +345,11 @@ def picked(data: Snapshots, rows: Sequence[int], keep: Tensor) -> Snapshots:
         return pad_sequence(runs, batch_first=True, padding_value=math.nan)
 
     part = copy.copy(data)
-    part.store = Parts([(data.store, row, mask.nonzero()[0]) for row, mask in zip(rows, to_numpy(keep), strict=True)])
+    part.store = Selection(
+        [(data.store, row, mask.nonzero()[0]) for row, mask in zip(rows, to_numpy(keep), strict=True)]
+    )
     part.counts = tuple(keep.sum(1).tolist())
-    part.t = _shared(cut(data.t.expand(len(data), -1)))
+    part.t = shared_times(cut(data.t.expand(len(data), -1)))
     if data.parameters is not None:
         part.parameters = cut(data.parameters) if data.parameters.ndim == 3 else data.parameters[list(rows)]
     return part

@@ -52,7 +52,7 @@ class Memory:
 
 
 @dataclass(frozen=True)
-class Parts:
+class Selection:
     """Runs that are each some times of a run of another store."""
 
     runs: list[tuple[Store, int, np.ndarray]]

@@ -13,7 +13,7 @@ from channel import AXES, U
 import sropinf_torch as sr
 from sropinf_torch.io import lazy, load, strides
 from sropinf_torch.io.contents import Variable
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Zarr|zarr)")
 

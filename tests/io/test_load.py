@@ -10,7 +10,7 @@ from sropinf_torch.experiment.config.cli import Parser, overrides
 from sropinf_torch.experiment.config.schema import Data
 from sropinf_torch.experiment.config.values import parse_yaml
 from sropinf_torch.io.load import load_snapshots, read_snapshots
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 
 
 def test_what_was_taken_is_printed_unless_quiet(npz, wave, capsys):
@@ -201,5 +201,5 @@ def test_bounded_axes_survive_a_flag_and_a_run_config(text):
 
 
 def test_options_import_no_array_library():
-    code = "import sys, sropinf_torch.io.options; sys.exit(bool({'torch', 'numpy', 'h5py'} & {*sys.modules}))"
+    code = "import sys, sropinf_torch.io.read_options; sys.exit(bool({'torch', 'numpy', 'h5py'} & {*sys.modules}))"
     subprocess.run([sys.executable, "-c", code], check=True)

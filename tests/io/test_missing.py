@@ -5,7 +5,7 @@ import pytest
 
 from sropinf_torch.errors import InputError, ReliabilityWarning
 from sropinf_torch.io.load import load_snapshots
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 from sropinf_torch.io.states import open_ensemble, read_initial_states
 from sropinf_torch.space.layout import Layout
 

@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 from sropinf_torch.errors import InputError
 from sropinf_torch.io.load import load_snapshots
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 from sropinf_torch.io.states import open_ensemble
 from sropinf_torch.space.layout import Layout
 

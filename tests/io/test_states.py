@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from sropinf_torch.errors import InputError
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 from sropinf_torch.io.states import open_ensemble, read_initial_states
 from sropinf_torch.limits import MAX_VALUES
 from sropinf_torch.space.grid import Grid

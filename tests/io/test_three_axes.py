@@ -6,9 +6,9 @@ from channel import AXES, U
 from scipy.io import savemat
 
 from sropinf_torch.io.load import load_snapshots
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 from sropinf_torch.io.states import read_initial_states
-from sropinf_torch.io.write import write_forecast
+from sropinf_torch.io.writing.forecast import write_forecast
 from sropinf_torch.space.layout import Layout
 
 

@@ -5,7 +5,7 @@ from scipy.io import savemat
 from sropinf_torch.errors import InputError, ReliabilityWarning
 from sropinf_torch.experiment.ensemble.columns import read_signal, read_times
 from sropinf_torch.io.load import load_snapshots, read_snapshots
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 from sropinf_torch.io.states import open_ensemble
 from sropinf_torch.space.clock import Clock
 from sropinf_torch.space.layout import Layout

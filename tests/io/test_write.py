@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 from sropinf_torch.errors import InputError
 from sropinf_torch.io.load import load_snapshots
-from sropinf_torch.io.options import ReadOptions
+from sropinf_torch.io.read_options import ReadOptions
 from sropinf_torch.io.states import read_initial_states
-from sropinf_torch.io.write import check_output_path, write_forecast
+from sropinf_torch.io.writing.forecast import check_output_path, write_forecast
 from sropinf_torch.space.clock import Clock
 from sropinf_torch.space.grid import Grid
 from sropinf_torch.space.layout import Layout
@@ -123,7 +123,7 @@ def test_a_full_disk_is_told_in_every_format_and_leaves_only_the_old_file(tmp_pa
         (tmp_path / name).write_text("old")
     code = """if True:
         import resource, sys, numpy as np, sropinf_torch as sr
-        from sropinf_torch.io.write import Stream, write_forecast
+        from sropinf_torch.io.writing.forecast import Stream, write_forecast
         for limit in (100, 3000, 70_000, 132_000):  # up to just past the field
             resource.setrlimit(resource.RLIMIT_FSIZE, (limit, 10**6))
             for name in sys.argv[1:]:

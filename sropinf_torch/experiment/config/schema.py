@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from ...integrate.methods import FIXED, METHODS, OWN
-from ...io.options import ReadOptions
+from ...io.read_options import ReadOptions
 from ...learn.rollout.options import RefineOptions
 from ...limits import MAX_CANDIDATES, MAX_RANK
 from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number

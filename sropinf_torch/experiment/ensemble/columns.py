@@ -9,10 +9,10 @@ import numpy as np
 from ...errors import InputError
 from ...io.formats.detect import binary_reader, read_contents
 from ...io.formats.text import read_table
+from ...io.guessing.times import converted
 from ...io.messages import about, listing, naming
 from ...io.names import role_named
-from ...io.options import ReadOptions
-from ...io.times import converted
+from ...io.read_options import ReadOptions
 from ...space.clock import Clock
 
 Columns = dict[str, np.ndarray]

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import InputError
-from ...io.options import ReadOptions, parse_options
+from ...io.read_options import ReadOptions, parse_options
 from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number
 from ...schemas import checked
 from ..config.cli import Parser, overrides

@@ -14,7 +14,7 @@ import torch
 
 from ...errors import InputError, collecting_warnings
 from ...integrate.signal import Signal
-from ...io.write import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, Stream, check_output_path, write_forecast
+from ...io.writing.forecast import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, Stream, check_output_path, write_forecast
 from ...limits import MAX_VALUES, check_size
 from ...loading import AnyModel, load_model
 from ...rom.model import ReducedModel

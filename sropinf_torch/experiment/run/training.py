@@ -9,7 +9,7 @@ from ...equation.identify import identify, obstacle
 from ...equation.model import Equation
 from ...errors import InputError, Notice, collecting_warnings, warn
 from ...io.load import read_snapshots
-from ...io.options import ReadOptions
+from ...io.read_options import ReadOptions
 from ...learn.reduce.evidence import symmetry_sets
 from ...learn.reduce.team import Alone, Team
 from ...learn.reduce.templates import as_harmonics

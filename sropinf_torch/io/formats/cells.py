@@ -11,7 +11,7 @@ from pathlib import Path
 from ...errors import InputError
 from ...limits import MAX_VALUES
 from ...space.clock import ISO_DATE
-from ..options import DELIMITERS, ReadOptions, option
+from ..read_options import DELIMITERS, ReadOptions, option
 
 MAX_TEXT_BYTES = 2 * MAX_VALUES  # a value takes a digit and a delimiter at the least
 

@@ -9,14 +9,14 @@ import h5py
 from ...errors import InputError
 from ..contents import Contents
 from ..messages import FilePath, decoding
-from ..options import ReadOptions
+from ..read_options import ReadOptions
 from .hdf5 import read_hdf5
 from .joining import join_complex, join_dates, join_snapshots
-from .labelled import is_labelled, read_labelled
 from .matlab import read_mat4, read_mat5, read_mat73
 from .netcdf import read_netcdf3
 from .npy import read_npy, read_npz
-from .tables import read_text
+from .table_layouts import read_text
+from .xarray_objects import is_labelled, read_labelled
 from .zarr import is_zarr, read_zarr
 
 _READABLE = "save the arrays as .npy, .npz, .mat, HDF5, NetCDF, Zarr or delimited text"

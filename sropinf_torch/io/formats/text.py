@@ -13,7 +13,7 @@ from ...errors import InputError
 from ...space.clock import ISO_DATE, Clock, counted
 from ..messages import listing
 from ..names import role_named
-from ..options import ReadOptions, option
+from ..read_options import ReadOptions, option
 from .cells import COMMENT, TRAILING_COMMENT, UNIT, Dialect, find_dialect, read_lines
 
 _BATCH = 4096
@@ -23,7 +23,7 @@ _NAME_AND_UNIT = re.compile(r"(\w+)\s*[\[(]([^\])]+)[\])]")
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     values: np.ndarray  # (row, column), with NaN for a cell that is empty or text
     lines: np.ndarray  # each row's line in the file
     words: dict[int, dict[int, str]]  # the cells that are text, by column and row
@@ -63,7 +63,7 @@ class Table:
         return f"{place} is empty, NaN or infinite; fill it or remove that snapshot"
 
 
-def read_table(path: Path, options: ReadOptions) -> Table:
+def read_table(path: Path, options: ReadOptions) -> TextTable:
     lines = read_lines(path, options.encoding)
     dialect = find_dialect(lines, options)
     start, stop, width = _find_block(lines, dialect)
@@ -88,7 +88,7 @@ def read_table(path: Path, options: ReadOptions) -> Table:
     trailing = all(len(dialect.split(lines[number - 1])) > width for number in numbers[:: len(numbers) // 20 + 1])
     trailing &= not dialect.split(lines[start])[-1].strip()
     headers = _headers(lines[:start], width, dialect)
-    table = Table(values, np.array(numbers), words, headers, dialect, notes, empty, (False, trailing))
+    table = TextTable(values, np.array(numbers), words, headers, dialect, notes, empty, (False, trailing))
     labelled = [line for line in lines[max(start - 50, 0) : start + 1] if _headers([line], width, dialect)]
     return _with_dates(replace(table, clock=_stated_clock(labelled, options)), options)
 
@@ -108,7 +108,7 @@ def _stated_clock(headers: list[str], options: ReadOptions) -> Clock | None:
     return next((Clock.parse(match[2]) for match in found if _is_time(match[1], options)), None)
 
 
-def _with_dates(table: Table, options: ReadOptions) -> Table:
+def _with_dates(table: TextTable, options: ReadOptions) -> TextTable:
     """Count the dates that fill the column of times, or else the first row. Its first cell may be a corner."""
     first_row = {column: cells[0] for column, cells in table.words.items() if 0 in cells}
     named = [i for header in table.headers for i, name in enumerate(header) if _is_time(name, options)]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
-from .names import LATITUDES, LONGITUDES, SPACE, period_names
-from .options import option
+from ...errors import InputError
+from ..names import LATITUDES, LONGITUDES, SPACE, period_names
+from ..read_options import option
+from ..source import Source
 from .rounding import is_even, snap
 from .seam import FEWEST_POINTS, has_ends, is_broken, is_pinned
-from .source import Source
 
 _SLACK = 1e-4  # in cells, as `Grid` allows: covers points that were summed up in float32
 _VALUES_IN_3D = 2**19
@@ -19,7 +19,7 @@ CIRCLE = "period of longitudes"
 
 
 @dataclass(frozen=True)
-class Line:
+class FileAxis:
     """One space axis as the file has it, turned to rise."""
 
     source: Source
@@ -46,11 +46,11 @@ class Line:
         return any(text.lower() in names for text in (coordinate.variable.leaf, *texts))
 
 
-def lines_of(source: Source, u: np.ndarray) -> list[Line]:
+def file_axes(source: Source, u: np.ndarray) -> list[FileAxis]:
     """The axes of the snapshots `u`, as (snapshot, field, *space)."""
-    lines = []
-    for axis, role in enumerate(source.space, -len(source.space)):
-        along, coordinate = np.moveaxis(u, axis, 0), source.coordinates.get(role)
+    axes = []
+    for dim, role in enumerate(source.space, -len(source.space)):
+        along, coordinate = np.moveaxis(u, dim, 0), source.coordinates.get(role)
         if len(along) < 2:
             raise InputError(f"{source.fields[0]} has one point along {role}; set {option('axes')}")
         if len(source.space) == 3:  # a sample of the lines tells as much as all of them
@@ -59,7 +59,7 @@ def lines_of(source: Source, u: np.ndarray) -> list[Line]:
                 along[..., step // 2 :: step, ::step] if min(along.shape[-2:]) > step else along
             )
         if coordinate is None:
-            lines.append(Line(source, role, None, along, False, []))
+            axes.append(FileAxis(source, role, None, along, False, []))
             continue
         x = np.where(np.isfinite(coordinate.values), coordinate.values, np.nan)
         falls = bool(x[0] > x[-1])
@@ -72,30 +72,30 @@ def lines_of(source: Source, u: np.ndarray) -> list[Line]:
         x, along = (x[::-1], along[::-1]) if falls else (x, along)
         even = x if source.contents.is_forecast else snap(x, along.view, _SLACK)
         remarks = [] if even is x else ["rounded coordinates are made even"]
-        lines.append(Line(source, role, even, along, falls, remarks))
-    return lines
+        axes.append(FileAxis(source, role, even, along, falls, remarks))
+    return axes
 
 
-def stated_periods(line: Line) -> dict[str, float]:
+def stated_periods(axis: FileAxis) -> dict[str, float]:
     """The file's own numbers that may be this axis's period, by name."""
-    source, found = line.source, {}
-    for variable in source.contents.near(source.fields[0], period_names(line.role)):
+    source, found = axis.source, {}
+    for variable in source.contents.near(source.fields[0], period_names(axis.role)):
         if variable.size in (1, len(source.space)):
-            found[variable.leaf] = float(variable.read_real().flat[SPACE.index(line.role) % variable.size])
-    return found | ({CIRCLE: 360.0} if line.is_called(LONGITUDES) else {})
+            found[variable.leaf] = float(variable.read_real().flat[SPACE.index(axis.role) % variable.size])
+    return found | ({CIRCLE: 360.0} if axis.is_called(LONGITUDES) else {})
 
 
-def agreeing_period(line: Line) -> tuple[str, float] | None:
+def agreeing_period(axis: FileAxis) -> tuple[str, float] | None:
     """A stated period that agrees with the coordinates, and its name: L is as often half of it."""
-    x = line.x
-    for name, period in stated_periods(line).items():
+    x = axis.x
+    for name, period in stated_periods(axis).items():
         if x is None:
             agrees = 0 < period < math.inf
         elif is_even(x):
             cells = period / (x[1] - x[0])
             agrees = min(abs(cells - len(x)), abs(cells - len(x) + 1)) < 0.01
-            agrees &= line.setting("endpoint") in ("auto", cells < len(x) - 0.5)
-        elif line.source.contents.is_forecast:
+            agrees &= axis.setting("endpoint") in ("auto", cells < len(x) - 0.5)
+        elif axis.source.contents.is_forecast:
             agrees = period > x[-1] - x[0]
         else:
             agrees = -0.01 * np.diff(x).min() < period - (x[-1] - x[0]) < 2 * np.diff(x).max()
@@ -104,25 +104,25 @@ def agreeing_period(line: Line) -> tuple[str, float] | None:
     return None
 
 
-def sign_of_ends(line: Line) -> str | None:
+def sign_of_ends(axis: FileAxis) -> str | None:
     """Why the axis is not periodic, if the options leave that open; None if it is."""
-    x, alone = line.x, len(line.source.space) == 1
-    stated = {name: value for name, value in stated_periods(line).items() if name.startswith("period")}
+    x, alone = axis.x, len(axis.source.space) == 1
+    stated = {name: value for name, value in stated_periods(axis).items() if name.startswith("period")}
     if any(map(math.isnan, stated.values())):
         return "the file says so"
-    if alone and line.setting("endpoint") != "auto":
+    if alone and axis.setting("endpoint") != "auto":
         return None
-    if x is not None and (found := agreeing_period(line)) and found[0] in stated:  # a mere length says nothing of ends
+    if x is not None and (found := agreeing_period(axis)) and found[0] in stated:  # a mere length says nothing of ends
         return None
-    if line.is_called(LATITUDES):
+    if axis.is_called(LATITUDES):
         return "it is a latitude"
-    if x is not None and line.is_called(LONGITUDES) and 7 < x[-1] - x[0] < 360 - 2 * np.diff(x).max():  # not radians
+    if x is not None and axis.is_called(LONGITUDES) and 7 < x[-1] - x[0] < 360 - 2 * np.diff(x).max():  # not radians
         return "it covers a part of the globe"
-    if len(line.u) < FEWEST_POINTS:
+    if len(axis.u) < FEWEST_POINTS:
         return "it has too few points to look periodic"
-    if x is not None and not is_even(x) and (not alone or is_pinned(line.u)):
+    if x is not None and not is_even(x) and (not alone or is_pinned(axis.u)):
         return "its points are uneven"
     # Beside another axis, even a slight bend is taken for a wall.
-    if (not alone and is_broken(line.u)) or has_ends(line.u):
+    if (not alone and is_broken(axis.u)) or has_ends(axis.u):
         return "the field does not continue from one end to the other"
     return None

@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
 
-from ..errors import InputError
-from ..space.layout import Layout
-from .contents import Contents, Variable
+from ...errors import InputError
+from ...space.layout import Layout
+from ..contents import Contents, Variable
+from ..messages import listing
+from ..names import RESULT_NAMES, derivative_names, polar_names, role_named
+from ..read_options import ReadOptions, option
 from .coordinates import as_coordinate, find_coordinates
-from .messages import listing
-from .names import RESULT_NAMES, derivative_names, polar_names, role_named
-from .options import ReadOptions, option
 
 
 def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None) -> list[list[Variable]]:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from .contents import Contents, Variable
-from .names import AXIS_NAMES, SPACE, role_named
-from .options import ReadOptions, option
+from ...errors import InputError
+from ..contents import Contents, Variable
+from ..names import AXIS_NAMES, SPACE, role_named
+from ..read_options import ReadOptions, option
 
 _READ_WHOLE = 2**22
 

@@ -8,21 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
-from ..contents import Contents, Variable
-from ..fields import is_coordinate
-from ..messages import FilePath, listing, naming
-from ..names import AXIS_NAMES, RESULT_NAMES, SPACE, period_names
-from ..options import ReadOptions, option
-from ..strides import Index
-from .detect import read_contents
-from .joining import stacked
+from ..errors import InputError
+from .contents import Contents, Variable
+from .formats.detect import read_contents
+from .formats.joining import stacked
+from .guessing.fields import is_coordinate
+from .messages import FilePath, listing, naming
+from .names import AXIS_NAMES, RESULT_NAMES, SPACE, period_names
+from .read_options import ReadOptions, option
+from .strides import Index
 
 NUMBER = re.compile(r"\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 
 
 @dataclass(frozen=True)
-class Series:
+class FileSeries:
     name: str
     files: Sequence[FilePath]
     notes: Sequence[str] = ()
@@ -45,7 +45,7 @@ def time_of(contents: Contents, options: ReadOptions) -> Variable | None:
     return named[0] if named and all(variable.size == 1 for variable in named) else None
 
 
-def read_series(series: Series, options: ReadOptions) -> Contents:
+def read_series(series: FileSeries, options: ReadOptions) -> Contents:
     """The first file's contents, in which the fields, the inputs and the time have an entry for every file."""
     files = sorted(series.files, key=numbers_in)
     with naming(files[0]):

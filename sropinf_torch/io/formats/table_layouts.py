@@ -8,12 +8,12 @@ import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Variable
+from ..guessing.seam import end_gap
 from ..names import role_named
-from ..options import ReadOptions, option
-from ..seam import end_gap
+from ..read_options import ReadOptions, option
 from .cells import UNIT
-from .long import read_long
-from .text import Table, read_table
+from .long_tables import read_long
+from .text import TextTable, read_table
 
 _COLUMN, _ROW = "first column", "first row"
 _LABEL = re.compile(r"(?:.*\W)?([A-Za-z]+)\s*=\s*([+-]?[\d.,]+(?:[eE][+-]?\d+)?)\D*")
@@ -37,7 +37,7 @@ def read_text(path: Path, options: ReadOptions) -> Contents:
     return contents
 
 
-def _without_margin(table: Table) -> Table:
+def _without_margin(table: TextTable) -> TextTable:
     """Drop the empty columns to the left of a table that starts inside a spreadsheet."""
     filled = np.flatnonzero(~np.isnan(table.values).all(0))
     skip = int(min([*filled[:1], *table.words], default=0))
@@ -55,7 +55,7 @@ def _role(name: str, options: ReadOptions) -> str | None:
     return None if role == "field" or (role in ("t", "x", "y", "z") and getattr(options, role)) else role
 
 
-def _column_names(table: Table, header: list[str] | None, options: ReadOptions) -> list[str] | None:
+def _column_names(table: TextTable, header: list[str] | None, options: ReadOptions) -> list[str] | None:
     """The names of the columns if each is a variable, and None for a matrix."""
     if options.border != "auto":
         return None
@@ -82,7 +82,7 @@ def _column_names(table: Table, header: list[str] | None, options: ReadOptions) 
     )
 
 
-def _count_keys(table: Table) -> int:
+def _count_keys(table: TextTable) -> int:
     """How many leading columns run through every combination of their values, if two or more do."""
     rows, width = table.values.shape
     counts = [len(np.unique(column)) for column in table.values.T[: min(width - 1, 4)]]
@@ -93,7 +93,7 @@ def _count_keys(table: Table) -> int:
     return 0
 
 
-def _labels(table: Table, cells: list[str]) -> Variable | None:
+def _labels(table: TextTable, cells: list[str]) -> Variable | None:
     """The coordinates in a header of numbers, or of labels such as x=0.5."""
     matches = [_LABEL.fullmatch(cell) for cell in cells]
     numbers = [table.dialect.number(m[2] if m else cell) for m, cell in zip(matches, cells, strict=True)]
@@ -102,7 +102,7 @@ def _labels(table: Table, cells: list[str]) -> Variable | None:
     return Variable.of(_ROW, np.array(numbers), (_ROW,), role_named(matches[0][1]) if matches[0] else None)
 
 
-def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -> Contents:
+def _read_matrix(table: TextTable, header: list[str] | None, options: ReadOptions) -> Contents:
     values = table.values
     corner = table.words.get(0, {}).get(0, header[0] if header else "")
     down, across = [*map(role_named, re.split(r"[\\/|]", UNIT.sub("", corner))), None][:2]
@@ -134,7 +134,7 @@ def _read_matrix(table: Table, header: list[str] | None, options: ReadOptions) -
 
 
 def _require_no_lost_values(
-    table: Table, u: np.ndarray, rows_labelled: bool, columns_labelled: bool, axes: tuple[str, ...]
+    table: TextTable, u: np.ndarray, rows_labelled: bool, columns_labelled: bool, axes: tuple[str, ...]
 ) -> None:
     """Without coordinates, an empty row or column that is skipped would move or stretch the others.
 

@@ -7,16 +7,16 @@ import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Variable
-from ..options import option
+from ..read_options import option
 from ..strides import Index
 from .joining import join_complex
-from .text import Table
+from .text import TextTable
 
 # A forecast's columns carry these prefixes, so that no field's name can clash or pass for a formula.
 FIELD_PREFIX, PARAMETER_PREFIX = "field:", "parameter:"
 
 
-def read_long(table: Table, names: list[str], roles: list[str | None]) -> Contents:
+def read_long(table: TextTable, names: list[str], roles: list[str | None]) -> Contents:
     """Each trajectory becomes a numbered group, since they may differ in their times."""
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")
@@ -36,7 +36,7 @@ def read_long(table: Table, names: list[str], roles: list[str | None]) -> Conten
     return _gather_forecast(join_complex(contents))
 
 
-def _key_columns(table: Table, names: list[str], roles: list[str | None]) -> dict[str, int]:
+def _key_columns(table: TextTable, names: list[str], roles: list[str | None]) -> dict[str, int]:
     keys = {}
     for role in ("trajectory", "t", "x", "y", "z"):
         columns = [column for column, found in enumerate(roles) if found == role]
@@ -51,11 +51,11 @@ def _key_columns(table: Table, names: list[str], roles: list[str | None]) -> dic
     return keys
 
 
-def _is_grid(table: Table, column: int, roles: list[str | None]) -> bool:
+def _is_grid(table: TextTable, column: int, roles: list[str | None]) -> bool:
     return None in roles and 2 * len(np.unique(table.values[:, column])) <= len(table.values)
 
 
-def _runs(table: Table, column: int | None) -> list[np.ndarray]:
+def _runs(table: TextTable, column: int | None) -> list[np.ndarray]:
     """The rows of each trajectory, in the order in which their labels first appear."""
     if column is None:
         return [np.arange(len(table.values))]
@@ -66,7 +66,7 @@ def _runs(table: Table, column: int | None) -> list[np.ndarray]:
 
 
 def _arrange(
-    table: Table, rows: np.ndarray, keys: dict[str, int], names: list[str]
+    table: TextTable, rows: np.ndarray, keys: dict[str, int], names: list[str]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """The row for each point of the grid, and the coordinates of that grid."""
     if not keys:
@@ -93,7 +93,7 @@ def _arrange(
     return rows.reshape(shape), coordinates
 
 
-def _column(table: Table, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...], timed: bool) -> Variable:
+def _column(table: TextTable, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...], timed: bool) -> Variable:
     values = table.values[rows, column]
     values = values if values.imag.any() else values.real
     if not name.split("/")[-1].startswith(FIELD_PREFIX):

@@ -6,11 +6,11 @@ from itertools import permutations
 
 import numpy as np
 
-from ..errors import InputError
-from .contents import Variable
-from .messages import listing, naming
-from .options import option
-from .source import Source
+from ...errors import InputError
+from ..contents import Variable
+from ..messages import listing, naming
+from ..read_options import option
+from ..source import Source
 
 
 @dataclass(frozen=True)

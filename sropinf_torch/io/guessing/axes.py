@@ -6,13 +6,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..errors import InputError
-from ..space.layout import Layout
-from .contents import Contents, Variable
+from ...errors import InputError
+from ...space.layout import Layout
+from ..contents import Contents, Variable
+from ..messages import listing, sized
+from ..names import ROLES, SPACE, role_named
+from ..read_options import ReadOptions, option
 from .coordinates import Coordinate, dimension_variable, role_of_dimension
-from .messages import listing, sized
-from .names import ROLES, SPACE, role_named
-from .options import ReadOptions, option
 from .seam import is_broken
 
 Axes: TypeAlias = dict[str, int]  # from a role to the axis that has it; the other axes are singletons
@@ -21,7 +21,7 @@ _MOST_FIELDS = 8  # an unnamed axis any longer could as well be space
 
 
 @dataclass(frozen=True)
-class Clues:
+class AxisEvidence:
     contents: Contents
     field: Variable
     coordinates: dict[str, Coordinate]
@@ -33,20 +33,20 @@ class Clues:
         return [i for i, size in enumerate(self.field.shape) if size > 1 and i not in axes.values()]
 
 
-def find_axes(clues: Clues) -> Axes:
-    field, stated = clues.field, clues.options.axes
+def find_axes(evidence: AxisEvidence) -> Axes:
+    field, stated = evidence.field, evidence.options.axes
     if stated is not None:
         if (axes := _spread(stated, field)) is None:
             raise InputError(f"{option('axes')} names {len(stated)} axes, which does not fit {field}")
         return axes
-    if axes := _recorded_axes(clues):
+    if axes := _recorded_axes(evidence):
         return axes
-    named = _named_axes(clues)
-    choices = _prefer_usual(_sized_axes(clues, named), clues)
-    completed = [_complete(choice, clues) for choice in choices]
+    named = _named_axes(evidence)
+    choices = _prefer_usual(_sized_axes(evidence, named), evidence)
+    completed = [_complete(choice, evidence) for choice in choices]
     if len(completed) == 1 and completed[0] is not None:
         return completed[0]
-    raise _ambiguity(clues, choices)
+    raise _ambiguity(evidence, choices)
 
 
 def spelled(axes: Axes) -> str:
@@ -60,76 +60,76 @@ def _spread(roles: tuple[str, ...], field: Variable) -> Axes | None:
     return None
 
 
-def _recorded_axes(clues: Clues) -> Axes | None:
+def _recorded_axes(evidence: AxisEvidence) -> Axes | None:
     """The order in a forecast's `axes` attribute. Other programs keep that as they transpose, so names beat it."""
-    recorded = tuple(",".join(clues.contents.texts.get("axes", [])).split(","))
+    recorded = tuple(",".join(evidence.contents.texts.get("axes", [])).split(","))
     if "x" not in recorded or not set(recorded) <= set(ROLES):
         return None
-    named = tuple("t" if dim == "snapshot" else role_named(dim) or "" for dim in clues.field.dims)
-    axes = _spread(named if sorted(named) == sorted(recorded) else recorded, clues.field)
+    named = tuple("t" if dim == "snapshot" else role_named(dim) or "" for dim in evidence.field.dims)
+    axes = _spread(named if sorted(named) == sorted(recorded) else recorded, evidence.field)
     return axes if axes and all(axes.get(role) == axis for axis, role in enumerate(named) if role) else None
 
 
-def _named_axes(clues: Clues) -> Axes:
+def _named_axes(evidence: AxisEvidence) -> Axes:
     """The axes that dimension names or a meshgrid settle."""
-    field, axes = clues.field, {}
-    for role, coordinate in clues.coordinates.items():
+    field, axes = evidence.field, {}
+    for role, coordinate in evidence.coordinates.items():
         dims = [d for d, n in zip(coordinate.variable.dims, coordinate.variable.shape, strict=False) if n > 1]
         if len(dims) == 1 and dims[0] and field.dims.count(dims[0]) == 1:
             axes[role] = field.dims.index(dims[0])
         elif coordinate.mesh_axis is not None and coordinate.variable.extents == field.extents:
-            axes[role] = clues.free({})[coordinate.mesh_axis]
-    for axis in clues.free(axes) if field.dims else []:
-        found = role_of_dimension(clues.contents, field, axis)
+            axes[role] = evidence.free({})[coordinate.mesh_axis]
+    for axis in evidence.free(axes) if field.dims else []:
+        found = role_of_dimension(evidence.contents, field, axis)
         if found and found not in axes:
             axes[found] = axis
     space = [axes.pop(role) for role in SPACE if role in axes]
     return axes | dict(zip(SPACE, space, strict=False))
 
 
-def _sized_axes(clues: Clues, named: Axes) -> list[Axes]:
+def _sized_axes(evidence: AxisEvidence, named: Axes) -> list[Axes]:
     """Every way to give the remaining coordinates an axis of their size."""
-    sizes = {role: coordinate.sizes for role, coordinate in clues.coordinates.items()}
-    options, layout = clues.options, clues.layout
+    sizes = {role: coordinate.sizes for role, coordinate in evidence.coordinates.items()}
+    options, layout = evidence.options, evidence.layout
     if layout is None:
         spare = {"z": not options.z, "y": not options.y, "t": options.dt is not None, "x": options.length is not None}
     else:
         space = dict(zip(SPACE, layout.grid.shape, strict=False))
         sizes = {role: {n, n + 1} for role, n in space.items()} | sizes
-        spare = {"y": "y" not in space, "t": len(clues.field.extents) <= len(space) + (clues.field_count > 1)}
+        spare = {"y": "y" not in space, "t": len(evidence.field.extents) <= len(space) + (evidence.field_count > 1)}
         sizes = {role: allowed for role, allowed in sizes.items() if not spare.get(role)}
         spare = {"z": "z" not in space} | spare
-    if clues.field_count > 1:
-        sizes["field"] = {clues.field_count}
+    if evidence.field_count > 1:
+        sizes["field"] = {evidence.field_count}
     optional = [role for role in spare if spare[role]]
     for dropped in (part for count in range(len(optional) + 1) for part in combinations(optional, count)):
         roles = [role for role in sizes if role not in named and role not in dropped]
         roles = [role for role in roles if role != "z" or "y" in (*roles, *named)]
-        ways = [dict(zip(roles, way, strict=True)) for way in permutations(clues.free(named), len(roles))]
-        if ways := [w for w in ways if all(clues.field.shape[w[role]] in sizes[role] for role in roles)]:
+        ways = [dict(zip(roles, way, strict=True)) for way in permutations(evidence.free(named), len(roles))]
+        if ways := [w for w in ways if all(evidence.field.shape[w[role]] in sizes[role] for role in roles)]:
             return [named | way for way in ways]
-    raise _mismatch(clues)
+    raise _mismatch(evidence)
 
 
-def _prefer_usual(choices: list[Axes], clues: Clues) -> list[Axes]:
+def _prefer_usual(choices: list[Axes], evidence: AxisEvidence) -> list[Axes]:
     """Settle the ties that a meshgrid decides or that change no more than a label."""
     for first, second in combinations(SPACE, 2):
-        a, b = clues.coordinates.get(first), clues.coordinates.get(second)
+        a, b = evidence.coordinates.get(first), evidence.coordinates.get(second)
         if a and b and a.mesh_axis is not None and b.mesh_axis is not None:
             before = a.mesh_axis < b.mesh_axis
             choices = [c for c in choices if second not in c or (c[first] < c[second]) == before] or choices
     for first, second in combinations(SPACE, 2):
-        a, b = clues.coordinates.get(first), clues.coordinates.get(second)
+        a, b = evidence.coordinates.get(first), evidence.coordinates.get(second)
         if not (a and b) or np.array_equal(a.values, b.values):
             swapped = [
                 c | {first: c[second], second: c[first]} for c in choices if second in c and c[first] < c[second]
             ]
             choices = [c for c in choices if c not in swapped]
-    t = clues.coordinates.get("t")
+    t = evidence.coordinates.get("t")
     if t and t.variable.extents[1:] and len(t.variable.extents) == 2:
         # Times for each trajectory have their time axis where the field has it, or along their mesh.
         length = t.values.size if t.mesh_axis is not None else t.values.shape[_time_axis(t.values)]
-        choices = [c for c in choices if "t" not in c or clues.field.shape[c["t"]] == length] or choices
+        choices = [c for c in choices if "t" not in c or evidence.field.shape[c["t"]] == length] or choices
     if len({(*map(c.get, "txyz"),) for c in choices}) == 1:
         choices = choices[-1:]  # as many members as fields: members come first
     return choices
@@ -141,15 +141,15 @@ def _time_axis(times: np.ndarray) -> int:
     return rising[0] if len(rising) == 1 else int(times.shape[1] >= times.shape[0])
 
 
-def _complete(axes: Axes, clues: Clues) -> Axes | None:
+def _complete(axes: Axes, evidence: AxisEvidence) -> Axes | None:
     """Give roles to the axes that have no coordinates, where only one reading is usual."""
-    free, shape = clues.free(axes), clues.field.shape
-    if clues.layout is not None and "t" not in axes and len(free) == 1:
-        timed = clues.options.dt or dimension_variable(clues.contents, clues.field, free[0])
+    free, shape = evidence.free(axes), evidence.field.shape
+    if evidence.layout is not None and "t" not in axes and len(free) == 1:
+        timed = evidence.options.dt or dimension_variable(evidence.contents, evidence.field, free[0])
         return axes | {"t" if timed or "trajectory" in axes else "trajectory": free[0]}
-    if clues.layout is None and (missing := [role for role in "tx" if role not in axes]):
+    if evidence.layout is None and (missing := [role for role in "tx" if role not in axes]):
         if len(missing) == len(free) == 2:
-            return _by_periodicity(axes, clues)
+            return _by_periodicity(axes, evidence)
         if len(missing) == 1 and len(free) <= 1:
             return axes | dict(zip(missing, free, strict=False))
         return None
@@ -158,18 +158,18 @@ def _complete(axes: Axes, clues: Clues) -> Axes | None:
         outer = [axis for axis in free if (axis < axes["t"]) == (axes["t"] < axes["x"])]
         if len(outer) == 1:
             axes = axes | {"trajectory": outer[0]}
-    free = clues.free(axes)
+    free = evidence.free(axes)
     if len(free) == 1 and "trajectory" in axes and "field" not in axes and shape[free[0]] <= _MOST_FIELDS:
         return axes | {"field": free[0]}
     return None if free else axes
 
 
-def _by_periodicity(axes: Axes, clues: Clues) -> Axes | None:
+def _by_periodicity(axes: Axes, evidence: AxisEvidence) -> Axes | None:
     """Of two axes with unnamed coordinates, space is the only one along which the field is periodic."""
-    free = clues.free(axes)
-    if not all(dimension_variable(clues.contents, clues.field, axis) for axis in free):
+    free = evidence.free(axes)
+    if not all(dimension_variable(evidence.contents, evidence.field, axis) for axis in free):
         return None
-    u = clues.field.read().astype(complex)
+    u = evidence.field.read().astype(complex)
     u = u.compress(~np.isnan(u).all(free[1]).ravel(), free[0])
     u = u.compress(~np.isnan(u).all(free[0]).ravel(), free[1])
     broken = [is_broken(np.moveaxis(u, axis, 0)) for axis in free]
@@ -178,28 +178,30 @@ def _by_periodicity(axes: Axes, clues: Clues) -> Axes | None:
     return axes | {"t": free[broken.index(True)], "x": free[broken.index(False)]}
 
 
-def _ambiguity(clues: Clues, choices: list[Axes]) -> InputError:
+def _ambiguity(evidence: AxisEvidence, choices: list[Axes]) -> InputError:
     orders = []
     for axes in choices:
-        free = clues.free(axes)
-        needed = [role for role in ("tx" if clues.layout is None else "x") if role not in axes]
+        free = evidence.free(axes)
+        needed = [role for role in ("tx" if evidence.layout is None else "x") if role not in axes]
         spare = [role for role in ("trajectory", "field", "y", "z", "t") if role not in (*axes, *needed)]
         for roles in permutations(needed + spare, len(free)):
             if set(needed) <= set(roles) and ("z" not in roles or "y" in (*roles, *axes)):
                 orders.append(axes | dict(zip(roles, free, strict=True)))
     if not orders:
-        return InputError(f"{clues.field} does not have the axes trajectory, t, field, x, y, z or some of them")
-    if isinstance(length := clues.options.length, tuple):
+        return InputError(f"{evidence.field} does not have the axes trajectory, t, field, x, y, z or some of them")
+    if isinstance(length := evidence.options.length, tuple):
         orders = [axes for axes in orders if len(axes.keys() & SPACE) == len(length)] or orders
-    orders.sort(key=lambda axes: _oddness(axes, clues.field))
+    orders.sort(key=lambda axes: _oddness(axes, evidence.field))
     examples = list(dict.fromkeys(map(spelled, orders)))
     remedy = f"set {option('axes')} to {' or '.join(examples[:3])}{' or the like' * (len(examples) > 3)}"
-    labelled = any(dimension_variable(clues.contents, clues.field, axis) for axis in clues.free({}))
-    if clues.coordinates or labelled or clues.layout is not None:
-        return InputError(f"cannot tell which axis of {clues.field} is which; {remedy}")
-    vectors = [str(v) for v in clues.contents.variables.values() if len(v.extents) == 1 and v.size in clues.field.shape]
+    labelled = any(dimension_variable(evidence.contents, evidence.field, axis) for axis in evidence.free({}))
+    if evidence.coordinates or labelled or evidence.layout is not None:
+        return InputError(f"cannot tell which axis of {evidence.field} is which; {remedy}")
+    vectors = [
+        str(v) for v in evidence.contents.variables.values() if len(v.extents) == 1 and v.size in evidence.field.shape
+    ]
     return InputError(
-        f"{clues.field} comes with no coordinates; {remedy}, {option('length')} to the period and "
+        f"{evidence.field} comes with no coordinates; {remedy}, {option('length')} to the period and "
         f"{option('dt')} to the time between snapshots"
         + (f", or {option('x')} and {option('t')} to two of {listing(vectors)}" if len(vectors) > 1 else "")
     )
@@ -212,14 +214,14 @@ def _oddness(axes: Axes, field: Variable) -> tuple[bool, bool, list[int]]:
     return "field" in axes and field.shape[axes["field"]] > _MOST_FIELDS, in_space != sorted(in_space), ranks
 
 
-def _mismatch(clues: Clues) -> InputError:
-    known = [str(coordinate.variable) for coordinate in clues.coordinates.values()]
-    if clues.layout is not None:
-        known.insert(0, f"the model, whose states have {sized(clues.layout.shape)} values")
+def _mismatch(evidence: AxisEvidence) -> InputError:
+    known = [str(coordinate.variable) for coordinate in evidence.coordinates.values()]
+    if evidence.layout is not None:
+        known.insert(0, f"the model, whose states have {sized(evidence.layout.shape)} values")
         remedy = f"give states on the model's grid, or set {option('field')} or {option('axes')}"
     else:
-        unfit = [role for role, c in clues.coordinates.items() if not c.sizes & set(clues.field.shape)]
+        unfit = [role for role, c in evidence.coordinates.items() if not c.sizes & set(evidence.field.shape)]
         instead = {"t": f"{option('dt')} to the time between snapshots", "x": f"{option('length')} to the period"}
         ways = [instead[role] for role in unfit if role in instead]
         remedy = "correct the coordinates" + (f", or set {' and '.join(ways)}" if ways else "")
-    return InputError(f"the shape of {clues.field} does not fit {' and '.join(known)}; {remedy}")
+    return InputError(f"the shape of {evidence.field} does not fit {' and '.join(known)}; {remedy}")

@@ -5,9 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
-from ..limits import MAX_VALUES
+from ...limits import MAX_VALUES
+from ..contents import Variable
 from .axes import Axes
-from .contents import Variable
 
 
 def unflattened(derivative: Variable, field: Variable, axes: Axes) -> Variable | None:

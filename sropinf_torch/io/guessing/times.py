@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from ..errors import InputError
-from ..limits import LAZY_VALUES, check_size
-from ..space.clock import Clock, is_dated
-from .options import ReadOptions, option
+from ...errors import InputError
+from ...limits import LAZY_VALUES, check_size
+from ...space.clock import Clock, is_dated
+from ..read_options import ReadOptions, option
+from ..source import Source
 from .rounding import is_even, snap
-from .source import Source
 
 _SAMPLE_VALUES = 2**22
 _FEWEST_SAMPLES = 16
