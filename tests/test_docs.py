@@ -80,6 +80,7 @@ def imports():
         homes = [(".".join([*name.split(".")[: -n.level], *filter(None, [n.module])]), n.names) for n in nodes]
         named = {target for home, names in homes for target in (home, *(f"{home}.{n.name}".strip(".") for n in names))}
         found[name] = named & set(modules)
+    found["space.snapshots"].remove("io.load")  # the one exception: Snapshots.from_xarray calls the reader
     return found
 
 

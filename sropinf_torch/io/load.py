@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..limits import check_size
 from ..space.clock import Clock
 from ..space.grid import Grid
-from ..space.snapshots import Snapshots, without_blanks
-from .formats.detect import name_of
-from .guessing.domain import Domain, find_domain, match_domain
+from ..space.layout import Layout
+from ..space.snapshots import Snapshots
+from .guessing.domain import find_domain, match_domain
 from .guessing.parameters import find_parameters
 from .guessing.times import Times, find_times, first_clock
-from .lazy import FileStore, Placed, ending, find_tracks, is_lazy, probe_runs
 from .messages import FilePath, about, listing, naming, printable
-from .origins import find_origins
+from .origins import open_files
 from .read_options import ReadOptions, option, parse_options
-from .runs import Run, Track, join_runs, on_grid, read_runs
-from .source import TAKE_LESS, Source, describe, open_sources
-from .values import PROBE_VALUES, fixed_mask, is_really_complex, repeated_ending, require_finite, without_missing
+from .source import TAKE_LESS, Source, describe
+from .store import FileStore, to_snapshots
+from .trajectories import PROBE_VALUES, Trajectory, is_lazy, load, probe, trajectories_of
+from .values import fixed_mask, is_really_complex, warn_of_repeated_ending, without_missing
 
 
 def load_snapshots(paths: FilePath | Iterable[FilePath], *, quiet: bool = False, **options: Any) -> Snapshots:
@@ -45,59 +45,49 @@ def load_snapshots(paths: FilePath | Iterable[FilePath], *, quiet: bool = False,
 def read_snapshots(
     paths: FilePath | Iterable[FilePath], options: ReadOptions, clock: Clock | None = None, grid: Grid | None = None
 ) -> tuple[Snapshots, list[str]]:
-    """The snapshots in the files, and the lines that say what was taken.
+    """Return the snapshots in the files, and notes that say what was taken.
 
-    They are put on `clock` and `grid`, the training data's for example, or else on the first file's.
+    They are put on `clock` and `grid`, such as those of the training data, or else on the first file's.
     """
-    files = []
-    for origin in find_origins(paths, options):
-        with naming(name_of(origin)):
-            files.append(open_sources(origin, options))
+    files = open_files(paths, options)
     sources = [source for found in files for source in found]
     first, clock = sources[0], clock or first_clock(sources)
     owner = "the training data" if grid is not None else str(first.path)
     grid = grid and grid.to("cpu")
-    leads = {id(found[0]): describe(found) for found in files}
+    headings = {id(found[0]): describe(found) for found in files}
     all_times, lazy = _all_times(sources, clock)
-    runs: list[Run | Track] = []
-    notes, blank, placed = [], [], []
+    trajectories: list[Trajectory] = []
+    notes, is_complex = [], False
     for source, times in zip(sources, all_times, strict=True):
         with naming(source.path):
-            if lazy:
-                tracks, lost = find_tracks(source, times, range(len(source)), len(runs))
-                read = probe_runs(tracks)
+            found = trajectories_of(source, times, range(len(source)), len(trajectories))
+            found, lost = without_missing(found if lazy else load(found))
+            sample = probe(found)
+            if grid is None:
+                domain = find_domain(source, _scaled(sample), fixed_mask(sample))
             else:
-                read, lost = without_missing(read_runs(source, times, range(len(source)), len(runs)), source)
-            domain, keep_complex, lines = _judged(read, source, grid, owner)
-            read, grid = [on_grid(run, domain, keep_complex) for run in read], domain.grid
-            repeats = ending(tracks) if lazy else repeated_ending(read)
-        notes += about(source.path, [*leads[id(source)], *times.notes, *lines] if id(source) in leads else [])
+                domain = match_domain(source, _scaled(sample), grid, owner)
+            keeps_imaginary, remarks = _judge_imaginary_part(sample, options)
+            warn_of_repeated_ending(found)
+        grid, is_complex = domain.grid, is_complex or keeps_imaginary
+        trajectories += [trajectory.part(domain.index) for trajectory in found]
+        if id(source) in headings:
+            notes += about(source.path, [*headings[id(source)], *times.notes, *domain.notes, *remarks])
         notes += about(source.path, lost)
-        for message in about(source.path, repeats):
-            warn("repeated_ending", message)
-        blank += [str(source.path)] * any(not (abs(u) > 0).any() for run in read for u in run.u)
-        runs += tracks if lazy else read
-        placed += [Placed(track, domain, keep_complex, slice(None)) for track in tracks] if lazy else []
     assert grid is not None
-    parameters = find_parameters(files)
-    if parameters is not None:
+    if (parameters := find_parameters(files)) is not None:
         notes.append(printable(parameters.note()))
     if len({bool(source.derivatives) for source in sources}) > 1:
         notes.append("the time derivatives are not used, since some trajectories have none")
     if lazy or options.lazy is True:
-        notes.append(
-            "the fields are read a block at a time" if lazy else "the fields are read whole, as their format is"
-        )
-    several = len(first.names) > 1
-    shape = (len(first.names),) * several + grid.shape
-    store = FileStore(placed, shape, any(run.keep_complex for run in placed)) if lazy else None
-    with naming(listing((str(found[0].path) for found in files), most=3)):
-        data = join_runs(runs, grid, first.names, several, parameters, clock, store)
-    return data if lazy else without_blanks(data, source=printable(listing(dict.fromkeys(blank)))), notes
+        notes.append(f"the fields are read {'a block at a time' if lazy else 'whole, as their format is'}")
+    count = len(first.names)
+    layout = Layout(grid, tuple(first.names), (1.0,) * count, count > 1, is_complex, clock=clock)
+    return to_snapshots(FileStore(trajectories, layout, for_model=False), parameters), notes
 
 
 def _all_times(sources: Sequence[Source], clock: Clock | None) -> tuple[list[Times], bool]:
-    """Each source's times, and whether to read lazily. Refuses what would be too large or would not join."""
+    """Return each source's times, and whether to read lazily. Refuse sources that are too large or too unlike."""
     first, found, members, longest = sources[0], [], 0, 0
     for source in sources:
         with naming(source.path):
@@ -118,30 +108,22 @@ def _all_times(sources: Sequence[Source], clock: Clock | None) -> tuple[list[Tim
     return found, lazy
 
 
-def _judged(runs: list[Run], source: Source, grid: Grid | None, owner: str) -> tuple[Domain, bool, list[str]]:
-    """Check the runs, and find their way to the grid of `owner` or else their own, and whether they are complex."""
-    if grid is None:
-        domain = find_domain(source, _probe(runs), fixed_mask(runs, source))
-    else:
-        domain = match_domain(source, _probe(runs), grid, owner)
-    for run in runs:
-        require_finite(run, source, domain)
-    keep_complex = any(is_really_complex(run.u, source.options) for run in runs)
-    notes = [*domain.notes, *_complex_note(runs[0].u, keep_complex, source.options)]
-    return domain, keep_complex, notes
-
-
-def _probe(runs: Sequence[Run]) -> np.ndarray:
-    """Snapshots from all over the data, each field at the same scale."""
-    stride = sum(run.u.size for run in runs) // PROBE_VALUES + 1
-    u = np.concatenate([run.u[len(run.u) // 2 % stride :: stride] for run in runs])
+def _scaled(sample: Sequence[Trajectory]) -> np.ndarray:
+    """Return snapshots from all over the sample, with each field at the same scale."""
+    stride = sum(map(len, sample)) * sample[0].source.snapshot_values // PROBE_VALUES + 1
+    u = np.concatenate([trajectory.read()[len(trajectory) // 2 % stride :: stride] for trajectory in sample])
     u = np.where(np.isfinite(u), u, 0)
     scale = np.abs(u).max((0, *range(2, u.ndim)), keepdims=True)
     return u / np.where(scale > 0, scale, 1)
 
 
-def _complex_note(u: np.ndarray, kept: bool, options: ReadOptions) -> list[str]:
-    if u.dtype.kind != "c" or kept:
-        return ["the field is complex"] if kept else []
+def _judge_imaginary_part(sample: Sequence[Trajectory], options: ReadOptions) -> tuple[bool, list[str]]:
+    """Return whether the field is complex, and a note on that."""
+    if any(is_really_complex(trajectory.read(), options) for trajectory in sample):
+        return True, ["the field is complex"]
+    for dudt in (values for trajectory in sample for values in trajectory.loaded[1:] if values.dtype.kind == "c"):
+        # Differentiation amplifies round-off, so more of it passes here than in the field.
+        if np.nanmax(abs(dudt.imag)) > 1e-3 * np.nanmax(abs(dudt)):
+            raise InputError(f"the time derivative is complex, but the field is real; correct {option('dudt')}")
     reason = "as asked" if options.imaginary == "drop" else f"as round-off, unless {option('imaginary')} is keep"
-    return [f"the imaginary part is dropped {reason}"]
+    return False, [f"the imaginary part is dropped {reason}"] if sample[0].read().dtype.kind == "c" else []

@@ -34,7 +34,7 @@ def naming(path: FilePath) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(*about(path, [str(error)])) from error.__cause__
+        raise InputError(*about(path, [str(error)]), code=error.code) from error.__cause__
 
 
 @contextmanager

@@ -10,17 +10,31 @@ from typing import Any
 
 from ..errors import InputError
 from ..space.layout import Layout
-from .formats.detect import SUFFIXES, read_contents
+from .formats.detect import SUFFIXES, name_of, read_contents
 from .formats.xarray_objects import is_labelled
 from .formats.zarr import is_zarr
 from .messages import FilePath, listing, naming
 from .read_options import ReadOptions, option
-from .series import NUMBER, FileSeries, numbers_in, time_of
-from .source import sources_in
+from .series import NUMBER, FileSeries, numbers_in, read_series, time_of
+from .source import Source, sources_in
 
 
-def find_origins(paths: Any, options: ReadOptions, layout: Layout | None = None) -> list[Any]:
-    """Each is a file, an xarray object or a `FileSeries`."""
+def open_files(paths: Any, options: ReadOptions, layout: Layout | None = None) -> list[list[Source]]:
+    """Return the sources in each file, series or xarray object: one, or one for each numbered group or cell."""
+    files = []
+    for origin in _find_origins(paths, options, layout):
+        with naming(name := name_of(origin)):
+            if isinstance(origin, FileSeries):
+                axes = options.axes and ("t", *(role for role in options.axes if role != "t"))
+                stacked = options.model_copy(update={"axes": axes})
+                files.append(sources_in(name, read_series(origin, stacked), stacked, layout))
+            else:
+                files.append(sources_in(name, read_contents(origin, options), options, layout))
+    return files
+
+
+def _find_origins(paths: Any, options: ReadOptions, layout: Layout | None) -> list[Any]:
+    """Return the files, xarray objects and `FileSeries` that the paths stand for."""
     several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes) and not is_labelled(paths)
     listed = list(paths) if several else [paths]
     if not listed or not all(isinstance(path, str | os.PathLike) or is_labelled(path) for path in listed):
@@ -48,7 +62,7 @@ def _expanded(path: Any, options: ReadOptions, layout: Layout | None) -> list[An
     if not os.path.isdir(path):
         if not (found := sorted(glob.glob(str(path)), key=_natural)):
             raise InputError(f"{path}: no file matches this pattern; check the path")
-        return find_origins(found, options, layout)
+        return _find_origins(found, options, layout)
     with naming(path):
         files, others = _files_in(Path(path))
     notes = [f"not used: {listing(file.name for file in others)}"] if others else []
@@ -104,7 +118,7 @@ def _holds_one_snapshot(file: FilePath, options: ReadOptions, layout: Layout | N
             rank, axes = max((len(v.extents) for v in contents.variables.values()), default=0), options.axes or ()
             if has_time or rank == 1 or (len(axes) == rank + 1 and axes[0] == "t" and "trajectory" not in axes):
                 return True
-            if "no coordinates" in str(error):
+            if error.code == "no_coordinates":
                 raise InputError(f"{error}. If each file is one snapshot, leave t out of {option('axes')}") from None
             raise
     guessed = "t" not in source.coordinates and not (options.dt or options.axes)

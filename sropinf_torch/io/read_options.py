@@ -1,18 +1,17 @@
 """The overrides of everything the readers guess. Light to import, since `--help` is built from it."""
 
 import math
-import re
+from numbers import Real
 from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
+from ..numerals import Number, Positive, to_number
 from ..schemas import checked
 from .names import ROLES, SPACE, role_named
 
-Positive: TypeAlias = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Finite: TypeAlias = Annotated[float, Field(allow_inf_nan=False)]
 Names: TypeAlias = tuple[str, ...]
-Range: TypeAlias = tuple[Finite | None, Finite | None]
+Range: TypeAlias = tuple[Number | None, Number | None]
 Choice: TypeAlias = Literal["auto"] | bool
 
 DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
@@ -38,7 +37,7 @@ class ReadOptions(BaseModel):
         "the period, as in 22 or 2pi, or null for a bounded axis; in 2-D and 3-D one per axis"
     )
     dt: Positive | None = _option("the time between snapshots, in place of the file's times")
-    window: tuple[Finite | str | None, Finite | str | None] | None = _option(
+    window: tuple[Number | str | None, Number | str | None] | None = _option(
         "the first and last time or date to take, as in 250,500; null leaves an end open"
     )
     stride: int | None = _option("take every n-th snapshot; negative for a file that has the latest first")
@@ -46,7 +45,7 @@ class ReadOptions(BaseModel):
     y_range: Range | None = _option("the part of the second space axis to take")
     z_range: Range | None = _option("the part of the third space axis to take")
     dudt: Names | None = _option("the variables that hold time derivatives, one per field; false for none")
-    parameters: tuple[Finite, ...] | tuple[tuple[Finite, ...], ...] | Names | None = _option(
+    parameters: tuple[Number, ...] | tuple[tuple[Number, ...], ...] | Names | None = _option(
         "the variables that hold parameters, or their values, one entry per file or trajectory"
     )
     inputs: Names | None = _option("the variables that hold input signals, sampled at the times")
@@ -103,10 +102,10 @@ class ReadOptions(BaseModel):
             raise ValueError("give both ends, as in 10,20, with null for an open one")
         return ends
 
-    @field_validator("stride")
+    @field_validator("stride", mode="before")
     @classmethod
-    def _stride(cls, value: int | None) -> int | None:
-        if value == 0:
+    def _stride(cls, value: Any) -> Any:
+        if (value := to_number(value)) == 0:
             raise ValueError("give a whole number other than 0")
         return value
 
@@ -115,12 +114,11 @@ class ReadOptions(BaseModel):
     def _parameters(cls, value: Any) -> Any:
         if value is None or value is False:
             return None if value is None else ()
-        entries = _listed(value)
-        try:
-            return [float(entry) for entry in entries]  # YAML leaves 1e-3 as text
-        except (TypeError, ValueError):
-            if all(isinstance(entry, str) for entry in entries):
-                return entries
+        entries = [to_number(entry.item() if getattr(entry, "ndim", 1) == 0 else entry) for entry in _listed(value)]
+        if any(isinstance(entry, Real) and not math.isfinite(entry) for entry in entries):
+            raise ValueError("give finite numbers")
+        if any(all(isinstance(entry, kind) for entry in entries) for kind in (str, Real)):
+            return entries
         rows = [_listed(entry) for entry in entries]
         if any(row is None or len(row) != len(rows[0]) for row in rows):
             raise ValueError("give names, or the same number of values in every entry")
@@ -166,11 +164,6 @@ def _listed(value: Any) -> Any:
 
 
 def _number(value: Any) -> Any:
-    """A float, also for text such as 2pi; None for null or nothing; and text for the rest, such as a date."""
+    """Return a number, None for null or an empty entry, and text for anything else, such as a date."""
     text = str(float(value) if hasattr(value, "requires_grad") else value).strip()
-    if multiple := re.fullmatch(r"([+-]?)([\d.]*)\s*\*?\s*pi", text):
-        return float(multiple[1] + (multiple[2] or "1")) * math.pi
-    try:
-        return None if text.lower() in ("null", "none", "") else float(text)
-    except ValueError:
-        return text
+    return None if text.lower() in ("null", "none", "") else to_number(text)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from ..errors import InputError
 from ..limits import check_size
 from ..space.layout import Layout
 from .contents import Contents, Variable
-from .formats.detect import name_of, read_contents
 from .guessing.axes import Axes, AxisEvidence, find_axes, spelled
 from .guessing.coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates
 from .guessing.fields import find_derivatives, find_fields
@@ -20,7 +18,6 @@ from .guessing.flattened import unflattened
 from .messages import FilePath, listing, sized
 from .names import ROLES, SPACE, role_named
 from .read_options import ReadOptions, option
-from .series import FileSeries, read_series
 from .strides import Index, as_ranges, as_slice, copy_into
 
 ALL = slice(None)
@@ -36,7 +33,8 @@ class Source:
     derivatives: list[Variable]
     axes: Axes
     coordinates: dict[str, Coordinate]  # in space, those of the points that are taken
-    cuts: dict[str, range] = field(default_factory=dict)  # the points of a space axis that is taken in part
+    cuts: dict[str, range] = field(default_factory=dict)  # the points of a space axis that is cut or flipped
+    field_order: list[int] | None = None  # the order in which the fields are read, if it is not the file's
 
     def stored_size(self, role: str) -> int:
         return self.fields[0].shape[self.axes[role]] if role in self.axes else 1
@@ -53,10 +51,14 @@ class Source:
         period = self.options.along("length", role)
         return np.array(self.points(role)) * (period / self.stored_size(role) if period else 1.0)
 
-    def thinned(self, most: int) -> "Source":
-        """With about this many values in a snapshot, or fewer: a sample of a field that may be large."""
+    def part(self, index: Index) -> "Source":
+        """Keep only a part of each space axis, or flip it."""
+        return replace(self, cuts={role: self.points(role)[i] for role, i in zip(self.space, index, strict=True)})
+
+    def thinning(self, most: int) -> Index:
+        """Return the index for `part` that leaves about this many values in a snapshot, or fewer."""
         step = math.ceil((self.snapshot_values / max(most, 1)) ** (1 / len(self.space)))
-        return replace(self, cuts={role: self.points(role)[::step] for role in self.space})
+        return (slice(None, None, step),) * len(self.space)
 
     def __len__(self) -> int:
         return self.size("trajectory")
@@ -71,18 +73,15 @@ class Source:
         return (len(self), self.size("t"), len(self.fields) * self.size("field"), *map(self.size, self.space))
 
     @property
-    def stated_names(self) -> list[str] | None:
-        """The names that the file gives the entries of a field axis."""
-        names = self.contents.field_names
-        return names if len(self.fields) == 1 and len(set(names)) == len(names) == self.size("field") else None
-
-    @property
     def names(self) -> list[str]:
         stems = [variable.leaf for variable in self.fields]
         if len(set(stems)) < len(stems):
             stems = [variable.name for variable in self.fields]
         count = self.size("field")
-        return self.stated_names or [f"{stem}{i if count > 1 else ''}" for stem in stems for i in range(count)]
+        names = self.contents.field_names
+        if len(stems) > 1 or not len(set(names)) == len(names) == count:
+            names = [f"{stem}{i if count > 1 else ''}" for stem in stems for i in range(count)]
+        return [names[i] for i in self.field_order] if self.field_order else names
 
     @property
     def snapshot_values(self) -> int:
@@ -93,51 +92,36 @@ class Source:
         grains = (variable.grain or variable.shape for variable in self.fields)
         return max(grain[self.axes[role]] for grain in grains) if role in self.axes else 1
 
-    def read(
-        self,
-        members: slice,
-        times: range | np.ndarray,
-        derivative: bool = False,
-        within: Index = (),
-        compact: bool = False,
-    ) -> np.ndarray:
-        """(trajectory, time, field, *space), with at most one copy. Real values are float64, unless `compact`.
+    def read(self, rows: range, times: range | np.ndarray, rates: bool = False, compact: bool = False) -> np.ndarray:
+        """Read the fields or their derivatives as (trajectory, time, field, *space), with at most one copy.
 
-        `within` takes a part of the space axes, or flips them.
+        Real values are float64. With `compact`, single precision stays as it is.
         """
-        count = len(range(len(self))[members])
-        check_size((count, len(times), *self.shape[2:]), "the field", TAKE_LESS)
+        shape = (len(rows), len(times), *self.shape[2:])
+        check_size(shape, "the field", TAKE_LESS)
         u, start, each = None, 0, self.size("field")
         for part in as_ranges(times):
-            for number, variable in enumerate(self.derivatives if derivative else self.fields):
-                values = self._view(variable, members, part)[:, :, :, *within]
+            for number, variable in enumerate(self.derivatives if rates else self.fields):
+                values = self._view(variable, rows, part)
                 dtype = np.result_type(values.dtype, np.float32 if compact or values.dtype.kind == "c" else float)
-                shape = (count, len(times), self.shape[2], *values.shape[3:])
                 if (values.shape, values.dtype) == (shape, dtype) and values.flags.carray:
-                    return values
-                u = np.empty(shape, dtype) if u is None else u.astype(np.result_type(u.dtype, dtype), copy=False)
-                copy_into(u[:, start : start + len(part), number * each : (number + 1) * each], values)
+                    u = values
+                else:
+                    u = np.empty(shape, dtype) if u is None else u.astype(np.result_type(u.dtype, dtype), copy=False)
+                    copy_into(u[:, start : start + len(part), number * each : (number + 1) * each], values)
             start += len(part)
         assert u is not None
-        return u
+        return u[:, :, self.field_order] if self.field_order else u
 
-    def _view(self, variable: Variable, members: slice, times: range) -> np.ndarray:
-        forward = slice(None, None, 1 if times.step > 0 else -1)  # HDF5 reads no other way
-        cuts = {self.axes.get(role): as_slice(part) for role, part in {"t": times[forward], **self.cuts}.items()}
-        cuts[self.axes.get("trajectory")] = members
+    def _view(self, variable: Variable, rows: range, times: range) -> np.ndarray:
+        parts = {"trajectory": rows, "t": times, **self.cuts}
+        cuts = {self.axes[role]: part for role, part in parts.items() if role in self.axes}
+        flipped = tuple(axis for axis, part in cuts.items() if part.step < 0)  # HDF5 reads only forwards
+        index = {axis: as_slice(part[::-1] if axis in flipped else part) for axis, part in cuts.items()}
+        values = np.flip(variable.read(tuple(index.get(axis, ALL) for axis in range(len(variable.shape)))), flipped)
         order = [self.axes[role] for role in ROLES if role in self.axes]
-        values = variable.read(tuple(cuts.get(axis, ALL) for axis in range(len(variable.shape))))
         values = np.moveaxis(values, order, range(len(order)))
-        return values.reshape(-1, len(times), self.size("field"), *self.shape[3:])[:, forward]
-
-
-def open_sources(origin: Any, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
-    """The trajectories in a file, a series or an xarray object: one source, or one for each numbered group or cell."""
-    if not isinstance(origin, FileSeries):
-        return sources_in(name_of(origin), read_contents(origin, options), options, layout)
-    if options.axes is not None:
-        options = options.model_copy(update={"axes": ("t", *(role for role in options.axes if role != "t"))})
-    return sources_in(origin.name, read_series(origin, options), options, layout)
+        return values.reshape(len(rows), len(times), self.size("field"), *self.shape[3:])
 
 
 def sources_in(path: FilePath, contents: Contents, options: ReadOptions, layout: Layout | None = None) -> list[Source]:

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
-from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -135,7 +134,9 @@ class Snapshots:
     @classmethod
     def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
         """Snapshots from an xarray object, read as a file is. Takes the options of `load_snapshots`."""
-        return import_module("..", __package__).load_snapshots(array, **options)
+        from ..io.load import load_snapshots  # the one import against the layers, since the readers make Snapshots
+
+        return load_snapshots(array, **options)
 
     def to_xarray(self) -> "xarray.DataArray":
         """`u` with its coordinates, among them the parameters. `dudt` is not included."""
@@ -152,9 +153,7 @@ class Snapshots:
         if not rows:
             raise InputError(f"{index!r} selects none of the {len(self)} trajectories")
         part = picked(self, rows, self.timetable.valid[rows])
-        if not self.is_lazy:
-            _in_memory(part)  # a copy, which may be changed
-        return part
+        return part if self.is_lazy else loaded(part)  # a copy, which may be changed
 
     def to(self, device: Device) -> "Snapshots":
         moved = copy.copy(self)
@@ -182,7 +181,6 @@ def stored(
     t: Sequence[Array],
     grid: Grid,
     parameters: Array = None,
-    *,
     field_names: Sequence[str] | None = None,
     parameter_names: Sequence[str] | None = None,
     clock: Clock | str | None = None,
@@ -191,6 +189,14 @@ def stored(
     data = Snapshots.__new__(Snapshots)
     _describe(data, store, tuple(map(len, t)), list(t), grid, parameters, field_names, parameter_names, clock)
     data.is_lazy = True
+    return data
+
+
+def loaded(data: Snapshots) -> Snapshots:
+    """Return the same snapshots with their fields in memory."""
+    data = copy.copy(data)
+    data.is_lazy = False
+    _in_memory(data)
     return data
 
 

@@ -1,6 +1,5 @@
 """Where the fields of `Snapshots` live: in memory, in a file, or in parts of other stores."""
 
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -9,39 +8,23 @@ from torch import Tensor
 
 
 class Store(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """Of one snapshot: ([field,] *space), already on the grid."""
-
-    @property
-    def is_complex(self) -> bool: ...
-
-    @property
-    def has_rates(self) -> bool: ...
+    shape: tuple[int, ...]  # of one snapshot, as ([field,] *space), already on the grid
+    is_complex: bool
+    has_rates: bool
 
     def read(self, run: int, times: np.ndarray, rates: bool = False) -> Tensor:
-        """(time, *shape) as float64 or complex128, for rising indices into that run. NaN only on the grid's mask.
+        """Return (time, *shape) in double precision, for rising indices into a run, with NaN only on the grid's mask.
 
         It may be the store's own memory, so callers leave it as it is. A bad value raises `InputError` with its place.
         """
 
 
-@dataclass(frozen=True)
 class Memory:
-    u: Tensor  # (trajectory, time, *shape), padded with NaN
-    dudt: Tensor | None
+    """Fields in tensors of shape (trajectory, time, *shape), where NaN pads the shorter trajectories."""
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.u.shape[2:])
-
-    @property
-    def is_complex(self) -> bool:
-        return self.u.is_complex()
-
-    @property
-    def has_rates(self) -> bool:
-        return self.dudt is not None
+    def __init__(self, u: Tensor, dudt: Tensor | None) -> None:
+        self.u, self.dudt = u, dudt
+        self.shape, self.is_complex, self.has_rates = tuple(u.shape[2:]), u.is_complex(), dudt is not None
 
     def read(self, run: int, times: np.ndarray, rates: bool = False) -> Tensor:
         values = self.dudt if rates else self.u
@@ -51,23 +34,12 @@ class Memory:
         return values[run, torch.as_tensor(times, device=values.device)]
 
 
-@dataclass(frozen=True)
 class Selection:
-    """Runs that are each some times of a run of another store."""
+    """Runs that each take some times of a run in another store."""
 
-    runs: list[tuple[Store, int, np.ndarray]]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.runs[0][0].shape
-
-    @property
-    def is_complex(self) -> bool:
-        return self.runs[0][0].is_complex
-
-    @property
-    def has_rates(self) -> bool:
-        return self.runs[0][0].has_rates
+    def __init__(self, runs: list[tuple[Store, int, np.ndarray]]) -> None:
+        self.runs, first = runs, runs[0][0]
+        self.shape, self.is_complex, self.has_rates = first.shape, first.is_complex, first.has_rates
 
     def read(self, run: int, times: np.ndarray, rates: bool = False) -> Tensor:
         store, source, kept = self.runs[run]

@@ -11,7 +11,7 @@ import zarr
 from channel import AXES, U
 
 import sropinf_torch as sr
-from sropinf_torch.io import lazy, load, strides
+from sropinf_torch.io import load, store, strides, trajectories, values
 from sropinf_torch.io.contents import Variable
 from sropinf_torch.io.read_options import ReadOptions
 
@@ -53,7 +53,7 @@ def small_budgets(monkeypatch):
     for module, name, value in [
         (strides, "_SLAB", 500),
         (strides, "_TILE", 200),
-        (lazy, "_AHEAD_BYTES", 2 * U[0].nbytes),
+        (store, "_AHEAD_BYTES", 2 * U[0].nbytes),
     ]:
         monkeypatch.setattr(module, name, value)
 
@@ -102,13 +102,14 @@ def test_a_lazy_xarray_stays_lazy(chunks, tmp_path):
 def long_run(tmp_path, wave, monkeypatch):
     """A file that counts as large, and the number of values in each read of its field."""
     t, reads, read = np.arange(400) / 10, [], Variable.read
-    for name in ("LAZY_VALUES", "PROBE_VALUES"):
-        monkeypatch.setattr(lazy, name, 200)
+    for module in (trajectories, values):
+        for name in ("LAZY_VALUES", "PROBE_VALUES"):
+            monkeypatch.setattr(module, name, 200)
 
     def counting(variable, index=()):
-        values = read(variable, index)
-        reads.extend([values.size] * (variable.name == "u" and values.size > 2))
-        return values
+        block = read(variable, index)
+        reads.extend([block.size] * (variable.name == "u" and block.size > 2))
+        return block
 
     monkeypatch.setattr(Variable, "read", counting)
 
@@ -124,7 +125,7 @@ def long_run(tmp_path, wave, monkeypatch):
 @pytest.mark.parametrize(("transposed", "chunks", "count"), [(True, None, 4), (False, (50, 8), 8)])
 def test_times_that_are_stored_together_are_read_together(transposed, chunks, count, long_run, monkeypatch):
     write, reads, u = long_run
-    monkeypatch.setattr(lazy, "_AHEAD_BYTES", u[:100].nbytes)
+    monkeypatch.setattr(store, "_AHEAD_BYTES", u[:100].nbytes)
     data = sr.load_snapshots(write(u.T if transposed else u, chunks=chunks), lazy=True)
     assert sum(reads) < u.size / 10
     reads.clear()
@@ -141,7 +142,7 @@ def test_the_commands_read_large_data_lazily_and_python_only_when_asked(long_run
 
 @pytest.mark.parametrize(
     ("value", "words"),
-    [(np.inf, r"run.h5: u is NaN.* snapshot 391 \(t = 39.1\), at point 7"), (1j, "complex between t = 39 and 39.9")],
+    [(np.inf, r"run.h5: u is NaN.* snapshot 391 \(t = 39.1\), at point 7"), (1j, "complex .* snapshot 390 ")],
 )
 def test_a_bad_value_late_in_a_file_is_refused_with_its_place(value, words, long_run):
     write, _, u = long_run
@@ -158,6 +159,21 @@ def test_a_large_file_loses_its_unwritten_end_and_warns_of_a_repeated_one(long_r
     u[300:], u[299] = np.nan, u[298]
     with pytest.warns(sr.ReliabilityWarning, match="snapshot 299 .* repeats"):
         assert sr.load_snapshots(write(u), lazy=True).counts == (300,)
+
+
+def test_lazy_data_starts_at_its_first_snapshot_that_is_not_blank(long_run):
+    write, _, u = long_run
+    u[:3] = 0
+    with pytest.warns(sr.ReliabilityWarning, match="run.h5: left out 3"):
+        np.testing.assert_array_equal(sr.load_snapshots(write(u), lazy=True).u[0], u[3:])
+
+
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_small_data_is_checked_in_full_however_small_the_probe(value, long_run, refusal):
+    write, _, u = long_run
+    assert sr.load_snapshots(write(u + 1j * (np.arange(400) == 391)[:, None])).u.is_complex()
+    u[391, 7] = value
+    assert "snapshot 391" in refusal(write(u))
 
 
 def test_a_large_member_of_an_archive_is_read_in_place(npz, wave, monkeypatch):

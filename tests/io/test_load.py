@@ -173,11 +173,30 @@ def test_a_snapshot_of_zeros_is_left_out_and_its_file_named(npz, wave):
 
 
 @pytest.mark.parametrize(
-    "options", [{"axis": "x"}, {"axes": "x,x"}, {"length": -1}, {"stride": 0}, {"window": 3}, {"dt": "nan"}]
+    "options",
+    [
+        {"axis": "x"},
+        {"axes": "x,x"},
+        {"length": -1},
+        {"stride": 0},
+        {"window": 3},
+        {"dt": "nan"},
+        {"dt": "1/0"},
+        {"parameters": [np.nan]},
+    ],
 )
 def test_a_wrong_option_is_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         load_snapshots("unread.npz", **options)
+
+
+def test_every_number_may_be_spelt():
+    spelt = {"length": "pi/2,20%", "dt": "1/100", "window": "1/4,null", "x_range": "-pi/2,pi", "stride": "1e1"}
+    options = ReadOptions(**spelt, parameters="4/87,20%")
+    assert (options.length, options.dt, options.window) == ((np.pi / 2, 0.2), 0.01, (0.25, None))
+    assert (options.x_range, options.stride, options.parameters) == ((-np.pi / 2, np.pi), 10, (4 / 87, 0.2))
+    assert ReadOptions(parameters=[["1/2", 1], "2pi,3"]).parameters == ((0.5, 1), (2 * np.pi, 3))
+    assert ReadOptions(parameters="nu,Re").parameters == ("nu", "Re")
 
 
 def test_options_survive_a_config_file():

@@ -6,7 +6,7 @@ import pytest
 from sropinf_torch.errors import InputError, ReliabilityWarning
 from sropinf_torch.io.load import load_snapshots
 from sropinf_torch.io.read_options import ReadOptions
-from sropinf_torch.io.states import open_ensemble, read_initial_states
+from sropinf_torch.io.states import EnsembleFile
 from sropinf_torch.space.layout import Layout
 
 PACKED = {"scale_factor": np.float32(2**-13), "add_offset": 0.5}
@@ -43,7 +43,7 @@ def test_snapshots_that_were_never_written_are_left_out_with_a_note(tmp_path, wa
     assert "left out 4 snapshot(s) that are wholly missing" in capsys.readouterr().out
     np.testing.assert_array_equal(data.u[0], wave.u[written])
     assert data.t.tolist() == wave.t[written].tolist() and data.parameters.ravel().tolist() == written
-    ensemble = open_ensemble(path, Layout.of(data), ReadOptions())
+    ensemble = EnsembleFile(path, Layout.of(data), ReadOptions())
     assert ensemble.initial_states(0, 1).t[0] == 0.1
     with pytest.warns(ReliabilityWarning, match="left out 4"):
         assert ensemble.read(0, 1).counts == (8,)
@@ -69,9 +69,9 @@ def test_points_missing_throughout_are_a_mask_that_later_files_must_keep_to(npz,
     assert "not in the grid's mask" in refusal([npz(**wave.arrays), npz(**wave.arrays | {"u": u})])
     layout = Layout.of(data)
     for state in (npz(u=u[0]), npz(u=wave.u[0]), npz(u=u[0, ::-1], x=wave.x[::-1])):
-        np.testing.assert_array_equal(read_initial_states(state, layout, ReadOptions()).u, u[:1])
+        np.testing.assert_array_equal(EnsembleFile(state, layout, ReadOptions()).initial_states().u, u[:1])
     with pytest.raises(InputError, match="state 0, at point 6"):
-        read_initial_states(npz(u=np.roll(u[0], 1)), layout, ReadOptions())
+        EnsembleFile(npz(u=np.roll(u[0], 1)), layout, ReadOptions()).initial_states()
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from scipy.io import savemat
 from sropinf_torch.errors import InputError
 from sropinf_torch.io.load import load_snapshots
 from sropinf_torch.io.read_options import ReadOptions
-from sropinf_torch.io.states import open_ensemble
+from sropinf_torch.io.states import EnsembleFile
 from sropinf_torch.space.layout import Layout
 
 
@@ -127,7 +127,7 @@ def test_a_file_that_differs_or_is_bad_is_named(series, wave, refusal):
 
 def test_a_folder_is_a_trajectory_to_start_from_or_to_score(series, wave):
     folder = series()[0].parent
-    ensemble = open_ensemble(folder, Layout.of(load_snapshots(folder)), ReadOptions(lazy=True))
+    ensemble = EnsembleFile(folder, Layout.of(load_snapshots(folder)), ReadOptions(lazy=True))
     np.testing.assert_array_equal(ensemble.initial_states(0, 1).u, wave.u[:1])
     wave.check(truth := ensemble.read(0, 1))
     assert truth.is_lazy

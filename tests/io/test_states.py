@@ -4,7 +4,7 @@ import pytest
 
 from sropinf_torch.errors import InputError
 from sropinf_torch.io.read_options import ReadOptions
-from sropinf_torch.io.states import open_ensemble, read_initial_states
+from sropinf_torch.io.states import EnsembleFile
 from sropinf_torch.limits import MAX_VALUES
 from sropinf_torch.space.grid import Grid
 from sropinf_torch.space.layout import Layout
@@ -14,7 +14,7 @@ PAIR = Layout(LINE.grid, ("u", "v"), (1.0, 1.0), True, False)
 
 
 def states(path, layout=LINE, **options):
-    return read_initial_states(path, layout, ReadOptions(**options))
+    return EnsembleFile(path, layout, ReadOptions(**options)).initial_states()
 
 
 @pytest.mark.parametrize("shape", [(32,), (1, 32), (32, 1)])
@@ -94,7 +94,7 @@ def test_an_ensemble_is_read_in_parts_across_groups(tmp_path, wave):
         file.update(x=wave.x, t=wave.t)
         for i in range(3):
             file.update({f"{i}/u": [(2 * i + 1) * wave.u, (2 * i + 2) * wave.u], f"{i}/nu": i})
-    ensemble = open_ensemble(tmp_path / "runs.h5", LINE, ReadOptions(parameters="nu"))
+    ensemble = EnsembleFile(tmp_path / "runs.h5", LINE, ReadOptions(parameters="nu"))
     assert (len(ensemble), ensemble.t.tolist()) == (6, wave.t.tolist())
     wave.check(ensemble.read(1, 4), scales=[2, 3, 4])
     assert ensemble.read(3, 99).parameters.tolist() == [[1], [2], [2]]
@@ -107,7 +107,7 @@ def test_an_ensemble_past_the_size_limit_is_streamed(tmp_path, wave):
         field = file.create_dataset("u", (4000, len(t), 32), float, chunks=(1, 64, 32), fillvalue=1)
         field[3000] = wave.at(t, wave.x)
         assert field.size > MAX_VALUES
-    ensemble = open_ensemble(tmp_path / "big.h5", LINE, ReadOptions(lazy=False))
+    ensemble = EnsembleFile(tmp_path / "big.h5", LINE, ReadOptions(lazy=False))
     np.testing.assert_allclose(ensemble.read(2999, 3001).u[1], wave.at(t, wave.x))
     with pytest.raises(InputError, match="past the limit"):
         ensemble.read(0, 4000)

@@ -7,7 +7,7 @@ from scipy.io import savemat
 
 from sropinf_torch.io.load import load_snapshots
 from sropinf_torch.io.read_options import ReadOptions
-from sropinf_torch.io.states import read_initial_states
+from sropinf_torch.io.states import EnsembleFile
 from sropinf_torch.io.writing.forecast import write_forecast
 from sropinf_torch.space.layout import Layout
 
@@ -70,4 +70,6 @@ def test_states_and_forecasts_have_three_axes(suffix, npz, tmp_path):
     check(load_snapshots(path))
     check(load_snapshots(data.to_xarray()))
     for start in (path, npz(u=U[0].T), npz(u=U[:1], **AXES | {"t": 0})):
-        np.testing.assert_allclose(read_initial_states(start, Layout.of(data), ReadOptions()).u, U[:1], atol=1e-14)
+        np.testing.assert_allclose(
+            EnsembleFile(start, Layout.of(data), ReadOptions()).initial_states().u, U[:1], atol=1e-14
+        )

@@ -6,7 +6,7 @@ from sropinf_torch.errors import InputError, ReliabilityWarning
 from sropinf_torch.experiment.ensemble.columns import read_signal, read_times
 from sropinf_torch.io.load import load_snapshots, read_snapshots
 from sropinf_torch.io.read_options import ReadOptions
-from sropinf_torch.io.states import open_ensemble
+from sropinf_torch.io.states import EnsembleFile
 from sropinf_torch.space.clock import Clock
 from sropinf_torch.space.layout import Layout
 
@@ -31,10 +31,10 @@ def test_further_files_are_converted_to_the_first_ones_clock(netcdf, wave, refus
 def test_an_ensemble_is_put_on_the_models_clock(netcdf, wave):
     path = netcdf(wave.u, wave.x, np.arange(12), time={"units": "days since 2020-01-02"})
     layout = Layout.of(load_snapshots(path))
-    ensemble = open_ensemble(path, layout, ReadOptions(window="48,96"), HOURS)
+    ensemble = EnsembleFile(path, layout, ReadOptions(window="48,96"), HOURS)
     assert ensemble.t.tolist() == [48, 72, 96] and ensemble.read(0, 1).clock == HOURS
     np.testing.assert_array_equal(ensemble.initial_states(0, 1).u[0], wave.u[1])
-    assert "the model's have no unit" in open_ensemble(path, layout, ReadOptions()).notes[-1]
+    assert "the model's have no unit" in EnsembleFile(path, layout, ReadOptions()).notes[-1]
     assert read_snapshots(path, ReadOptions(), HOURS)[0].t[0] == 24
 
 

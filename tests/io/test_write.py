@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from sropinf_torch.errors import InputError
 from sropinf_torch.io.load import load_snapshots
 from sropinf_torch.io.read_options import ReadOptions
-from sropinf_torch.io.states import read_initial_states
+from sropinf_torch.io.states import EnsembleFile
 from sropinf_torch.io.writing.forecast import check_output_path, write_forecast
 from sropinf_torch.space.clock import Clock
 from sropinf_torch.space.grid import Grid
@@ -70,7 +70,7 @@ def test_a_forecast_reads_back_with_no_option(suffix, written, tmp_path_factory)
         assert data.parameters is None
     else:
         np.testing.assert_array_equal(data.parameters.ravel(), written["parameters"].ravel())
-    start = read_initial_states(path, Layout.of(data), ReadOptions())
+    start = EnsembleFile(path, Layout.of(data), ReadOptions()).initial_states()
     np.testing.assert_array_equal(start.u, written["u"][:, 0])
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...errors import InputError, collecting_warnings, warn
 from ...integrate.signal import Signal, map_values
-from ...io.states import EnsembleFile, InitialStates, open_ensemble
+from ...io.states import EnsembleFile, InitialStates
 from ...limits import check_size
 from ...loading import AnyModel
 from ...pde.perturb import perturb
@@ -55,7 +55,7 @@ class Members:
         options = request.data.model_copy(update={"parameters": ()}) if gives_numbers(request) else request.data
         with CPU:
             self._files = [
-                open_ensemble(path, model.layout.to(CPU), options, model.layout.clock) for path in self._paths
+                EnsembleFile(path, model.layout.to(CPU), options, model.layout.clock) for path in self._paths
             ]
         if options.dt is not None and all(file.t is None for file in self._files):
             raise InputError("--dt spaces a trajectory in a file, but there is none; for the forecast, use --spacing")

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import InputError
 from ...io.read_options import ReadOptions, parse_options
-from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number
+from ...numerals import Count, NonNegative, Number, Positive, Whole
 from ...schemas import checked
 from ..config.cli import Parser, overrides
 from ..config.schema import Config, Section, Solver, as_list, described
@@ -104,28 +104,15 @@ def request_from(schema: type[R], arguments: argparse.Namespace, **more: Any) ->
     plain = {name: value for name, value in vars(arguments).items() if name in schema.model_fields}
     tree = {name: value for name, value in plain.items() if value is not None}
     tree |= {key: value for key, value in overrides(arguments).items() if "." not in key}
-    reading = {key: _spelt_numbers(key, value) for key, value in overrides(arguments, "data.").items()}
     sections = {
         "solver": checked(Solver, overrides(arguments, "solver.")),
-        "data": parse_options({**reading, "dudt": False}),  # no forecast needs the derivatives
+        "data": parse_options({**overrides(arguments, "data."), "dudt": False}),  # no forecast needs the derivatives
     }
     request = checked(schema, tree | sections | more)
     for path in request.inputs:
         if not (os.path.exists(path) or glob.glob(path)):
             raise InputError(f"the file {path} does not exist; check its path")
     return request
-
-
-def _spelt_numbers(key: str, value: Any) -> Any:
-    """The readers would take a parameter of 4/87 for the name of a variable."""
-    if key != "parameters" or isinstance(value, bool):
-        return value
-    if isinstance(value, list):
-        return [_spelt_numbers(key, item) for item in value]
-    try:
-        return to_number(value)
-    except ValueError as error:
-        raise InputError(f"--parameters cannot hold {value}: {error}") from None
 
 
 def ranges(items: list[str]) -> dict[str, list[str]]:

@@ -7,7 +7,7 @@ import yaml
 
 from ...equation.identify import identify, obstacle
 from ...equation.model import Equation
-from ...errors import InputError, Notice, collecting_warnings, warn
+from ...errors import InputError, Notice, collecting_warnings
 from ...io.load import read_snapshots
 from ...io.read_options import ReadOptions
 from ...learn.reduce.evidence import symmetry_sets
@@ -85,7 +85,7 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
         if files:
             known = (splits["train"].clock, splits["train"].grid.to(CPU)) if splits else ()
             data, notes = read_snapshots(files, options, *known)
-            splits[name] = _from_first_state(data).to(team.device)
+            splits[name] = data.to(team.device)
             for note in notes:
                 screen.say(note)
     train, test = splits["train"], splits.get("test", splits["train"])
@@ -95,20 +95,6 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
     if settings.test and settings.parameters and not isinstance(settings.parameters[0], str):
         raise InputError("data.parameters lists the values of data.files alone; for data.test, name variables instead")
     return splits
-
-
-def _from_first_state(data: Snapshots) -> Snapshots:
-    """Lazy data may still begin with blank snapshots, from which no forecast can start."""
-    keep = data.timetable.valid.clone()
-    for run, count in enumerate(data.counts if data.is_lazy else ()):
-        first = next((i for i in range(count) if bool((data.read(run, [i]).abs() > 0).any())), 0)
-        keep[run, :first] = False
-        if first:
-            warn(
-                "snapshots_left_out",
-                f"left out the first {first} snapshot(s) of trajectory {run}, which are all zeros and have no phase.",
-            )
-    return data if bool((keep == data.timetable.valid).all()) else picked(data, range(len(data)), keep)
 
 
 def _rehearse(config: Config, outline: Snapshots) -> None:

@@ -203,7 +203,8 @@ def _ambiguity(evidence: AxisEvidence, choices: list[Axes]) -> InputError:
     return InputError(
         f"{evidence.field} comes with no coordinates; {remedy}, {option('length')} to the period and "
         f"{option('dt')} to the time between snapshots"
-        + (f", or {option('x')} and {option('t')} to two of {listing(vectors)}" if len(vectors) > 1 else "")
+        + (f", or {option('x')} and {option('t')} to two of {listing(vectors)}" if len(vectors) > 1 else ""),
+        code="no_coordinates",
     )
 
 

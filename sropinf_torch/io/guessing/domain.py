@@ -22,11 +22,6 @@ class Domain:
     index: tuple[slice, ...]  # takes the file's space axes to the grid's
     notes: list[str]
 
-    @property
-    def mask(self) -> np.ndarray | bool:
-        """The grid's mask on the file's axes, which differ at most in direction where there is one."""
-        return self.grid.mask is not None and to_numpy(self.grid.mask)[self.index]
-
 
 def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domain:
     """The grid that the coordinates, the options and the snapshots `u`, as (snapshot, field, *space), point to."""

@@ -58,8 +58,6 @@ def _given_numbers(files: Sequence[Sequence[Source]]) -> np.ndarray | None:
         return None
     counts = [sum(map(len, sources)) for sources in files]
     rows = np.array(given, float).reshape(len(given), -1)
-    if not np.isfinite(rows).all():
-        raise InputError(f"{option('parameters')} must be finite")
     if len(rows) == sum(counts):
         return rows
     if len(rows) == len(files):

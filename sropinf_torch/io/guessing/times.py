@@ -75,7 +75,7 @@ def _stored(source: Source, order: range) -> tuple[list[np.ndarray], str]:
     name, stored = coordinate.variable.leaf, _rows(source, coordinate.values, order.step)
     rows, remark = [], ""
     for member, row in enumerate(stored):
-        if _ends_twice(source, row, order, slice(None) if len(stored) == 1 else slice(member, member + 1)):
+        if _ends_twice(source, row, order, range(len(source)) if len(stored) == 1 else range(member, member + 1)):
             row, remark = row[:-1], "; the last snapshot is stored twice, and taken once"
         _require_rising(row, name if len(stored) == 1 else f"{name} of trajectory {member}", order)
         exact = source.contents.is_forecast or (clock is not None and clock.origin and (row == row.round()).all())
@@ -115,7 +115,7 @@ def _rows(source: Source, values: np.ndarray, step: int) -> list[np.ndarray]:
     return [row[: len(row) - int(np.isfinite(row[::-1]).argmax())] for row in values[:, ::step]]
 
 
-def _ends_twice(source: Source, t: np.ndarray, order: range, members: slice) -> bool:
+def _ends_twice(source: Source, t: np.ndarray, order: range, members: range) -> bool:
     """Whether the last snapshot was saved again at the same time, as solvers do when they stop."""
     if len(t) < 2 or t[-1] != t[-2]:
         return False
@@ -164,4 +164,5 @@ def _instant(end: float | str | None, clock: Clock | None, default: float) -> fl
 def _samples(source: Source, member: int, times: range) -> np.ndarray:
     """The last snapshots, or all of a file that is not large. Rounding is coarsest there."""
     times = times[-max(LAZY_VALUES // source.snapshot_values, _FEWEST_SAMPLES) :]
-    return np.nan_to_num(source.thinned(_SAMPLE_VALUES // len(times)).read(slice(member, member + 1), times)[0])
+    thin = source.part(source.thinning(_SAMPLE_VALUES // len(times)))
+    return np.nan_to_num(thin.read(range(member, member + 1), times)[0])
