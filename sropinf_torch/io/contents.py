@@ -74,7 +74,7 @@ class Variable:
 
     @cached_property
     def family(self) -> str:
-        """The name that it shares with its like in other numbered groups or cells."""
+        """The name with * for its group and cell numbers, so that `run1/u` and `run2/u` share it."""
         return "/".join(p if p == self.leaf else _NUMBERED.sub("*", p) for p in self.name.split("/"))
 
     def __str__(self) -> str:
@@ -123,7 +123,7 @@ class Contents:
         self.add_attributes(name, own.attributes)
 
     def attribute(self, variable: Variable, key: str) -> str:
-        """A variable's text attribute, or "". Formats without attributes hold one as `t_units`."""
+        """Return a variable's text attribute, or "". Formats without attributes hold one as `t_units`."""
         return " ".join(self.texts.get(f"{variable.name}/{key}") or self.texts.get(f"{variable.name}_{key}", []))
 
     def clock(self, times: Variable) -> Clock | None:
@@ -155,7 +155,7 @@ class Contents:
         return "status" in self._by_leaf and "failed_at" in self._by_leaf
 
     def near(self, home: Variable, leaves: Sequence[str]) -> list[Variable]:
-        """The variables with these names that can belong to `home`, the closest first."""
+        """Find the variables with these names that can belong to `home`, the closest first."""
         found: list[Variable] = []
         for groups in (self._by_leaf[leaf] for leaf in leaves if leaf in self._by_leaf):
             own = [v for depth in range(len(home.numbers) + 1) for v in groups.get(home.numbers[:depth], [])]
@@ -167,7 +167,7 @@ class Contents:
         return sorted(found, key=lambda v: -_shared_groups(v, home))
 
     def named(self, name: str, key: str, home: Variable | None = None) -> list[Variable]:
-        """The variables that the value `name` of the option `key` means: a path, or the end of one."""
+        """Find the variables that `name`, the value of the option `key`, means. It is a path or the end of one."""
         path = name if name in self.variables else re.sub(r"[{(](\d+)[})]", r"/\1", name).strip("/")
         for spelling in (path, path.replace(".", "/")):
             if spelling in self.variables and (home is None or "/" in spelling):
@@ -184,7 +184,7 @@ class Contents:
         raise InputError(f"there is no variable {name!r} for {option(key)}; the file has {self.summary()}")
 
     def offer(self, key: str, size: int, besides: Variable | None = None) -> str:
-        """The end of a message, with the vectors of this size that the option `key` could name, if there are any."""
+        """Return the end of a message that offers the vectors of this size, if any, for the option `key`."""
         vectors = [v.name for v in self.variables.values() if v.extents == (size,) and v is not besides]
         return f", or set {option(key)} to {'one of ' * (len(vectors) > 1)}{listing(vectors)}" if vectors else ""
 

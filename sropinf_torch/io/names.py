@@ -36,18 +36,18 @@ LONGITUDES = ("lon", "lons", "longitude", "degrees_east", "degree_east", "degree
 
 
 def role_named(name: str) -> str | None:
-    """The axis that a name stands for, if it is a usual one."""
+    """Return the axis that a name stands for, if it is a usual one."""
     name = name.strip().lower()
     return next((role for role, names in AXIS_NAMES.items() if name in names), None)
 
 
 def derivative_names(field: str) -> tuple[str, ...]:
-    """The names that can only mean a field's time derivative. `ut` is as often its Fourier transform."""
+    """Return the names that can only mean a field's time derivative. `ut` is as often its Fourier transform."""
     return tuple(form.format(field.lower()) for form in ("d{}dt", "d{}_dt", "{}_t", "{}dot", "{}_dot"))
 
 
 def polar_names(field: str) -> tuple[str, ...]:
-    """The names of a complex field's modulus and phase, which are stored beside it for plots."""
+    """Return the names of a complex field's modulus and phase, which are stored beside it for plots."""
     return tuple(f"{field.lower()}_{part}" for part in ("abs", "abs2", "mod", "modulus", "angle", "arg", "phase"))
 
 

@@ -76,7 +76,7 @@ def _natural(path: FilePath) -> tuple[str, list[float]]:
 
 
 def _files_in(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The folder's numbered data files and the others, such as a mesh. Where none are numbered, all come first."""
+    """List a folder's numbered data files, or all if none are numbered, and then the rest, such as a mesh."""
     try:
         entries = sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_natural)
     except OSError as error:
@@ -96,7 +96,7 @@ def _files_in(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def _gathered(files: Sequence[FilePath], options: ReadOptions, layout: Layout | None) -> list[Any]:
-    """Snapshots in one folder are one trajectory, and so are those that have a folder each."""
+    """Join files of one snapshot each into a trajectory per folder, or into one if each has its own folder."""
     if len(files) < 2 or not _holds_one_snapshot(files[0], options, layout):
         return list(files)
     folders = defaultdict(list)

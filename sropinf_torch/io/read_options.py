@@ -140,7 +140,7 @@ class ReadOptions(BaseModel):
         return _listed(self.weights) if self.weights else []
 
     def along(self, name: str, role: str) -> Any:
-        """An option's value for a space axis, where it may have one for each."""
+        """Return an option's value for a space axis, where it may have one for each."""
         value = getattr(self, name)
         return value[SPACE.index(role) % len(value)] if isinstance(value, tuple) else value
 
@@ -150,7 +150,7 @@ def parse_options(values: dict[str, Any]) -> ReadOptions:
 
 
 def option(name: str) -> str:
-    """An option's name as messages give it, for Python and the command line alike."""
+    """Spell an option's name as messages give it, for Python and the command line alike."""
     return f"{name} (--{name.replace('_', '-')})"
 
 

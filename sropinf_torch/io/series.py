@@ -36,7 +36,7 @@ def numbers_in(path: FilePath) -> list[float]:
 
 
 def time_of(contents: Contents, options: ReadOptions) -> Variable | None:
-    """The one time of a file. A T is as often a temperature, or the last time of the run."""
+    """Find the single time in a file of one snapshot. A T is as often a temperature, or the run's last time."""
     if options.t:
         named = contents.named(options.t, "t")
     else:
@@ -46,7 +46,7 @@ def time_of(contents: Contents, options: ReadOptions) -> Variable | None:
 
 
 def read_series(series: FileSeries, options: ReadOptions) -> Contents:
-    """The first file's contents, in which the fields, the inputs and the time have an entry for every file."""
+    """Read the first file's contents, in which the fields, the inputs and the time have an entry for every file."""
     files = sorted(series.files, key=numbers_in)
     with naming(files[0]):
         first = read_contents(files[0], options)
@@ -101,7 +101,7 @@ def read_series(series: FileSeries, options: ReadOptions) -> Contents:
 def _sorted_variables(
     contents: Contents, options: ReadOptions, time: Variable | None
 ) -> tuple[list[Variable], list[Variable]]:
-    """Those that must be the same in every file, and those that are stacked."""
+    """Sort the variables into those that must be the same in every file, and those that are stacked."""
 
     def named(key: str, names: Sequence[object] | None) -> list[Variable]:
         return [v for name in names or () if isinstance(name, str) for v in contents.named(name, key)]
@@ -120,7 +120,7 @@ def _sorted_variables(
 
 
 def _like(variable: Variable, contents: Contents, first: FilePath) -> Variable:
-    """Its like in another file, where its group may bear another number."""
+    """Find the variable in another file of the series that matches this one. Its group's number may differ."""
     found = contents.variables.get(variable.name)
     found = found or next((v for v in contents.variables.values() if v.family == variable.family), None)
     if found is None or (found.shape, found.dims) != (variable.shape, variable.dims):

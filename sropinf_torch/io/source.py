@@ -40,14 +40,14 @@ class Source:
         return self.fields[0].shape[self.axes[role]] if role in self.axes else 1
 
     def points(self, role: str) -> range:
-        """The entries along an axis that are taken, by their numbers in the file."""
+        """Return the entries along an axis that are taken, by their numbers in the file."""
         return self.cuts.get(role, range(self.stored_size(role)))
 
     def size(self, role: str) -> int:
         return len(self.points(role))
 
     def made_up_points(self, role: str) -> np.ndarray:
-        """Coordinates for an axis that has none: even over a given period, or else the points' numbers."""
+        """Make up coordinates for an axis that has none: even over a given period, or else 0, 1, 2."""
         period = self.options.along("length", role)
         return np.array(self.points(role)) * (period / self.stored_size(role) if period else 1.0)
 
@@ -88,7 +88,7 @@ class Source:
         return math.prod(self.shape[2:])
 
     def grain(self, role: str) -> int:
-        """How many entries along an axis are read with any one of them."""
+        """Count the entries along an axis that are read whenever one of them is."""
         grains = (variable.grain or variable.shape for variable in self.fields)
         return max(grain[self.axes[role]] for grain in grains) if role in self.axes else 1
 
@@ -163,7 +163,7 @@ def _shaped_derivatives(contents: Contents, fields: list[Variable], options: Rea
 
 
 def _in_part(source: Source, role: str) -> Source:
-    """Only the points that the option for this axis's range asks for."""
+    """Keep only the points that the option for this axis's range asks for."""
     key, coordinate = f"{role}_range", source.coordinates.get(role)
     if (ends := getattr(source.options, key)) is None:
         return source
@@ -186,7 +186,7 @@ def _in_part(source: Source, role: str) -> Source:
 
 
 def _on_axes(evidence: AxisEvidence, axes: Axes) -> dict[str, Coordinate]:
-    """The coordinates of each axis that has them, checked against its size."""
+    """Return the coordinates of each axis that has them, checked against its size."""
     field, options, placed = evidence.field, evidence.options, {}
     for role in "txyz":
         coordinate = evidence.coordinates.get(role)
@@ -214,7 +214,7 @@ def _on_axes(evidence: AxisEvidence, axes: Axes) -> dict[str, Coordinate]:
 
 
 def describe(sources: Sequence[Source]) -> list[str]:
-    """The lines that say which arrays of one file were taken."""
+    """Return the lines that say which arrays of one file were taken."""
     first = sources[0]
     names = listing(v.name if len(sources) == 1 else v.family for v in first.fields)
     line = f"field {names} ({sized(first.fields[0].shape)}) with axes {spelled(first.axes)}"

@@ -14,12 +14,12 @@ _TILE = 2**15  # fits a core's cache
 
 
 def contiguous_grain(shape: Sequence[int]) -> tuple[int, ...]:
-    """`Variable.grain` for an array that is stored in one piece, in C's order."""
+    """Return `Variable.grain` for an array that is stored in one piece, in C's order."""
     return tuple(min(size, max(_RUN // step, 1)) for size, step in zip(shape, _steps(shape), strict=True))
 
 
 def in_slabs(read: Callable[[Index], np.ndarray], shape: Sequence[int], dtype: np.dtype, index: Index) -> np.ndarray:
-    """read(index) for an array in C's order that `read` maps anew each time, so that few pages are ever resident."""
+    """Call `read`, which maps an array in C's order, on parts of `index`, so that few pages are resident."""
     parts, steps = [range(size)[part] for size, part in zip(shape, index, strict=True)], _steps(shape)
 
     def is_near(parts: list[range]) -> bool:
@@ -38,7 +38,7 @@ def in_slabs(read: Callable[[Index], np.ndarray], shape: Sequence[int], dtype: n
 
 
 def copy_into(out: np.ndarray, values: np.ndarray) -> None:
-    """out[...] = values, in tiles where that transposes, since NumPy would then miss the cache at every value."""
+    """Copy `values` into `out`, in tiles if that transposes, since NumPy would miss the cache at every value."""
     long = [axis for axis, size in enumerate(out.shape) if size > 1]
     if out.size <= _TILE or min(long, key=lambda axis: abs(values.strides[axis])) == long[-1]:
         out[...] = values
@@ -54,7 +54,7 @@ def as_slice(part: range) -> slice:
 
 
 def as_ranges(numbers: range | np.ndarray) -> list[range]:
-    """Numbers that rise or fall throughout, as the fewest ranges."""
+    """Write numbers that rise or fall throughout as the fewest ranges."""
     if isinstance(numbers, range):
         return [numbers]
     found: list[range] = []

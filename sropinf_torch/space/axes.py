@@ -41,7 +41,7 @@ class SpectralAxis(PeriodicAxis):
         self._has_sine = (2 * harmonics != len(x)).to(x.dtype)
 
     def superposed(self, a: Tensor, modes: Tensor, amount: Tensor) -> Tensor:
-        """shift(a @ modes, amount), for a (..., mode), modes (mode, channel, point) and amount (..., 1).
+        """Return shift(a @ modes, amount), for a (..., mode), modes (mode, channel, point) and amount (..., 1).
 
         It transforms the modes and not the fields, and takes most of its sines and cosines from products.
         """
@@ -86,7 +86,7 @@ class SplineAxis(PeriodicAxis):
         return self.at(u, self.x - amount)
 
     def at(self, u: Tensor, where: Tensor) -> Tensor:
-        """The values at the places `where`, whose leading dimensions broadcast against those of `u`."""
+        """Return the values at the places `where`, whose leading dimensions broadcast against those of `u`."""
         offsets = self.x - self.x[0]
         where = torch.remainder(where - self.x[0], self.length)
         cell = (torch.searchsorted(offsets, where.detach().contiguous(), right=True) - 1).clamp(min=0)

@@ -52,7 +52,7 @@ class Clock:
 
     @classmethod
     def parse(cls, units: str, calendar: str = "") -> "Clock | None":
-        """The clock that CF attributes or a `label` describe; None if they name no unit of time."""
+        """Return the clock that CF attributes or a `label` describe; None if they name no unit of time."""
         if (match := _TEXT.fullmatch(units.strip())) is None:
             return None
         word, origin = match[1].lower(), match[2]
@@ -80,7 +80,7 @@ class Clock:
         return {"units": str(self)} | ({} if self.origin is None else {"calendar": self.calendar})
 
     def convert(self, t: Any, source: "Clock") -> Any:
-        """Numbers in `source`, an array or a tensor, in this clock. Without two origins, only the unit changes."""
+        """Convert an array or tensor of times in `source` to this clock. Without two origins only the unit changes."""
         sizes = _SECONDS if self.unit in _SECONDS else _MONTHS
         if source.unit not in sizes:
             raise self._refusal(source, "months and years differ in length")
@@ -88,7 +88,7 @@ class Clock:
         return t * float(ratio.numerator) / float(ratio.denominator) + self._origin_of(source)
 
     def numbers(self, times: Any) -> np.ndarray:
-        """Dates, ISO text or durations as numbers in this clock. Numbers stay as they are."""
+        """Convert dates, ISO text or durations to numbers in this clock. Numbers stay as they are."""
         if not is_dated(times):
             return np.asarray(times, float)
         values, source = counted(times, self.calendar)
@@ -97,7 +97,7 @@ class Clock:
         return np.asarray(self.convert(values, source))
 
     def dates(self, t: np.ndarray) -> np.ndarray | None:
-        """datetime64 values, or cftime's in other calendars; None if the times cannot be told as dates."""
+        """Return datetime64 values, or cftime's in other calendars, or None if the times are not dates."""
         start = _date(self.origin, self.calendar)
         if start is None or self.unit in _MONTHS:
             return None
@@ -111,7 +111,7 @@ class Clock:
         return np.array([start + step for step in steps.ravel().tolist()]).reshape(t.shape)
 
     def _origin_of(self, source: "Clock") -> float:
-        """The time in this clock at which `source` reads 0."""
+        """Return the time in this clock at which `source` reads 0."""
         if None in (self.origin, source.origin) or (self.origin, self.calendar) == (source.origin, source.calendar):
             return 0.0
         if self.calendar != source.calendar and not {self.calendar, source.calendar} <= {*_USUAL, "julian"}:
@@ -132,7 +132,7 @@ class Clock:
 
 
 def is_dated(times: Any) -> bool:
-    """Whether these are dates or durations, not plain numbers."""
+    """Tell whether these are dates or durations, not plain numbers."""
     while isinstance(times, list | tuple) and times:
         times = times[0]
     if hasattr(times, "requires_grad"):  # a tensor
@@ -145,7 +145,7 @@ def is_dated(times: Any) -> bool:
 
 
 def counted(times: Any, calendar: str = "standard") -> tuple[np.ndarray, Clock]:
-    """Dates or durations as numbers, and their clock: the largest unit within a step, from the first date.
+    """Turn dates or durations into numbers and a clock, of the largest unit within a step from the first date.
 
     Text is read in `calendar`. A missing date gives NaN.
     """
@@ -164,7 +164,7 @@ def counted(times: Any, calendar: str = "standard") -> tuple[np.ndarray, Clock]:
 
 
 def _elapsed(times: np.ndarray, calendar: str) -> tuple[np.ndarray, str | None, str]:
-    """timedelta64 values, and the date and calendar that they count from."""
+    """Return the times as timedelta64 values, with the date and calendar that they count from."""
     if times.dtype.kind not in "mM":
         items = [_moment(item, calendar) for item in times.flat]
         if isinstance(start := items[0], cftime.datetime):
@@ -194,7 +194,7 @@ def _moment(item: Any, calendar: str) -> Any:
 
 
 def _date(text: str | None, calendar: str) -> Any:
-    """cftime's reading of a CF origin, or None."""
+    """Read a CF origin as a date of cftime, or return None."""
     if text is None:
         return None
     text = re.sub(r"(?<=\d[T ])(\d\d?)$", r"\1:00", text)  # cftime would read a bare hour as midnight

@@ -76,7 +76,7 @@ class Grid:
         return tuple(axis.length for _, axis in periodic_axes(self))
 
     def inner(self, u: Array, v: Array) -> Tensor:
-        """The mean of u v over the trailing space dimensions (equation 5), without the masked points."""
+        """Return the mean of conj(u) v over the trailing space dimensions, without the masked points."""
         u, v = self._field(u), self._field(v)
         if self.mask is not None:
             u, v = u.masked_fill(self.mask, 0), v.masked_fill(self.mask, 0)
@@ -128,7 +128,7 @@ class Grid:
 
 
 def bounded_weights(grid: Grid) -> list[Tensor | None]:
-    """Each axis's own quadrature weights, whatever the mask; None for a periodic one."""
+    """Return each axis's own quadrature weights, whatever the mask, and None for a periodic one."""
     return [None if isinstance(axis, PeriodicAxis) else axis.weights for axis in grid.axes]
 
 
@@ -137,7 +137,7 @@ def with_mask(grid: Grid, mask: Array) -> Grid:
 
 
 def lengths_of(length: Length) -> tuple[float | None, ...]:
-    """One checked period per axis, None for a bounded one."""
+    """Return one checked period per axis, and None for a bounded one."""
     several = isinstance(length, list | tuple) or getattr(length, "ndim", 0) > 0
     given: list[Any] = list(length) if several else [length]  # type: ignore[arg-type]
     if not 1 <= len(given) <= 3:
@@ -209,7 +209,7 @@ def _along_axis(value: Array, name: str, size: int, device: Device) -> Tensor:
 
 
 def periodic_axes(grid: Grid) -> list[tuple[int, PeriodicAxis]]:
-    """The periodic axes, each with its dimension in a field, counted from the end."""
+    """Return the periodic axes, each with its dimension in a field, counted from the end."""
     return [(dim, axis) for dim, axis in enumerate(grid.axes, -len(grid.shape)) if isinstance(axis, PeriodicAxis)]
 
 
@@ -222,7 +222,7 @@ def periodic_shape(grid: Grid) -> list[int]:
 
 
 def shifted(grid: Grid, u: Tensor, amounts: Tensor) -> Tensor:
-    """`Grid.shift`, with the last dimension of `amounts` always counting shifts; there may be none."""
+    """Shift as `Grid.shift` does, but `amounts` always ends in a dimension of shifts, which may be empty."""
     if u.is_complex():
         return torch.complex(shifted(grid, u.real, amounts), shifted(grid, u.imag, amounts))
     for (dim, axis), amount in zip(periodic_axes(grid), amounts.unbind(-1), strict=False):
@@ -232,7 +232,7 @@ def shifted(grid: Grid, u: Tensor, amounts: Tensor) -> Tensor:
 
 
 def wave_phase(grid: Grid, harmonic: Sequence[int]) -> Tensor:
-    """k . (x - x[0]) on the grid, for whole harmonics along the periodic axes."""
+    """Return the phase k . (x - x[0]) of a wave with whole harmonics along the periodic axes."""
     phase = torch.zeros_like(grid.weights)
     for (dim, axis), count in zip(periodic_axes(grid), harmonic, strict=True):
         phase = phase + (2 * math.pi * count / axis.length * (axis.x - axis.x[0])).reshape(-1, *[1] * (-1 - dim))
@@ -245,7 +245,7 @@ def grid_arguments(grid: Grid) -> dict[str, Any]:
 
 
 def same_grid(grid: Grid, other: Grid) -> bool:
-    """Whether the two have the same points and mask, up to rounding and wherever they start."""
+    """Tell whether the two have the same points and mask, up to rounding and wherever they start."""
     if grid.shape != other.shape or [n is None for n in grid.length] != [n is None for n in other.length]:
         return False
     if not torch.equal(grid.weights.cpu() == 0, other.weights.cpu() == 0):

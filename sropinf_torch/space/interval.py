@@ -28,7 +28,7 @@ class OpenAxis(Axis):
         self._margins = self.margins(0)
 
     def margins(self, inward: int) -> Tensor:
-        """(point, 2): the weights of the mean over each end's margin, or over the strip so many margins further in."""
+        """Return the weights (point, 2) of the mean over each end's margin, or a strip `inward` margins in."""
         depth = (self.x[:, None] - self.x[[0, -1]]).abs() / (_MARGIN * self.length)
         beyond = (depth - inward - 0.5).abs()
         inside = (beyond <= beyond.amin(0).clamp(min=0.5 + 1e-9)).to(depth.dtype)
@@ -41,7 +41,7 @@ class OpenAxis(Axis):
         return _stencil(u, self._slope)
 
     def at(self, u: Tensor, where: Tensor) -> Tensor:
-        """The values at the places `where`, whose leading dimensions broadcast against those of `u`."""
+        """Return the values at the places `where`, whose leading dimensions broadcast against those of `u`."""
         x, sign = self.x, torch.sign(self.x[-1] - self.x[0])
         cell = (torch.searchsorted(sign * x, sign * where.detach().contiguous(), right=True) - 1).clamp(0, len(x) - 2)
         gap = x[cell + 1] - x[cell]
@@ -51,7 +51,7 @@ class OpenAxis(Axis):
         excess = u @ self._margins - u[..., [0, -1]]
 
         def part(end: int, away: Tensor, step: Tensor) -> Tensor:
-            """What one end of each cell gives to a place that is `away` from it, in cells."""
+            """Return what one end of each cell adds at a place that is `away` cells from it."""
             value, slope, bend = (table.gather(-1, (cell + end).expand(*leading, -1)) for table in tables)
             s, out = away.clamp(0, 1), (-away).clamp(0, 1)
             fade = (1 - s) ** 3

@@ -22,7 +22,7 @@ def data_array(
     clock: Clock | None = None,
     coordinates: Mapping[str, Tensor] | None = None,
 ) -> "xarray.DataArray":
-    """`u`, as (trajectory, t, [field,] x, [y, [z]]), with what `Snapshots.from_xarray` needs to rebuild its grid.
+    """Label `u`, as (trajectory, t, [field,] x, [y, [z]]), so that `Snapshots.from_xarray` finds its grid.
 
     Args:
         t: (time,), or (trajectory, time), which makes the second dimension `snapshot`. A clock with an

@@ -33,7 +33,7 @@ class Layout:
 
     @classmethod
     def of(cls, data: Snapshots, scales: Array = None, offsets: Tensor | None = None) -> "Layout":
-        """Several fields are scaled by their RMS about any offsets, unless `scales` is given. One keeps its units."""
+        """Make the layout of some data. Unless `scales` is given, several fields are scaled by their RMS."""
         count = len(data.field_names)
         levels = tuple(offsets.tolist()) if offsets is not None and bool(offsets.any()) else ()
         kind = data.has_field_axis, data.store.is_complex
@@ -122,13 +122,13 @@ class Layout:
         return values if self.has_field_axis else values[0]
 
     def dot(self, u: Tensor, others: Tensor) -> Tensor:
-        """Inner products of channels (..., channel, *space) with each of `others`, as (..., other)."""
+        """Return the inner products of channels (..., channel, *space) with each of `others`, as (..., other)."""
         weights = self.grid.weights
         u, others = (u * weights, others) if u.numel() < others.numel() else (u, others * weights)
         return u.flatten(self._field_dim) @ others.flatten(1).T
 
     def energy(self, u: Tensor) -> Tensor:
-        """The squared norm of channels (..., channel, *space)."""
+        """Return the squared norm of channels (..., channel, *space)."""
         return ((u * u).flatten(-len(self.grid.shape)) @ self.grid.weights.flatten()).sum(-1)
 
     def to(self, device: Device) -> "Layout":

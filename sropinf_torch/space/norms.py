@@ -1,4 +1,4 @@
-"""The errors of equations 36 and 37."""
+"""The relative error of a forecast, in all and up to each time."""
 
 from torch import Tensor
 
@@ -8,7 +8,7 @@ from .grid import Grid
 
 
 def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_field: bool = False) -> Tensor:
-    """The relative error up to each time (equation 37), as (trajectory, time). NaN from a failure on.
+    """Return the relative error up to each time, as (trajectory, time). It is NaN from a failure on.
 
     Args:
         u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis. Points
@@ -46,7 +46,7 @@ def _squared_error(u: Array, truth: Array, grid: Grid | None, per_field: bool) -
 
 
 def relative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_field: bool = False) -> Tensor:
-    """The relative error of equation 36: one fraction per trajectory, NaN for a failed one.
+    """Return sqrt(sum ||u - truth||^2 / sum ||truth||^2) over time, per trajectory. A failed one gives NaN.
 
     Takes the arguments of `cumulative_error`.
     """

@@ -122,7 +122,7 @@ class Snapshots:
         self.store, self.is_lazy = Memory(self.u, values), False
 
     def read(self, run: int, times: slice | Sequence[int] | np.ndarray = slice(None), rates: bool = False) -> Tensor:
-        """(time, [field,] *space): some snapshots of one run in rising order, or their `dudt`. It may be a view."""
+        """Read some snapshots of one run, or their `dudt`, as (time, [field,] *space). It may be a view."""
         if rates and not self.store.has_rates:
             raise InputError("this data has no dudt; leave rates off")
         count = self.counts[run]
@@ -133,13 +133,13 @@ class Snapshots:
 
     @classmethod
     def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
-        """Snapshots from an xarray object, read as a file is. Takes the options of `load_snapshots`."""
+        """Read an xarray object as a file is read. It takes the options of `load_snapshots`."""
         from ..io.load import load_snapshots  # the one import against the layers, since the readers make Snapshots
 
         return load_snapshots(array, **options)
 
     def to_xarray(self) -> "xarray.DataArray":
-        """`u` with its coordinates, among them the parameters. `dudt` is not included."""
+        """Return `u` with its coordinates, among them the parameters. `dudt` is not included."""
         columns = () if self.parameters is None else self.parameters.unbind(-1)
         parameters = dict(zip(self.parameter_names, columns, strict=True))
         return data_array(self.u, self.t, self.grid, self.field_names, self.clock, parameters)
@@ -148,7 +148,7 @@ class Snapshots:
         return len(self.counts)
 
     def __getitem__(self, index: int | slice | Sequence[int]) -> "Snapshots":
-        """Some of the trajectories."""
+        """Select some of the trajectories."""
         rows = np.atleast_1d(np.arange(len(self))[index]).tolist()
         if not rows:
             raise InputError(f"{index!r} selects none of the {len(self)} trajectories")
@@ -185,7 +185,7 @@ def stored(
     parameter_names: Sequence[str] | None = None,
     clock: Clock | str | None = None,
 ) -> Snapshots:
-    """Lazy snapshots, with one vector of times for each run. Nothing is read."""
+    """Make lazy snapshots from a store and one vector of times for each run. Nothing is read."""
     data = Snapshots.__new__(Snapshots)
     _describe(data, store, tuple(map(len, t)), list(t), grid, parameters, field_names, parameter_names, clock)
     data.is_lazy = True
@@ -221,7 +221,7 @@ def _describe(
 
 
 def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:
-    """The runs and stretches of them, in order. Each holds a few MB, or one snapshot."""
+    """Yield each run's number with slices of its times, in order. A slice holds a few MB, or one snapshot."""
     size = block_rows(math.prod(data.store.shape), data.grid.device)
     for run, count in enumerate(data.counts):
         for first in range(0, count, size):
@@ -229,18 +229,18 @@ def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:
 
 
 def sample_rows(data: Snapshots, most: int, values: int = _SAMPLE_VALUES) -> np.ndarray:
-    """At most `most` evenly spread rows, which hold no more than `values` unless that leaves too few."""
+    """Choose at most `most` evenly spread rows, which hold no more than `values` unless too few would be left."""
     most, total = min(most, max(4, values // math.prod(data.store.shape))), sum(data.counts)
     return np.arange(0, total, total // most + 1)
 
 
 def sample(data: Snapshots, most: int) -> Tensor:
-    """(snapshot, [field,] *space): at most `most` that are evenly spread, and fewer if they are large."""
+    """Read at most `most` evenly spread snapshots, or fewer if they are large, as (snapshot, [field,] *space)."""
     return read_rows(data, sample_rows(data, most))
 
 
 def read_rows(data: Snapshots, rows: np.ndarray, rates: bool = False) -> Tensor:
-    """The snapshots at rising rows, which count through all runs. It may be a view."""
+    """Return the snapshots at rising rows, which count through all runs. It may be a view."""
     firsts = np.cumsum([0, *data.counts])
     runs = np.searchsorted(firsts, rows, "right") - 1
     parts = [data.read(run, rows[runs == run] - firsts[run], rates) for run in np.unique(runs).tolist()]
@@ -265,7 +265,7 @@ def _whole(data: Snapshots, rates: bool) -> Tensor:
 
 
 def _checked_field(data: Snapshots, values: Tensor, name: str) -> Tensor:
-    """The values, which must be finite, with NaN on the mask."""
+    """Return the values, which must be finite, with NaN on the mask."""
     mask = data.grid.mask
     for run, times in blocks(data):
         finite = values[run, times].isfinite()
@@ -303,7 +303,7 @@ def _stack_parameters(data: Snapshots, parameters: Array) -> Tensor:
 
 
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:
-    """The trajectories of both, which are on one grid and have the same kinds of values. No field is copied."""
+    """Return the trajectories of both, which are on one grid and have the same kinds of values. No field is copied."""
 
     def both(one: Tensor, other: Tensor) -> Tensor:
         return pad_sequence([*one, *other], batch_first=True, padding_value=math.nan)
@@ -344,7 +344,7 @@ def has_blanks(data: Snapshots, keep: Tensor, source: str = "") -> bool:
 
 
 def picked(data: Snapshots, rows: Sequence[int], keep: Tensor) -> Snapshots:
-    """The given trajectories, each with the times that its row of `keep` marks. No field is copied."""
+    """Return the given trajectories, each with the times that its row of `keep` marks. No field is copied."""
 
     def cut(values: Tensor) -> Tensor:
         runs = [values[row][mask] for row, mask in zip(rows, keep, strict=True)]

@@ -16,7 +16,7 @@ from .grid import Grid, with_mask
 
 
 def with_missing_points(grid: Grid, u: Tensor) -> Grid:
-    """The grid, masked where a field is NaN in each of several snapshots."""
+    """Return the grid, masked where a field is NaN in each of several snapshots."""
     if u.shape[0] * u.shape[1] < 2 or not bool(u[0, 0].isnan().any()):
         return grid
     missing = u.isnan().flatten(0, 1).all(0).reshape(-1, *grid.shape).any(0)
@@ -33,7 +33,7 @@ def with_missing_points(grid: Grid, u: Tensor) -> Grid:
 
 
 def counted_times(t: Array, stated: Clock | str | None) -> tuple[Array, Clock | None]:
-    """The times as numbers, and their clock."""
+    """Return the times as numbers, and their clock."""
     clock = Clock.parse(stated) if isinstance(stated, str) else stated
     if stated is not None and not isinstance(clock, Clock):
         raise InputError(f"clock must be a unit of time, as in 'hours' or 'days since 2020-01-01'; got {stated!r}")

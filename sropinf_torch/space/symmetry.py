@@ -40,7 +40,7 @@ class Shift:
         self.cell = self.cycle / self.cells
 
     def move(self, u: Tensor, amount: Tensor) -> Tensor:
-        """`amount` broadcasts against the dimensions of `u` before its channels."""
+        """Shift `u`. `amount` broadcasts against the dimensions of `u` before its channels."""
         leading, shape, count = u.shape[: -1 - self._dims], u.shape[-1 - self._dims :], len(self.axis.x)
         if count > _SHORT or math.prod(shape) < 16 * count**2 or leading != amount.shape:
             spread = amount.reshape(*amount.shape, *[1] * len(shape))
@@ -50,11 +50,11 @@ class Shift:
         return (lines[..., 0] @ matrix if self.dim == -1 else matrix.mT[:, None] @ lines).reshape(u.shape)
 
     def slope(self, u: Tensor) -> Tensor:
-        """The generator: the rate at which `move(u, -amount)` changes with the amount."""
+        """Return the generator: the rate at which `move(u, -amount)` changes with the amount."""
         return self.axis.derivative(u.movedim(self.dim, -1)).movedim(-1, self.dim)
 
     def places(self) -> Tensor:
-        """Of the values that `evened` gives. An open axis has its own length to spare on each side."""
+        """Return the positions of the values that `evened` gives. An open axis gains its length on each side."""
         x = self.axis.x
         return x.min() - self.is_open * self.length + self.cell * torch.arange(self.cells, device=x.device).to(x.dtype)
 
@@ -94,7 +94,7 @@ def periodic_names(grid: Grid) -> Names:
 
 
 def possible_names(layout: Layout) -> Names:
-    """A shift would move any masked points."""
+    """List the symmetries that data can have. A mask rules out shifts, since they would move it."""
     return AXES[: len(layout.grid.shape) * (layout.grid.mask is None)] + (PHASE,) * layout.is_complex
 
 
@@ -115,7 +115,7 @@ def checked_names(names: Any, layout: Layout) -> Names:
 
 
 def periodic_along(grid: Grid, names: Names) -> Grid:
-    """The same points and weights, on which only the named axes count as periodic."""
+    """Return the same points and weights, on which only the named axes count as periodic."""
     view = copy.copy(grid)
     view.axes = [a if name in names else Axis(a.x, a.weights) for name, a in zip(AXES, grid.axes, strict=False)]
     view.length = tuple(length if name in names else None for name, length in zip(AXES, grid.length, strict=False))

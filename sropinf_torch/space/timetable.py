@@ -16,16 +16,16 @@ class Timetable:
 
     @cached_property
     def times(self) -> Tensor:
-        """Padded by repeating each run's last time, as the solvers take it."""
+        """The times as (trajectory, time), padded by repeating each run's last, as the solvers take them."""
         return self.t.expand(len(self.counts), -1).nan_to_num(nan=-math.inf).cummax(1).values
 
     @cached_property
     def valid(self) -> Tensor:
-        """False on padding."""
+        """A table that is True for each snapshot, and False on the padding."""
         return self.t.expand(len(self.counts), -1).isfinite()
 
     def rows(self, values: Tensor) -> Tensor:
-        """(trajectory, time, ...) to (row, ...)."""
+        """Turn a table (trajectory, time, ...) into rows (row, ...), leaving out the padding."""
         return values.flatten(0, 1) if len(set(self.counts)) == 1 else values[self.valid]
 
     @cached_property
@@ -34,6 +34,6 @@ class Timetable:
         return self.valid.flatten().cumsum(0).reshape(len(self.counts), -1) - 1
 
     def until(self, fraction: float) -> Tensor:
-        """True on the first `fraction` of each run's time span."""
+        """Mark the snapshots in the first `fraction` of each run's time span."""
         elapsed = self.times - self.times[:, :1]
         return self.valid & (elapsed <= (fraction + 1e-9) * elapsed[:, -1:])

@@ -50,7 +50,7 @@ class Dialect:
         return line.split(None if self.delimiter == " " else self.delimiter)
 
     def number(self, cell: str) -> float | complex | None:
-        """The value in a cell: NaN if it is marked as missing, None if it is text."""
+        """Return the value in a cell: NaN if it is marked as missing, None if it is text."""
         text = cell.translate(_LOOKALIKES).strip().strip("'\u200b\ufeff").lower()
         if text in _MISSING:
             return math.nan
@@ -67,11 +67,11 @@ class Dialect:
             return _complex(text)
 
     def value(self, cell: str) -> float | complex | None:
-        """As `number`, but a date counts too, as 0."""
+        """Read a cell as `number` does, but count a date too, as 0."""
         return 0.0 if ISO_DATE.fullmatch(cell.strip()) else self.number(cell)
 
     def plain_numbers(self, line: str) -> list[float] | None:
-        """The quick way through a line that holds nothing but ordinary numbers."""
+        """Quickly read a line that holds nothing but ordinary numbers. Any other line gives None."""
         if "_" in line or (self.decimal == "," and ("." in line or self.delimiter == ",")):
             return None
         try:
@@ -101,7 +101,7 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
 
 
 def _as_one_cell(date: re.Match[str]) -> str:
-    """A date that starts with its year, in ISO's form and so without a space before the time."""
+    """Rewrite a date that starts with its year in ISO's form, which has no space before the time."""
     return f"{date[1]}-{date[2]:0>2}-{date[3]:0>2}" + (f"T{date[4]:0>2}" if date[4] else "")
 
 
@@ -120,7 +120,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
 
 
 def find_dialect(lines: Sequence[str], options: ReadOptions) -> Dialect:
-    """The delimiter and decimal mark under which the most lines are all numbers."""
+    """Find the delimiter and decimal mark under which the most lines are all numbers."""
     filled = [line for line in lines if line.strip() and not COMMENT.match(line.lstrip())]
     sample = [line[:2000] for line in filled[:: max(len(filled) // 40, 1)]]
     delimiters = [DELIMITERS[options.delimiter]] if options.delimiter else list(DELIMITERS.values())

@@ -17,7 +17,7 @@ LEAST_MARK = 999  # a format's own fill value stands where nothing was written; 
 
 
 def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
-    """Unpacked values, with NaN for missing ones. Integers have a default fill if they are packed or from `netcdf`.
+    """Unpack values and make missing ones NaN. Integers have a default fill if packed or from `netcdf`.
 
     netCDF4 decodes them, on a copy in memory: given the file itself, it would follow links out of it.
     """
@@ -48,7 +48,7 @@ def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False)
 
 
 def _is_plain(raw: np.ndarray, rules: Mapping[str, Any]) -> bool:
-    """Whether no rule can touch these floats, which is far quicker to see than to apply the rules."""
+    """Tell whether no rule can touch these floats, which is far quicker to see than to apply the rules."""
     high = float(np.fmax.reduce(raw, None))
     if high > _BELOW_DEFAULT_FILL or rules.keys() - {"missing_value"}:
         return False
@@ -57,7 +57,7 @@ def _is_plain(raw: np.ndarray, rules: Mapping[str, Any]) -> bool:
 
 
 def _rules(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
-    """The attributes in the types that netCDF4 wants. It ignores the rest, such as a float64 mark on float32."""
+    """Convert the attributes to the types that netCDF4 wants. It would ignore a float64 mark on float32."""
     found = {}
     for key in attributes.keys() & {*_PACKING, *_MARKS, *_LIMITS}:
         value = np.ravel(attributes[key])
@@ -86,7 +86,7 @@ def _rules(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
 
 
 def marked_role(attributes: Mapping[str, Any]) -> str | None:
-    """The axis that a coordinate variable declares itself to be."""
+    """Return the axis that a coordinate variable declares itself to be."""
     if " since " in _text(attributes, "units") or _text(attributes, "standard_name") == "time":
         return "t"
     axis = _text(attributes, "axis")

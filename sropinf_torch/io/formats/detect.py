@@ -40,12 +40,12 @@ _REFUSALS = {
 
 
 def name_of(origin: Any) -> FilePath:
-    """What messages call a file, a series of them or an xarray object."""
+    """Return the name that messages give to a file, a series of files or an xarray object."""
     return f"the {type(origin).__name__}" if is_labelled(origin) else str(origin)
 
 
 def read_contents(origin: Any, options: ReadOptions) -> Contents:
-    """The arrays in a file or an xarray object."""
+    """Read the arrays in a file or an xarray object."""
     if is_labelled(origin):
         return join_complex(read_labelled(origin))
     file = Path(origin).absolute()  # values are fetched later, perhaps from another working directory
@@ -70,7 +70,7 @@ def _first_bytes(file: Path) -> bytes:
 
 
 def binary_reader(file: Path) -> tuple[str, Callable[[Path], Contents]] | None:
-    """The format's name and its reader; None for text."""
+    """Return the format's name and its reader; None for text."""
     if is_zarr(file):
         return "Zarr", read_zarr
     head = _first_bytes(file)

@@ -46,7 +46,7 @@ def opened(path: Path) -> h5py.File:
 
 
 def children(contents: Contents, group: h5py.Group, prefix: str) -> Iterator[tuple[str, Any]]:
-    """A group's own members. Soft links repeat one of them, or lead out of the file."""
+    """Yield a group's own members. Soft links repeat one of them, or lead out of the file."""
     for key in group:
         name, link = f"{prefix}/{key}".lstrip("/"), group.get(key, getlink=True)
         if isinstance(link, h5py.HardLink):

@@ -68,7 +68,7 @@ def join_snapshots(contents: Contents) -> Contents:
 
 
 def stacked(name: str, family: list[Variable]) -> Variable:
-    """The variables as the snapshots of one, without their singleton axes."""
+    """Stack the variables along a new time axis, leaving out their singleton axes."""
     first = family[0]
     long = [axis for axis, size in enumerate(first.shape) if size > 1]
 

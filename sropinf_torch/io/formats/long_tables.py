@@ -56,7 +56,7 @@ def _is_grid(table: TextTable, column: int, roles: list[str | None]) -> bool:
 
 
 def _runs(table: TextTable, column: int | None) -> list[np.ndarray]:
-    """The rows of each trajectory, in the order in which their labels first appear."""
+    """Return the rows of each trajectory, in the order in which their labels first appear."""
     if column is None:
         return [np.arange(len(table.values))]
     words, runs = table.words.get(column, {}), dict[str, list[int]]()
@@ -68,7 +68,7 @@ def _runs(table: TextTable, column: int | None) -> list[np.ndarray]:
 def _arrange(
     table: TextTable, rows: np.ndarray, keys: dict[str, int], names: list[str]
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The row for each point of the grid, and the coordinates of that grid."""
+    """Return the row for each point of the grid, and the coordinates of that grid."""
     if not keys:
         return rows, []
     found = [np.unique(table.values[rows, column].real, return_inverse=True) for column in keys.values()]

@@ -46,7 +46,7 @@ def read_mat5(path: Path) -> Contents:
 
 
 def _elements(path: Path) -> Iterator[tuple[bytes, int]]:
-    """Each variable's start, as a file of its own, and its unpacked size in bytes.
+    """Yield each variable's first bytes, as a file of their own, and its unpacked size in bytes.
 
     SciPy does not tell how much a compressed cell or struct holds before it has unpacked it all.
     """

@@ -62,7 +62,7 @@ def _require_whole(path: Path) -> None:
 
 
 def _opened(path: Path, padding: bytes = b"\0") -> Any:
-    """The file's bytes as a dataset. Given a path, netCDF4 might take it for a URL, and reads zeros past the end."""
+    """Open the file from its bytes. Given a path, netCDF4 may take it for a URL, or read zeros past its end."""
     import netCDF4
 
     with open(path, "rb") as stream:

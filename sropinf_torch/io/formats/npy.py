@@ -68,7 +68,7 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _start(path: Path, member: zipfile.ZipInfo) -> int:
-    """Where a member's bytes begin. Its own header ends with the lengths of the two texts that follow it."""
+    """Find where a member's bytes begin. Its header ends with the lengths of the two texts that follow it."""
     with open(path, "rb") as stream:
         stream.seek(member.header_offset + 26)
         return sum(struct.unpack("<2H", stream.read(4))) + stream.tell()

@@ -56,7 +56,7 @@ def _role(name: str, options: ReadOptions) -> str | None:
 
 
 def _column_names(table: TextTable, header: list[str] | None, options: ReadOptions) -> list[str] | None:
-    """The names of the columns if each is a variable, and None for a matrix."""
+    """Return the names of the columns if each is a variable, and None for a matrix."""
     if options.border != "auto":
         return None
     if header is not None:
@@ -83,7 +83,7 @@ def _column_names(table: TextTable, header: list[str] | None, options: ReadOptio
 
 
 def _count_keys(table: TextTable) -> int:
-    """How many leading columns run through every combination of their values, if two or more do."""
+    """Count the leading columns that run through every combination of their values, if two or more do."""
     rows, width = table.values.shape
     counts = [len(np.unique(column)) for column in table.values.T[: min(width - 1, 4)]]
     for keys in range(2, len(counts) + 1):
@@ -94,7 +94,7 @@ def _count_keys(table: TextTable) -> int:
 
 
 def _labels(table: TextTable, cells: list[str]) -> Variable | None:
-    """The coordinates in a header of numbers, or of labels such as x=0.5."""
+    """Return the coordinates in a header of numbers, or of labels such as x=0.5."""
     matches = [_LABEL.fullmatch(cell) for cell in cells]
     numbers = [table.dialect.number(m[2] if m else cell) for m, cell in zip(matches, cells, strict=True)]
     if not cells or not all(isinstance(number, float) and np.isfinite(number) for number in numbers):
@@ -168,7 +168,7 @@ def _is_monotonic(values: np.ndarray) -> bool:
 
 
 def _is_border(values: np.ndarray) -> bool:
-    """Whether the first column holds coordinates: it is in order, and out of line with the next ones."""
+    """Tell whether the first column holds coordinates: it is in order, and out of line with the next ones."""
     if len(values) < 3 or values.shape[1] < 2 or not _is_monotonic(values[:, 0]):
         return False
     if values.shape[1] == 2:

@@ -103,7 +103,7 @@ def _is_time(name: str, options: ReadOptions) -> bool:
 
 
 def _stated_clock(headers: list[str], options: ReadOptions) -> Clock | None:
-    """From a column named as in `time (s)`."""
+    """Find the unit of time in a column's name, as in `time (s)`."""
     found = (match for line in reversed(headers) for match in _NAME_AND_UNIT.finditer(line))
     return next((Clock.parse(match[2]) for match in found if _is_time(match[1], options)), None)
 
@@ -126,7 +126,7 @@ def _with_dates(table: TextTable, options: ReadOptions) -> TextTable:
 
 
 def _cells(line: str, dialect: Dialect) -> list[str]:
-    """A line's cells, without comments and the empty cells that spreadsheets leave at the end."""
+    """Split a line into cells, without comments and the empty cells that spreadsheets leave at the end."""
     if COMMENT.match(line.lstrip()):
         return []
     cells = [cell.strip() for cell in dialect.split(TRAILING_COMMENT.split(line)[0])]
@@ -142,7 +142,7 @@ def _is_data(cells: list[str], dialect: Dialect) -> bool:
 
 
 def _find_block(lines: list[str], dialect: Dialect) -> tuple[int, int, int]:
-    """The first line of numbers, the line past the last, and the number of columns."""
+    """Find the first line of numbers, the line past the last, and the number of columns."""
     filled = [i for i, line in enumerate(lines) if line.strip()]
     sample = (_cells(lines[i], dialect) for i in filled[:: max(len(filled) // 20, 1)] + filled[-3:])
     widths = Counter(len(cells) for cells in sample if _is_data(cells, dialect))
@@ -172,7 +172,7 @@ def _find_block(lines: list[str], dialect: Dialect) -> tuple[int, int, int]:
         return bool(first) and (dialect.value if dated else dialect.number)(first) is not None
 
     def is_gap(index: int) -> bool:
-        """Whether a line is a snapshot with no values, which would otherwise pass for a title."""
+        """Tell whether a line is a snapshot with no values, which would otherwise pass for a title."""
         cells = [cell.strip().lower() for cell in dialect.split(lines[index])]
         values = cells[1:] if width > 2 else cells
         return len(cells) >= width and starts_with_value(index) and all(cell in _GAPS for cell in values)

@@ -42,7 +42,7 @@ def read_labelled(data: Any) -> Contents:
 
 
 def _grain(variable: Any) -> tuple[int, ...]:
-    """Dask's chunks or the file's, whichever are longer."""
+    """Return the lengths of dask's chunks or the file's, whichever are longer."""
     stored = variable.encoding.get("preferred_chunks") or {}
     if not (stored or variable.chunks):
         return contiguous_grain(variable.shape)

@@ -61,7 +61,7 @@ def _spread(roles: tuple[str, ...], field: Variable) -> Axes | None:
 
 
 def _recorded_axes(evidence: AxisEvidence) -> Axes | None:
-    """The order in a forecast's `axes` attribute. Other programs keep that as they transpose, so names beat it."""
+    """Read the order in a forecast's `axes` attribute. Other programs leave it stale, so names overrule it."""
     recorded = tuple(",".join(evidence.contents.texts.get("axes", [])).split(","))
     if "x" not in recorded or not set(recorded) <= set(ROLES):
         return None
@@ -71,7 +71,7 @@ def _recorded_axes(evidence: AxisEvidence) -> Axes | None:
 
 
 def _named_axes(evidence: AxisEvidence) -> Axes:
-    """The axes that dimension names or a meshgrid settle."""
+    """Return the axes that dimension names or a meshgrid settle."""
     field, axes = evidence.field, {}
     for role, coordinate in evidence.coordinates.items():
         dims = [d for d, n in zip(coordinate.variable.dims, coordinate.variable.shape, strict=False) if n > 1]
@@ -88,7 +88,7 @@ def _named_axes(evidence: AxisEvidence) -> Axes:
 
 
 def _sized_axes(evidence: AxisEvidence, named: Axes) -> list[Axes]:
-    """Every way to give the remaining coordinates an axis of their size."""
+    """List every way to give the remaining coordinates an axis of their size."""
     sizes = {role: coordinate.sizes for role, coordinate in evidence.coordinates.items()}
     options, layout = evidence.options, evidence.layout
     if layout is None:
@@ -136,7 +136,7 @@ def _prefer_usual(choices: list[Axes], evidence: AxisEvidence) -> list[Axes]:
 
 
 def _time_axis(times: np.ndarray) -> int:
-    """Of a matrix with each trajectory's times: the one along which they rise, else the longer."""
+    """Find the time axis in a matrix of each trajectory's times: the one along which they rise, or the longer."""
     rising = [axis for axis in (0, 1) if not (np.diff(times, axis=axis) <= 0).any()]
     return rising[0] if len(rising) == 1 else int(times.shape[1] >= times.shape[0])
 
@@ -165,7 +165,7 @@ def _complete(axes: Axes, evidence: AxisEvidence) -> Axes | None:
 
 
 def _by_periodicity(axes: Axes, evidence: AxisEvidence) -> Axes | None:
-    """Of two axes with unnamed coordinates, space is the only one along which the field is periodic."""
+    """Tell time from space, where neither has a name, if the field is periodic along just one of them."""
     free = evidence.free(axes)
     if not all(dimension_variable(evidence.contents, evidence.field, axis) for axis in free):
         return None
@@ -209,7 +209,7 @@ def _ambiguity(evidence: AxisEvidence, choices: list[Axes]) -> InputError:
 
 
 def _oddness(axes: Axes, field: Variable) -> tuple[bool, bool, list[int]]:
-    """Sorts the usual orders first: those with few fields, and with space last."""
+    """Return a key that sorts the usual orders first: those with few fields, and with space last."""
     ranks = [ROLES.index(role) for role in spelled(axes).split(",")]
     in_space = [rank >= ROLES.index("x") for rank in ranks]
     return "field" in axes and field.shape[axes["field"]] > _MOST_FIELDS, in_space != sorted(in_space), ranks

@@ -24,7 +24,7 @@ class Coordinate:
 
 
 def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) -> dict[str, Coordinate]:
-    """The coordinates that options or names point to, whether or not they fit the field."""
+    """Find the coordinates that options or names point to, whether or not they fit the field."""
     found = {}
     chosen = {role: name for role in "txyz" if (name := getattr(options, role)) is not None}
     for role, name in chosen.items():
@@ -44,7 +44,7 @@ def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) 
 
 
 def _marked_times(contents: Contents, field: Variable, role: str) -> list[Variable]:
-    """The vector of dates, whatever its name, if there is just one."""
+    """Return the vector of dates, whatever its name, if there is just one."""
     if role != "t" or field.numbers:
         return []
     marked = [v for v in contents.variables.values() if v.role == "t" and len(v.extents) == 1 and v.size in field.shape]
@@ -54,7 +54,7 @@ def _marked_times(contents: Contents, field: Variable, role: str) -> list[Variab
 def _is_auxiliary(
     variable: Variable, role: str, contents: Contents, field: Variable, found: dict[str, Coordinate]
 ) -> bool:
-    """Whether a vector only labels a dimension that is another axis, as x(z) does, or one that the field lacks."""
+    """Tell whether a vector only labels a dimension that is another axis, as x(z) does, or one that the field lacks."""
     if len(variable.dims) != 1 or not all(variable.dims) or not all(field.dims or [""]):
         return False
     (dim,) = variable.dims
@@ -98,7 +98,7 @@ def as_coordinate(variable: Variable, role: str) -> Coordinate | None:
 
 
 def _large_mesh(variable: Variable) -> Coordinate | None:
-    """Judged by three lines along each axis, since it may be a field of any size."""
+    """Read a meshgrid from three lines along each axis, since the variable may be a field of any size."""
     places = [[slice(i, i + 1) for i in (0, size // 2, size - 1)] for size in variable.shape]
     for number, axis in enumerate(axis for axis, size in enumerate(variable.shape) if size > 1):
         indices = ((*point[:axis], slice(None), *point[axis + 1 :]) for point in zip(*places, strict=True))
@@ -114,7 +114,7 @@ def role_of_dimension(contents: Contents, field: Variable, axis: int) -> str | N
 
 
 def dimension_variable(contents: Contents, field: Variable, axis: int) -> Variable | None:
-    """The vector named after one of the field's axes, as NetCDF has them."""
+    """Return the vector named after one of the field's axes, as NetCDF has them."""
     name = field.dims[axis] if field.dims else ""
     near = contents.near(field, [name.lower()]) if name else []
     return next((v for v in near if v.size == field.shape[axis] and len(v.extents) <= 1), None)

@@ -24,7 +24,7 @@ class Domain:
 
 
 def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domain:
-    """The grid that the coordinates, the options and the snapshots `u`, as (snapshot, field, *space), point to."""
+    """Find the grid from the coordinates, the options and the snapshots `u`, as (snapshot, field, *space)."""
     axes, length = file_axes(source, u), source.options.length
     if length not in (None, (None,)) and np.size(np.array(length)) != len(axes):
         wanted = ("one number, or null", "a pair, as in 2pi,2pi or 2pi,null", "three, as in 2pi,null,pi")[len(axes) - 1]
@@ -88,7 +88,7 @@ def _index(flip: bool, repeated: bool) -> slice:
 
 
 def _why_bounded(axis: FileAxis, masked: bool) -> str | None:
-    """The cause, for the note, and how to overrule it; None for a periodic axis."""
+    """Say why an axis is bounded, and how to overrule that. A periodic axis gives None."""
     if axis.role in axis.source.cuts:
         return f"as {option(f'{axis.role}_range')} takes a part of it"
     if masked:

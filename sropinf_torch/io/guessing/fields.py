@@ -14,7 +14,7 @@ from .coordinates import as_coordinate, find_coordinates
 
 
 def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None) -> list[list[Variable]]:
-    """The variables of each field, for each numbered group or cell in the file."""
+    """Find the variables of each field, for each numbered group or cell in the file."""
     names = options.field or _model_names(contents, layout)
     if not names:
         return [[variable] for variable in _guess(contents, options, layout)]
@@ -28,7 +28,7 @@ def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None)
 
 
 def find_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions) -> list[Variable]:
-    """One variable per field, or none. They have as many values as the field, perhaps in another shape."""
+    """Find one time derivative per field, or none. Each has its field's size, but perhaps another shape."""
     if options.dudt is None:
         general = derivative_names("u") if len(fields) == 1 and not contents.near(fields[0], ["u"]) else ()
         near = [(f, contents.near(f, derivative_names(f.leaf) + general)) for f in fields]
@@ -109,7 +109,7 @@ def is_coordinate(variable: Variable) -> bool:
 
 
 def _fit(contents: Contents, field: Variable, options: ReadOptions, layout: Layout | None) -> int:
-    """How many of the known axes an array has."""
+    """Count the known axes that an array has."""
     if layout is not None:
         return sum(bool({size, size + 1} & set(field.shape)) for size in layout.grid.shape)
     sizes, count = list(field.shape), 0

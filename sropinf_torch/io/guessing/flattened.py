@@ -11,7 +11,7 @@ from .axes import Axes
 
 
 def unflattened(derivative: Variable, field: Variable, axes: Axes) -> Variable | None:
-    """The derivative in the field's shape, if one order of its values clearly suits the field."""
+    """Return the derivative in the field's shape, if one order of its values clearly suits the field."""
     if derivative.shape == field.shape:
         return derivative
     if derivative.size != field.size or field.size > MAX_VALUES or "t" not in axes or field.shape[axes["t"]] < 2:

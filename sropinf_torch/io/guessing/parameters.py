@@ -19,7 +19,7 @@ class Parameters:
     names: list[str]
 
     def at(self, member: int, snapshots: np.ndarray) -> np.ndarray:
-        """One trajectory's, with inputs at these of the file's snapshots."""
+        """Return one trajectory's parameters, with any inputs taken at these snapshots of the file."""
         values = self.values[member]
         return values[snapshots] if values.ndim == 2 else values
 
@@ -31,7 +31,7 @@ class Parameters:
 
 
 def find_parameters(files: Sequence[Sequence[Source]]) -> Parameters | None:
-    """The parameters, then the inputs, of all the trajectories in these files."""
+    """Find the parameters, then the inputs, of all the trajectories in these files."""
     numbers, start, parts = _given_numbers(files), 0, []
     for source in (source for sources in files for source in sources):
         with naming(source.path):
@@ -52,7 +52,7 @@ def find_parameters(files: Sequence[Sequence[Source]]) -> Parameters | None:
 
 
 def _given_numbers(files: Sequence[Sequence[Source]]) -> np.ndarray | None:
-    """(trajectory, p), if the option holds numbers."""
+    """Return the parameters as (trajectory, p), if the option holds numbers and not names."""
     given = files[0][0].options.parameters
     if not given or isinstance(given[0], str):
         return None
@@ -71,7 +71,7 @@ def _given_numbers(files: Sequence[Sequence[Source]]) -> np.ndarray | None:
 
 
 def _stored(source: Source) -> dict[str, np.ndarray]:
-    """Columns from the file, each (trajectory or 1, time or 1)."""
+    """Read the parameters and inputs that the file holds, each as (trajectory or 1, time or 1)."""
     options, contents, home = source.options, source.contents, source.fields[0]
     columns: dict[str, np.ndarray] = {}
     if options.parameters is None and options.inputs is None and contents.is_forecast:
@@ -92,7 +92,7 @@ def _labelled(stem: str, values: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _arranged(variable: Variable, source: Source, key: str) -> np.ndarray:
-    """A variable as (trajectory or 1, time or 1, p), its axes told by their sizes."""
+    """Arrange a variable as (trajectory or 1, time or 1, p), telling its axes apart by their sizes."""
     values = variable.read_real().squeeze()
     members, times = len(source), source.size("t") if key == "inputs" else 1
     if values.ndim == 0:

@@ -39,7 +39,7 @@ class FileAxis:
         return self.role if leaf == self.role else f"{self.role} ({leaf})"
 
     def is_called(self, names: tuple[str, ...]) -> bool:
-        """Whether the coordinates have one of these as their name, standard name or unit."""
+        """Tell whether the coordinates have one of these as their name, standard name or unit."""
         if (coordinate := self.source.coordinates.get(self.role)) is None:
             return False
         texts = [self.source.contents.attribute(coordinate.variable, key) for key in ("units", "standard_name")]
@@ -47,7 +47,7 @@ class FileAxis:
 
 
 def file_axes(source: Source, u: np.ndarray) -> list[FileAxis]:
-    """The axes of the snapshots `u`, as (snapshot, field, *space)."""
+    """Return the axes of the snapshots `u`, as (snapshot, field, *space)."""
     axes = []
     for dim, role in enumerate(source.space, -len(source.space)):
         along, coordinate = np.moveaxis(u, dim, 0), source.coordinates.get(role)
@@ -77,7 +77,7 @@ def file_axes(source: Source, u: np.ndarray) -> list[FileAxis]:
 
 
 def stated_periods(axis: FileAxis) -> dict[str, float]:
-    """The file's own numbers that may be this axis's period, by name."""
+    """Return the file's own numbers that may be this axis's period, by name."""
     source, found = axis.source, {}
     for variable in source.contents.near(source.fields[0], period_names(axis.role)):
         if variable.size in (1, len(source.space)):
@@ -86,7 +86,7 @@ def stated_periods(axis: FileAxis) -> dict[str, float]:
 
 
 def agreeing_period(axis: FileAxis) -> tuple[str, float] | None:
-    """A stated period that agrees with the coordinates, and its name: L is as often half of it."""
+    """Find a stated period that agrees with the coordinates, and its name. A stated L may be half of it."""
     x = axis.x
     for name, period in stated_periods(axis).items():
         if x is None:
@@ -105,7 +105,7 @@ def agreeing_period(axis: FileAxis) -> tuple[str, float] | None:
 
 
 def sign_of_ends(axis: FileAxis) -> str | None:
-    """Why the axis is not periodic, if the options leave that open; None if it is."""
+    """Say why an axis that the options leave open is not periodic. A periodic axis gives None."""
     x, alone = axis.x, len(axis.source.space) == 1
     stated = {name: value for name, value in stated_periods(axis).items() if name.startswith("period")}
     if any(map(math.isnan, stated.values())):

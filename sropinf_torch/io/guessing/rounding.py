@@ -16,7 +16,7 @@ def is_even(values: np.ndarray) -> bool:
 
 
 def rounding_error(values: np.ndarray) -> np.ndarray:
-    """How far each value may be from the true one, going by the digits that they all use."""
+    """Estimate how far each value may be from the true one, going by the digits that they all use."""
     largest, step = np.abs(values).max(), np.ptp(values) / max(len(values) - 1, 1)
     parts = [f"{value:.14e}".split("e") for value in np.abs(values)]
     digits = np.array([len(mantissa.replace(".", "").rstrip("0")) for mantissa, _ in parts])
@@ -32,7 +32,7 @@ def rounding_error(values: np.ndarray) -> np.ndarray:
 
 
 def snap(values: np.ndarray, samples: Callable[[], np.ndarray], slack: float = 0) -> np.ndarray:
-    """The even points that round to the rising `values`, or `values` itself if there are none.
+    """Return the even points that round to the rising `values`, or `values` itself if there are none.
 
     `samples` gives the field, or its end, with this axis first. It tells rounded times from a subset of even
     ones, such as 0, 0.2, 0.5, 0.7, which look the same. Any deviation below `slack` steps counts as rounding.
@@ -54,13 +54,13 @@ def snap(values: np.ndarray, samples: Callable[[], np.ndarray], slack: float = 0
 
 
 def digits_needed(value: float) -> int:
-    """The significant digits that write a length, as it is or in units of pi; 7 for any more than 6."""
+    """Return the significant digits that write a length, as it is or in units of pi; 7 for any more than 6."""
     fits = (n for n in range(1, 7) for near in _rounded(value, n) if math.isclose(near, value, rel_tol=1e-9))
     return next(fits, 7)
 
 
 def tidy(value: float) -> float:
-    """A length without the round-off that computing it left."""
+    """Remove from a length the round-off that computing it left."""
     return next((near for near in _rounded(value, 4) if math.isclose(near, value, rel_tol=1e-9)), value)
 
 
@@ -91,7 +91,7 @@ def _even_within(values: np.ndarray, error: np.ndarray) -> np.ndarray | None:
 
 
 def _simple_steps(step: float, count: int) -> Iterator[float]:
-    """Steps near this one, those first that make the period, the span or the step a round number."""
+    """Yield steps near this one, first those that make the period, the span or the step a round number."""
     for digits in range(1, 5):
         for cells in (count, count - 1, 1):
             yield from (length / cells for length in _rounded(step * cells, digits))
@@ -99,7 +99,7 @@ def _simple_steps(step: float, count: int) -> Iterator[float]:
 
 
 def _roughness(points: np.ndarray, field: np.ndarray) -> float:
-    """The size of the fourth divided differences, which wrong points inflate."""
+    """Return the size of the fourth divided differences, which wrong points inflate."""
     points = (points - points[0]) / np.ptp(points) * len(points)
     field = field.reshape(len(points), -1)
     for order in range(1, 5):

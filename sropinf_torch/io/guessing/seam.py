@@ -11,7 +11,7 @@ _SLIGHT = 0.02  # of the field's size: a step that small at the seam does not ke
 
 
 def end_gap(u: np.ndarray) -> float | None:
-    """The difference between the two ends over that between neighbours there; None if the ends are flat."""
+    """Return the difference between the two ends over that between neighbours there; None if the ends are flat."""
     gap, step = _size(u[0] - u[-1]), (_size(u[1] - u[0]) + _size(u[-1] - u[-2])) / 2
     if max(gap, step) <= 1e-6 * _size(np.diff(u, axis=0)) / len(u) ** 0.5:
         return None
@@ -19,13 +19,13 @@ def end_gap(u: np.ndarray) -> float | None:
 
 
 def ends_are_neighbours(u: np.ndarray) -> bool:
-    """Whether the ends are clearly one cell apart, in a field smooth enough to tell."""
+    """Tell whether the ends are clearly one cell apart, in a field smooth enough to tell."""
     gap = end_gap(u)
     return gap is not None and 0.8 < gap < 1.25 and _kink(u) < 0.5 * _kink(u[:-1])
 
 
 def repeats_end(u: np.ndarray, x: np.ndarray | None) -> bool:
-    """Whether the last point is the first one again."""
+    """Tell whether the last point is the first one again."""
     if len(u) < 4:
         return False
     gap, closed = end_gap(u), x is not None and looks_closed(x)
@@ -38,13 +38,13 @@ def repeats_end(u: np.ndarray, x: np.ndarray | None) -> bool:
 
 
 def looks_closed(x: np.ndarray) -> bool:
-    """Whether even points span a rounder length than they would with one more cell."""
+    """Tell whether even points span a rounder length than they would with one more cell."""
     span = abs(x[-1] - x[0])
     return is_even(x) and digits_needed(span) < min(digits_needed(span * len(x) / (len(x) - 1)), 4)
 
 
 def is_broken(u: np.ndarray) -> bool:
-    """Whether the field jumps or bends at the seam far more than anywhere else, so is not periodic."""
+    """Tell whether the field jumps or bends at the seam far more than anywhere else, so is not periodic."""
     if len(u) < FEWEST_POINTS or end_gap(u) is None:
         return False
     inside = _profile(u, _ORDER).max()
@@ -53,13 +53,13 @@ def is_broken(u: np.ndarray) -> bool:
 
 
 def is_pinned(u: np.ndarray) -> bool:
-    """Whether both ends stand still beside points that move, as at walls. The second axis is time."""
+    """Tell whether both ends stand still beside points that move, as at walls. The second axis is time."""
     motion = _profile(u - u[:, :1], 0)
     return bool(max(motion[0], motion[-1]) < 1e-3 * min(motion[1], motion[-2]))
 
 
 def has_ends(u: np.ndarray) -> bool:
-    """Whether the field, with time as its second axis, clearly does not continue across the seam.
+    """Tell whether the field, with time as its second axis, clearly does not continue across the seam.
 
     That must hold with and without the last point, which may repeat the first. Noise can hide it, and
     so the time mean is tried too.
@@ -75,7 +75,7 @@ def has_ends(u: np.ndarray) -> bool:
 
 
 def _is_cut(u: np.ndarray, slight: float) -> bool:
-    """Whether the seam stands out, in means over ever more points for as long as noise rules them there."""
+    """Tell whether the seam stands out, in means over ever more points for as long as noise rules them there."""
     width = 1
     while len(u) >= FEWEST_POINTS * width:
         across, inside = _across(u, width), _coarse(u, width)
@@ -96,7 +96,7 @@ def _is_cut(u: np.ndarray, slight: float) -> bool:
 
 
 def _joins(across: np.ndarray, inside: np.ndarray, slight: float) -> bool:
-    """Whether the two ends nearly agree: to a small part of a cell, or in value and slope as a pulse's tails do."""
+    """Tell whether the ends agree to a small part of a cell, or in value and slope as a pulse's tails do."""
     steepest = _profile(inside, 1).max()
     before, step, after = np.diff(across[_ORDER - 2 : _ORDER + 2], axis=0)
     tails = _size(step - (before + after) / 2) <= slight and _size(after - before) <= 0.25 * steepest
@@ -104,7 +104,7 @@ def _joins(across: np.ndarray, inside: np.ndarray, slight: float) -> bool:
 
 
 def _always_steps(across: np.ndarray, slight: float) -> bool:
-    """Whether in most snapshots the ends differ far more than neighbours near them, however lively the middle is."""
+    """Tell whether in most snapshots the ends differ far more than the neighbours near them do."""
     count = across.shape[1]
     steps = np.diff(across, axis=0).reshape(len(across) - 1, count, -1)
     usual = np.median(np.linalg.norm(steps, axis=2), axis=1)
@@ -112,7 +112,7 @@ def _always_steps(across: np.ndarray, slight: float) -> bool:
 
 
 def _across(u: np.ndarray, width: int) -> np.ndarray:
-    """Means over `width` points, `_ORDER` of them on either side of the seam."""
+    """Average the field over groups of `width` points, with `_ORDER` groups on either side of the seam."""
     return _coarse(u.take(range(-_ORDER * width, _ORDER * width), axis=0, mode="wrap"), width)
 
 
@@ -121,7 +121,7 @@ def _coarse(u: np.ndarray, width: int) -> np.ndarray:
 
 
 def _profile(u: np.ndarray, order: int) -> np.ndarray:
-    """The size of the differences of this order, at each place along the axis."""
+    """Return the size of the differences of this order, at each place along the axis."""
     return np.linalg.norm(np.diff(u, order, axis=0).reshape(len(u) - order, -1), axis=1)
 
 

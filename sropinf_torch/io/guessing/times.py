@@ -29,7 +29,7 @@ def first_clock(sources: Iterable[Source]) -> Clock | None:
 
 
 def find_times(source: Source, clock: Clock | None) -> Times:
-    """The times that the options choose, in `clock`."""
+    """Find the times that the options choose, in `clock`."""
     options, count = source.options, source.size("t")
     check_size((max(count, len(source)),), "the list of snapshots", "keep fewer of them")
     step = options.stride or 1
@@ -50,7 +50,7 @@ def find_times(source: Source, clock: Clock | None) -> Times:
 
 
 def converted(t: np.ndarray, own: Clock | None, clock: Clock | None) -> tuple[np.ndarray, list[str]]:
-    """Times that count `own`, in `clock`, and a line about it if the two differ."""
+    """Convert times from the clock `own` to `clock`, and return a note if the two differ."""
     if own == clock:
         return t, []
     if own is None:
@@ -61,7 +61,7 @@ def converted(t: np.ndarray, own: Clock | None, clock: Clock | None) -> tuple[np
 
 
 def unchecked(own: Clock | None) -> list[str]:
-    """The line about times that go to a model with no clock."""
+    """Return the note for times with a unit that go to a model whose times have none."""
     return [f"the times are in {own}, but the model's have no unit; check that they are the same"] if own else []
 
 
@@ -116,7 +116,7 @@ def _rows(source: Source, values: np.ndarray, step: int) -> list[np.ndarray]:
 
 
 def _ends_twice(source: Source, t: np.ndarray, order: range, members: range) -> bool:
-    """Whether the last snapshot was saved again at the same time, as solvers do when they stop."""
+    """Tell whether the last snapshot was saved again at the same time, as solvers do when they stop."""
     if len(t) < 2 or t[-1] != t[-2]:
         return False
     u = source.read(members, order[len(t) - 2 : len(t)])
@@ -162,7 +162,7 @@ def _instant(end: float | str | None, clock: Clock | None, default: float) -> fl
 
 
 def _samples(source: Source, member: int, times: range) -> np.ndarray:
-    """The last snapshots, or all of a file that is not large. Rounding is coarsest there."""
+    """Read the last snapshots, where rounding is coarsest, or all of a file that is not large."""
     times = times[-max(LAZY_VALUES // source.snapshot_values, _FEWEST_SAMPLES) :]
     thin = source.part(source.thinning(_SAMPLE_VALUES // len(times)))
     return np.nan_to_num(thin.read(range(member, member + 1), times)[0])

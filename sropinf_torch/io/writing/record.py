@@ -22,7 +22,7 @@ class ForecastRecord:
         return ",".join(self.dims["u"])
 
     def placed(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
-        """The blocks, each with its members and times."""
+        """Return the blocks, each with its members and times."""
         done = 0
         for block in self.blocks:
             member, time = divmod(done, self.arrays["u"].shape[1])
@@ -40,5 +40,5 @@ class ForecastRecord:
 
     @property
     def texts(self) -> dict[str, str]:
-        """For formats that have no attributes."""
+        """The labels as texts, for formats that have no attributes."""
         return {"axes": self.axes} | {f"t_{key}": text for key, text in self.attributes("t").items()}

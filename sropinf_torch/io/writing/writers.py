@@ -56,7 +56,7 @@ def _write_hdf5(path: Path, forecast: ForecastRecord) -> None:
 
 
 def _real_parts(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """NetCDF and text have no complex numbers."""
+    """Split complex values into two real variables, since NetCDF and text have no complex numbers."""
     if values.dtype.kind == "c":
         return {f"{name}_real": values.real, f"{name}_imag": values.imag}
     return {name: values}
@@ -92,7 +92,7 @@ def _write_csv(path: Path, forecast: ForecastRecord) -> None:
 
 
 def csv_columns(forecast: ForecastRecord) -> dict[str, np.ndarray]:
-    """One row per point: every column broadcasts to (trajectory, t, *space)."""
+    """Return the columns of a table with one row per point. Each broadcasts to (trajectory, t, *space)."""
     keys = [dim for dim in forecast.dims["u"] if dim != "field"]
     labels = {
         "u": [FIELD_PREFIX + name for name in forecast.field_names],
