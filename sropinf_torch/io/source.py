@@ -140,11 +140,15 @@ def sources_in(path: FilePath, contents: Contents, options: ReadOptions, layout:
 
 
 def _require_one_per_axis(source: Source) -> None:
-    count = len(source.space)
-    for key in ("length", "endpoint"):
-        value = getattr(source.options, key)
-        if isinstance(value, tuple) and 1 < len(value) != count and 3 in (count, len(value)):
-            raise InputError(f"the field has {count} space axes, but {option(key)} has {len(value)}; give one per axis")
+    """Refuse options with the wrong number of entries. One `endpoint`, or a null `length`, stands for all axes."""
+    count, length, endpoint = len(source.space), source.options.length, source.options.endpoint
+    if length not in (None, (None,)) and np.size(np.array(length)) != count:
+        wanted = ("one number, or null", "a pair, as in 2pi,2pi or 2pi,null", "three, as in 2pi,null,pi")[count - 1]
+        raise InputError(f"the field has {count} space axes, so {option('length')} must be {wanted}")
+    if isinstance(endpoint, tuple) and len(endpoint) != count:
+        raise InputError(
+            f"the field has {count} space axes, so {option('endpoint')} must be one value, or one per axis"
+        )
 
 
 def _shaped_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions, axes: Axes) -> list[Variable]:

@@ -234,11 +234,6 @@ def sample_rows(data: Snapshots, most: int, values: int = _SAMPLE_VALUES) -> np.
     return np.arange(0, total, total // most + 1)
 
 
-def sample(data: Snapshots, most: int) -> Tensor:
-    """Read at most `most` evenly spread snapshots, or fewer if they are large, as (snapshot, [field,] *space)."""
-    return read_rows(data, sample_rows(data, most))
-
-
 def read_rows(data: Snapshots, rows: np.ndarray, rates: bool = False) -> Tensor:
     """Return the snapshots at rising rows, which count through all runs. It may be a view."""
     firsts = np.cumsum([0, *data.counts])

@@ -59,7 +59,7 @@ def test_options_reach_the_third_axis(npz, refusal):
     np.testing.assert_array_equal(data.u[0], U[..., 2:6])
     np.testing.assert_allclose(12 * data.grid.weights[0], np.outer(wy, wz[2:6]) / wy.sum() / wz[2:6].sum())
     for pair in ({"length": "4,null"}, {"endpoint": "true,false"}):
-        assert "one per axis" in refusal(path, z="span", **pair)
+        assert f"3 space axes, so {next(iter(pair))} " in refusal(path, z="span", **pair)
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5", ".nc", ".csv"])

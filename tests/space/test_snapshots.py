@@ -5,7 +5,7 @@ from toys import Counted
 
 import sropinf_torch as sr
 from sropinf_torch.space.grid import grid_arguments, same_grid
-from sropinf_torch.space.snapshots import joined, picked, sample, stored
+from sropinf_torch.space.snapshots import joined, picked, read_rows, sample_rows, stored
 
 U, T = np.arange(1.0, 41).reshape(5, 8), np.arange(5.0)
 
@@ -107,5 +107,5 @@ def test_lazy_snapshots_read_only_what_is_asked_for():
     part = joined(early[1], lazy).to("cpu")
     assert part.is_lazy and part.counts == (3, 6, 6) and not store.seen
     assert torch.equal(part.read(0, [0, 2]), u[1, [0, 2]]) and store.seen == [(1, 0), (1, 2)]
-    assert torch.equal(early.u, u[:, :3]) and torch.equal(sample(lazy, 4), u.flatten(0, 1)[::4])
+    assert torch.equal(early.u, u[:, :3]) and torch.equal(read_rows(lazy, sample_rows(lazy, 4)), u.flatten(0, 1)[::4])
     assert picked(whole, [0, 1], whole.timetable.until(0.5)).read(0).data_ptr() == u.data_ptr()

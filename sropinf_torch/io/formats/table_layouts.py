@@ -8,6 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Variable
+from ..guessing.rounding import is_monotonic
 from ..guessing.seam import end_gap
 from ..names import role_named
 from ..read_options import ReadOptions, option
@@ -109,7 +110,7 @@ def _read_matrix(table: TextTable, header: list[str] | None, options: ReadOption
     down, across = "t" if table.dated == 0 else down, "t" if table.dated == "row" else across
     if options.border == "auto":
         labels = values[0][np.isfinite(values[0])]
-        blank = bool(np.isnan(values[0, 0])) and min(*values.shape, len(labels) + 1) > 1 and _is_monotonic(labels)
+        blank = bool(np.isnan(values[0, 0])) and min(*values.shape, len(labels) + 1) > 1 and is_monotonic(labels)
         has_row = blank or table.dated == "row" or _is_border(values.T[1:] if len(values) > 1 else values.T)
         has_column = bool(down) or blank or _is_border(values[int(has_row) :])
     else:
@@ -162,18 +163,13 @@ def _require_no_lost_values(
         )
 
 
-def _is_monotonic(values: np.ndarray) -> bool:
-    gaps = np.diff(values.real)
-    return not values.imag.any() and bool((gaps > 0).all() or (gaps < 0).all())
-
-
 def _is_border(values: np.ndarray) -> bool:
     """Tell whether the first column holds coordinates: it is in order, and out of line with the next ones."""
-    if len(values) < 3 or values.shape[1] < 2 or not _is_monotonic(values[:, 0]):
+    if len(values) < 3 or values.shape[1] < 2 or not is_monotonic(values[:, 0]):
         return False
     if values.shape[1] == 2:
-        return len(values) > 4 and not _is_monotonic(values[:, 1])
+        return len(values) > 4 and not is_monotonic(values[:, 1])
     first, *others = np.linalg.norm(np.diff(values[:, :6]), axis=0)
     gaps = np.diff(values[:, 0].real)
     even = len(values) > 4 and np.ptp(gaps) <= 1e-4 * np.abs(gaps).mean()
-    return bool(first > 4 * max(others) or (even and not _is_monotonic(values[:, 1])))
+    return bool(first > 4 * max(others) or (even and not is_monotonic(values[:, 1])))

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...space.clock import ISO_DATE, Clock, counted
+from ..guessing.rounding import is_monotonic
 from ..messages import listing
 from ..names import role_named
 from ..read_options import ReadOptions, option
@@ -197,7 +198,7 @@ def _rows(lines: list[str], start: int, stop: int, width: int, dialect: Dialect)
             row = [cell if (value := dialect.number(cell)) is None else value for cell in cells]
             if row and len(dialect.split(line)) >= width and dialect.delimiter != " ":
                 row += [math.nan] * (width - len(row))
-        if index == start and len(row) == width - 1 > 2 and _is_monotonic(row):
+        if index == start and len(row) == width - 1 > 2 and str not in map(type, row) and is_monotonic(np.array(row)):
             row.insert(0, math.nan)  # coordinates with no corner cell
         if row and len(row) != width:
             raise InputError(
@@ -206,10 +207,6 @@ def _rows(lines: list[str], start: int, stop: int, width: int, dialect: Dialect)
             )
         if row:
             yield index + 1, row
-
-
-def _is_monotonic(row: list) -> bool:
-    return all(isinstance(cell, float) for cell in row) and abs(np.sign(np.diff(row)).sum()) == len(row) - 1
 
 
 def _headers(lines: list[str], width: int, dialect: Dialect) -> list[list[str]]:

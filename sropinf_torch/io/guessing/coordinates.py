@@ -8,6 +8,7 @@ from ...errors import InputError
 from ..contents import Contents, Variable
 from ..names import AXIS_NAMES, SPACE, role_named
 from ..read_options import ReadOptions, option
+from .rounding import is_monotonic
 
 _READ_WHOLE = 2**22
 
@@ -103,7 +104,7 @@ def _large_mesh(variable: Variable) -> Coordinate | None:
     for number, axis in enumerate(axis for axis, size in enumerate(variable.shape) if size > 1):
         indices = ((*point[:axis], slice(None), *point[axis + 1 :]) for point in zip(*places, strict=True))
         first, *others = (variable.read(index).ravel().astype(float) for index in indices)
-        if abs(np.sign(np.diff(first)).sum()) == len(first) - 1 and all((line == first).all() for line in others):
+        if is_monotonic(first) and all((line == first).all() for line in others):
             return Coordinate(variable, first, number)
     return None
 

@@ -25,10 +25,7 @@ class Domain:
 
 def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domain:
     """Find the grid from the coordinates, the options and the snapshots `u`, as (snapshot, field, *space)."""
-    axes, length = file_axes(source, u), source.options.length
-    if length not in (None, (None,)) and np.size(np.array(length)) != len(axes):
-        wanted = ("one number, or null", "a pair, as in 2pi,2pi or 2pi,null", "three, as in 2pi,null,pi")[len(axes) - 1]
-        raise InputError(f"the field has {len(axes)} space axes, so {option('length')} must be {wanted}")
+    axes = file_axes(source, u)
     causes = [_why_bounded(axis, mask is not None) for axis in axes]
     found = [_periodic(axis) if why is None else _bounded(axis, why) for axis, why in zip(axes, causes, strict=True)]
     x, periods, index, notes = zip(*found, strict=True)

@@ -15,6 +15,12 @@ def is_even(values: np.ndarray) -> bool:
     return bool(np.abs(values - even).max() <= slack)
 
 
+def is_monotonic(values: np.ndarray) -> bool:
+    """Tell whether the values are real, and rise or fall throughout."""
+    gaps = np.diff(np.real(values))
+    return not np.imag(values).any() and bool((gaps > 0).all() or (gaps < 0).all())
+
+
 def rounding_error(values: np.ndarray) -> np.ndarray:
     """Estimate how far each value may be from the true one, going by the digits that they all use."""
     largest, step = np.abs(values).max(), np.ptp(values) / max(len(values) - 1, 1)
