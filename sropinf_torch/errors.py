@@ -2,11 +2,11 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 
 class _Coded(Exception):
@@ -23,11 +23,30 @@ class ReliabilityWarning(_Coded, UserWarning):
     """A result was produced but may not deserve trust. The message gives a remedy, and `code` names its kind."""
 
 
-class Notice(NamedTuple):
-    """A warning, or the cause of a poor result. The code is stable, and the manual lists it."""
+@dataclass(frozen=True)
+class Notice:
+    """A warning, or the cause of a poor result. The code is stable, and the manual lists it.
+
+    One that concerns some members of a batch counts them, and its words follow "3 of 20".
+    """
 
     code: str
-    text: str
+    words: str
+    affected: int = 0
+    members: int = 0
+
+    @property
+    def text(self) -> str:
+        return f"{self.affected} of {self.members} {self.words}" if self.affected else self.words
+
+
+def merged(notices: Iterable[Notice], members: int) -> list[Notice]:
+    """Return the first notice of each code from the parts of a batch, with the members counted over all parts."""
+    first: dict[str, Notice] = {}
+    for notice in notices:
+        earlier = first.get(notice.code, replace(notice, affected=0, members=members))
+        first[notice.code] = replace(earlier, affected=earlier.affected + notice.affected)
+    return list(first.values())
 
 
 _collectors: ContextVar[tuple[tuple[list[Notice], bool], ...]] = ContextVar("collectors", default=())
@@ -44,15 +63,16 @@ def collecting_warnings(silent: bool = False) -> Iterator[list[Notice]]:
         _collectors.reset(token)
 
 
-def warn(code: str, text: str) -> None:
-    """Issue a `ReliabilityWarning` that points at the caller's own code."""
+def warn(code: str, words: str, affected: int = 0, members: int = 0) -> None:
+    """Issue a `ReliabilityWarning` that points at the caller's own code. The arguments are those of `Notice`."""
+    notice = Notice(code, words, affected, members)
     for notices, silent in _collectors.get():
-        if (code, text) not in notices:
-            notices.append(Notice(code, text))
+        if notice not in notices:
+            notices.append(notice)
         if silent:
             return
     package = str(Path(__file__).parent)
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(ReliabilityWarning(text, code=code), stacklevel=level)
+    warnings.warn(ReliabilityWarning(notice.text, code=code), stacklevel=level)

@@ -1,4 +1,4 @@
-"""python -m sropinf_torch.evaluate: from a saved model and an ensemble to statuses, errors, mean and spread."""
+"""The command evaluate: from a saved model and an ensemble to statuses, errors, mean and spread."""
 
 import sys
 from collections.abc import Sequence
@@ -7,9 +7,9 @@ from .experiment.config.cli import Parser, loading_libraries, run_command
 from .experiment.ensemble.options import Evaluate, add_shared_flags, add_sources, ranges, request_from
 
 _EXAMPLES = """examples:
-  python -m sropinf_torch.evaluate model.safetensors test_runs.h5
-  python -m sropinf_torch.evaluate model.safetensors state.npy --until 10 --members 1000 --intensity 12%
-  python -m sropinf_torch.evaluate model.safetensors state.npy --until 10 --members 100 --vary nu=0.1,0.2
+  sropinf evaluate model.safetensors test_runs.h5
+  sropinf evaluate model.safetensors state.npy --until 10 --members 1000 --intensity 12%
+  sropinf evaluate model.safetensors state.npy --until 10 --members 100 --vary nu=0.1,0.2
   torchrun --nproc-per-node 2 -m sropinf_torch.evaluate model.safetensors test_runs.h5"""
 
 

@@ -23,6 +23,11 @@ def to_number(value: Any) -> Any:
     return (-top if match[1] == "-" else top) / bottom / (100 if match[6] else 1)
 
 
+def percent(error: float | None) -> str:
+    """Return an error as it is shown to users."""
+    return "failed" if error is None or not math.isfinite(error) else f"{100 * error:.3g}%" if error < 10 else ">999%"
+
+
 def _for_schema(value: Any) -> Any:
     """Pydantic would take true for 1, and it knows no tensors."""
     if isinstance(value, bool):

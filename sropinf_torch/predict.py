@@ -1,4 +1,4 @@
-"""python -m sropinf_torch.predict: from a saved model and initial states to a file of forecasts."""
+"""The command predict: from a saved model and initial states to a file of forecasts."""
 
 import sys
 from collections.abc import Sequence
@@ -7,9 +7,9 @@ from .experiment.config.cli import Parser, loading_libraries, run_command
 from .experiment.ensemble.options import Predict, add_shared_flags, add_sources, request_from
 
 _EXAMPLES = """examples:
-  python -m sropinf_torch.predict model.safetensors state.npy --until 10 --out forecast.nc
-  python -m sropinf_torch.predict model.safetensors run.mat --out forecast.mat --picture forecast.png
-  python -m sropinf_torch.predict model.safetensors state.csv --until 5 --parameters 0.1,0.2 --out two.npz"""
+  sropinf predict model.safetensors state.npy --until 10 --out forecast.nc
+  sropinf predict model.safetensors run.mat --out forecast.mat --picture forecast.png
+  sropinf predict model.safetensors state.csv --until 5 --parameters 0.1,0.2 --out two.npz"""
 
 
 def _parser() -> Parser:

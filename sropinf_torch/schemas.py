@@ -4,11 +4,23 @@ import difflib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from .errors import InputError
 
 M = TypeVar("M", bound=BaseModel)
+
+
+def described(default: Any, description: str) -> Any:
+    return Field(default=default, description=description)
+
+
+def as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else () if value is None else [value]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 def checked(schema: type[M], tree: Mapping[str, Any], label: Callable[[str], str] = str) -> M:

@@ -1,18 +1,18 @@
-"""python -m sropinf_torch.train: from a config or snapshot files to models, errors and figures."""
+"""The command train: from a config or snapshot files to models, errors and figures."""
 
 import sys
 from collections.abc import Sequence
 
 from .errors import InputError
 from .experiment.config.cli import Parser, flag_value, loading_libraries, overrides, run_command
-from .experiment.config.schema import Config, Model
+from .experiment.config.schema import Config, ModelSettings
 from .experiment.config.settings import load_config, presets
 from .io.read_options import ReadOptions
 
 _EXAMPLES = """examples:
-  python -m sropinf_torch.train multi
-  python -m sropinf_torch.train configs/single.yaml --set simulation.nu=4/86 --penalty auto
-  python -m sropinf_torch.train waves.mat --holdout 0.3"""
+  sropinf train multi
+  sropinf train configs/single.yaml --set simulation.nu=4/86 --penalty auto
+  sropinf train waves.mat --holdout 0.3"""
 
 
 def _parser() -> Parser:
@@ -28,7 +28,9 @@ def _parser() -> Parser:
     )
     parser.add_argument("--refine", action="store_true", help="also train sr_opinf_refined on rollouts")
     parser.add_keys("the run", Config, "", ("out", "name", "device", "holdout", "compare"))
-    parser.add_keys("the model", Model, "model.", [name for name in Model.model_fields if name != "validation"])
+    parser.add_keys(
+        "the model", ModelSettings, "model.", [name for name in ModelSettings.model_fields if name != "validation"]
+    )
     parser.add_keys("reading snapshot files", ReadOptions, "data.")
     return parser
 

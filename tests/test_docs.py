@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import sropinf_torch as sr
+from sropinf_torch.__main__ import main
 from sropinf_torch.experiment.config.schema import Config
 from sropinf_torch.experiment.config.settings import presets
 from sropinf_torch.schemas import section_of
@@ -26,6 +27,8 @@ def text(page):
 def run_line(words):
     if words[:2] == ["python", "-m"] and words[2].startswith("sropinf_torch."):
         assert importlib.import_module(words[2]).main(words[3:]) == 0, words
+    elif words[0] == "sropinf":
+        assert main(words[1:]) == 0, words
     elif words[0] == "make":
         assert f"\n{words[1]}:" in (ROOT / "Makefile").read_text()
     elif words[0] == "python":  # a script, which a test of its own runs

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff import in_transform, is_tracked
+from ..errors import InputError
 from ..integrate.compiled import numba_works
 from ..integrate.options import Options
 from ..integrate.signal import Signal
@@ -143,12 +144,18 @@ class _March:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
 
 
-def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options) -> Solution:
+def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options, backend: str = "auto") -> Solution:
     """Spectra (member, field, *k) to (member, time, field, *k). The options have an entry for each field."""
     theta = dynamics.theta.values if isinstance(dynamics.theta, Signal) else dynamics.theta
     is_traced = in_transform() or is_tracked(u0) or is_tracked(theta)
     plain = not dynamics.operator.spectral.is_complex and not dynamics.operator.is_coupled
-    if plain and theta.ndim == 2 and u0.device.type == "cpu" and not is_traced and numba_works():
+    compilable = plain and theta.ndim == 2 and u0.device.type == "cpu" and not is_traced
+    if backend == "numba" and not (compilable and numba_works()):
+        raise InputError(
+            "the numba backend needs Numba, the CPU, real fields that no linear term couples, and neither inputs nor "
+            "gradients; use the backend auto"
+        )
+    if compilable and backend != "torch" and numba_works():
         from .compiled.march import march_compiled  # Numba is slow to import
 
         return march_compiled(dynamics, u0, t, options)

@@ -1,7 +1,6 @@
 """A learned equation, as a PDE that also forecasts as the reduced models do."""
 
 import math
-import os
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,16 +9,17 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from ..integrate.options import Options, checked_times
+from ..integrate.options import Options
 from ..integrate.signal import Signal, longest_safe_step, map_values
-from ..limits import MAX_RESULT_VALUES, check_size
-from ..model.inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
+from ..integrate.solution import Solution
+from ..model.base import Model
 from ..model.parameters import ParameterRange
-from ..model.prediction import Prediction
-from ..modelfile import Record, present, write_record
+from ..model.reports import Report, entries_of
+from ..modelfile import Record, present
+from ..numerals import percent
 from ..pde.base import PDE
 from ..space.layout import Layout
-from ..tensors import Array, Device, positive, to_numpy
+from ..tensors import Device, to_numpy
 from .band import denoised, reach, tail_share
 from .dynamics import Dynamics, Form, Operator, times
 from .march import march
@@ -29,7 +29,15 @@ MAX_STEPS = 1_000_000
 UNDER_RESOLVED = 0.01  # of the field's RMS, in the outer tenth of the grid's wavenumbers
 
 
-class Equation(PDE):
+class EquationReport(Report, total=False):
+    """The manual's page on equations explains these keys."""
+
+    short_error: float | None
+    horizon: float | None
+    tail_share: float
+
+
+class Equation(PDE, Model):
     """u_t as a sum of terms that commute with shifts, and perhaps a steady forcing. Print it to read it.
 
     Get one from `identify` or `load_model`.
@@ -40,38 +48,46 @@ class Equation(PDE):
         report: what `identify` found and warned of, as plain JSON values.
     """
 
-    shifts, time_step = 0, None
+    kind = "equation"
+    report: EquationReport
+    time_mean: Tensor
 
     def __init__(
         self,
         layout: Layout,
-        features: ParameterRange,
+        trained: ParameterRange,
         form: Form,
         time_mean: Tensor,
         forcing: Tensor | None,
         noise: Tensor,
     ) -> None:
-        grid, middle = layout.grid, ((features.low + features.high) / 2).tolist()
+        grid, middle = layout.grid, ((trained.low + trained.high) / 2).tolist()
         super().__init__(
             grid.shape,
             grid.periods,
             fields=layout.names if layout.has_field_axis else None,
             degree=form.degree,
-            parameters=dict(zip(features.names, middle, strict=True)),
+            parameters=dict(zip(trained.names, middle, strict=True)),
             is_complex=layout.is_complex,
             device=grid.device,
         )
         self.grid, self.forcing, self.rtol = grid, forcing, 1e-6
-        self.report: dict[str, Any] = {}
-        self.layout, self.features, self.time_mean, self._form, self._noise = layout, features, time_mean, form, noise
+        self.report = {}
+        self.layout, self.parameter_range, self.time_mean, self._form, self._noise = (
+            layout,
+            trained,
+            time_mean,
+            form,
+            noise,
+        )
         working = form.centred(to_numpy(time_mean.reshape(len(layout.names), -1).mean(1)))
         self._operator = Operator(self._spectral, working)
         self._weights = torch.as_tensor(working.coefficients[None], device=grid.device)
         self._steady = None if forcing is None else self._spectral.forward(forcing.reshape(1, -1, *grid.shape))
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self.features.names
+    def _state_size(self) -> int:
+        return math.prod(self.layout.channel_shape)
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -128,43 +144,35 @@ class Equation(PDE):
         values = [self.k.new_ones(1), *(parameters[name].reshape(-1) for name in self.parameter_names)]
         return (torch.stack(torch.broadcast_tensors(*values), 1)[:, :, None, None] * self._weights).sum(1)
 
-    def predict(
-        self,
-        u0: Array,
-        t: Array,
-        parameters: Array = None,
-        *,
-        rtol: float | None = None,
-        atol: float | None = None,
-        min_step: float = 0.0,
-        max_step: float | None = None,
-        max_steps: int = MAX_STEPS,
-    ) -> Prediction:
-        """Forecast from fields ([member,] [field,] *space) at the time t[0], each member with its own steps.
+    def _encode(self, u: Tensor) -> Tensor:
+        return self.layout.pack(self.denoised(u.to(self.time_mean.dtype))).flatten(1)
 
-        Args:
-            parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
-            rtol: of a step's error, against the field's RMS without any offset. Default: `self.rtol`.
-            atol: as a share of each field's training RMS. Default: rtol / 1000.
+    def _decode(self, y: Tensor) -> Tensor:
+        return self.layout.unpack(y.unflatten(-1, self.layout.channel_shape))
 
-        The other options are those of `solve`. Gradients reach `u0` and `parameters`.
-        """
-        layout, spectral = self.layout, self._spectral
-        u0 = checked_states(layout, u0).to(self.time_mean.dtype)
-        t = checked_times(counted_times(layout.clock, t), len(u0), u0.device)
-        theta = self._theta(parameters, len(u0), t)
-        members = len(theta.t) if isinstance(theta, Signal) else max(len(theta), len(u0))
-        remedy = "take fewer members or times at once, or use python -m sropinf_torch.evaluate"
-        check_size((members, t.shape[-1], *layout.channel_shape), "the forecast", remedy, MAX_RESULT_VALUES)
-        options = self._options(self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
+    def _default_settings(self, rtol: float | None) -> dict[str, Any]:
+        limits = {"min_step": 0.0, "max_step": None, "max_steps": MAX_STEPS, "backend": "auto"}
+        return {"rtol": rtol or self.rtol, "atol": 1e-3 * (rtol or self.rtol), **limits}
+
+    def _advance(self, y0: Tensor, t: Tensor, theta: Tensor | Signal, backend: str = "", **limits: Any) -> Solution:
+        layout, spectral, scales = self.layout, self._spectral, self.k.new_tensor(self.layout.scales)
+        options = replace(Options.checked(scales, **limits | {"atol": limits["atol"] * scales}), bound=1e6 * scales)
         if isinstance(theta, Signal):
             options = replace(options, max_step=min(options.max_step, longest_safe_step(theta)))
-        start = spectral.forward(self.denoised(u0).reshape(len(u0), -1, *self.grid.shape))
-        start = (start - self._operator.origin).expand(members, *start.shape[1:])
-        solution = march(Dynamics(self._operator, self._weights, theta, self._steady), start, t, options)
-        self._warn_if_under_resolved(solution.y.detach()[solution.status == 0])
-        u = spectral.backward(solution.y + self._operator.origin).reshape(members, -1, *layout.shape)
-        return Prediction(t, u, t.new_zeros(members, t.shape[-1], 0), solution.status, solution.failed_at, layout)
+        start = spectral.forward(self._decode(y0).reshape(len(y0), -1, *self.grid.shape)) - self._operator.origin
+        dynamics = Dynamics(self._operator, self._weights, self._unscaled(theta), self._steady)
+        solution = march(dynamics, start, t, options, backend)
+        self._warn_if_under_resolved(solution.y.detach()[solution.status == 0], len(y0))
+        u = spectral.backward(solution.y + self._operator.origin).reshape(len(y0), -1, *layout.shape)
+        return replace(solution, t=t, y=layout.pack(u).flatten(2))
+
+    def summary(self) -> dict[str, Any]:
+        sizes = {"rank": None, "shifts": 0, "degree": self.degree, "penalty": None}
+        findings = entries_of(self.report, "short_error", "horizon", "rival")
+        return sizes | {"equation": str(self), "terms": self.terms} | findings
+
+    def describe(self) -> str:
+        return f"{'; '.join(str(self).splitlines())}. Validation error: {percent(self.report['validation_error'])}."
 
     def denoised(self, u: Tensor) -> Tensor:
         """Fields (member, [field,] *space) without the fine waves that are no stronger than the data's noise."""
@@ -173,48 +181,37 @@ class Equation(PDE):
         spectra = self._spectral.forward(u.reshape(len(u), -1, *self.grid.shape))
         return self._spectral.backward(denoised(self._spectral, spectra, self._noise)).reshape(u.shape)
 
-    def _theta(self, parameters: Array, members: int, t: Tensor) -> Tensor | Signal:
-        features = self.features
-        scaled = parameter_terms(features, parameters, members, t)
-        warn_if_extrapolating(features, parameters)
+    def _unscaled(self, theta: Tensor | Signal) -> Tensor | Signal:
+        """Return the terms with each parameter in its own units. Without parameters, all members share one row."""
+        if isinstance(theta, Signal):
+            return map_values(theta, self._unscaled, theta.t.device)  # type: ignore[arg-type]
+        low, high = self.parameter_range.low, self.parameter_range.high
+        values = torch.cat([theta[..., :1], low + (1 + theta[..., 1:]) / 2 * (high - low)], -1)
+        return values if self.parameter_names else values[:1]
 
-        def unscaled(theta: Tensor) -> Tensor:
-            values = features.low + (1 + theta[..., 1:]) / 2 * (features.high - features.low)
-            return torch.cat([theta[..., :1], values], -1)
-
-        if isinstance(scaled, Signal):
-            return map_values(scaled, unscaled, t.device)
-        return unscaled(scaled) if features.names else scaled[:1]
-
-    def _options(
-        self, rtol: float, atol: float | None, min_step: float, max_step: float | None, max_steps: int
-    ) -> Options:
-        scales = self.k.new_tensor(self.layout.scales)
-        share = 1e-3 * positive(rtol, "rtol") if atol is None else positive(atol, "atol")
-        return replace(Options.checked(scales, rtol, share * scales, min_step, max_step, max_steps), bound=1e6 * scales)
-
-    def _warn_if_under_resolved(self, spectra: Tensor) -> None:
+    def _warn_if_under_resolved(self, spectra: Tensor, members: int) -> None:
         some = spectra[:, :: spectra.shape[1] // 8 + 1].flip(1) if len(spectra) else spectra
         shares = tail_share(self._spectral, some.abs().square()).flatten(1)
         coarse = (shares > max(UNDER_RESOLVED, 3 * self.report.get("tail_share", 0.0))).any(1)
         if bool(coarse.any()):
             warn(
                 "under_resolved",
-                f"{int(coarse.sum())} forecast(s) are under-resolved: up to {float(shares.max()):.1%} of the field "
+                f"forecast(s) are under-resolved: up to {float(shares.max()):.1%} of the field "
                 "lies in the grid's finest waves. Start from a smoother or weaker field, or learn on a finer grid.",
+                int(coarse.sum()),
+                members,
             )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file, which holds the equation as data. It appears whole or not at all."""
-        form, features = self._form, self.features
-        header = {"kind": "equation", "terms": form.terms, "parameter_names": features.names}
+    def _record(self) -> Record:
+        form, trained = self._form, self.parameter_range
+        header = {"terms": form.terms, "parameter_names": trained.names}
         numbers = {"coefficients": form.coefficients, "origin": form.origin}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(values)) for name, values in numbers.items()}
         tensors |= present({"mean": self.time_mean, "forcing": self.forcing, "noise": self._noise})
         tensors = {name: torch.view_as_real(x) if x.is_complex() else x for name, x in tensors.items()}
-        tensors |= {"parameter_low": features.low, "parameter_high": features.high}
+        tensors |= {"parameter_low": trained.low, "parameter_high": trained.high}
         own = Record(header | {"rtol": self.rtol, "report": self.report}, tensors, version=2)
-        write_record(self.layout.record() | own, path)
+        return self.layout.record() | own
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -229,16 +226,16 @@ class Equation(PDE):
         if stored["coefficients"].shape != (1 + len(low), len(terms), len(layout.names)):
             raise ValueError("its arrays do not fit together")
         form = Form(terms, to_numpy(stored["coefficients"]), to_numpy(stored["origin"]))
-        features = ParameterRange(tuple(header["parameter_names"]), low, high)
-        model = cls(layout, features, form, stored["mean"], stored.get("forcing"), record.tensors["noise"])
+        trained = ParameterRange(tuple(header["parameter_names"]), low, high)
+        model = cls(layout, trained, form, stored["mean"], stored.get("forcing"), record.tensors["noise"])
         model.rtol, model.report = header["rtol"], header["report"]
         return model
 
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
         forcing = None if self.forcing is None else self.forcing.to(device)
-        layout, features = self.layout.to(device), self.features.to(device)
-        other = type(self)(layout, features, self._form, self.time_mean.to(device), forcing, self._noise.to(device))
+        layout, trained = self.layout.to(device), self.parameter_range.to(device)
+        other = type(self)(layout, trained, self._form, self.time_mean.to(device), forcing, self._noise.to(device))
         other.rtol, other.report, other.parameters = self.rtol, self.report, dict(self.parameters)
         return other
 

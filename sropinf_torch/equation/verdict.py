@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,8 +30,9 @@ def reject(equation: Equation, cause: str) -> Equation:
         f"No equation of this kind explains the data, so do not trust this one: {cause}. Measured data, a part or a "
         "function of the state, and very coarse snapshots seldom have one."
     )
-    unknown = dict.fromkeys(("short_error", "validation_error", "fluctuation_error", "horizon", "rival"))
+    unknown: Any = dict.fromkeys(("short_error", "validation_error", "fluctuation_error", "horizon", "rival"))
     equation.report = unknown | equation.report | {"trusted": False, "verdict": verdict, "cause": cause}
+    equation.report["cause_code"] = "no_equation"
     warn("verdict", verdict)
     return equation
 

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from ..errors import Notice
 from ..learn.select.search import CLOSE
 from ..learn.select.verdict import judge
-from ..loading import AnyModel
+from ..model.base import Model
 from ..model.reports import warnings_in
 from .scores import Score
 
@@ -19,9 +20,9 @@ _UNLIKE = Notice(
 )
 
 
-def best_model(models: Mapping[str, AnyModel]) -> str:
+def best_model(models: Mapping[str, Model]) -> str:
     """By what their own validation found. No score of the run plays a part."""
-    small = REFINED if REFINED in models and models[REFINED].report["refinement"]["kept"] else MAIN
+    small = REFINED if REFINED in models and models[REFINED].summary()["refinement"]["kept"] else MAIN
     if EQUATION not in models:
         return small
     own, other = models[small].report, models[EQUATION].report
@@ -33,9 +34,9 @@ def best_model(models: Mapping[str, AnyModel]) -> str:
     return EQUATION if other["rival"] is None and errors[0] > max(CLOSE * errors[1], _EXACT) else small
 
 
-def own_warnings(model: AnyModel, scores: Mapping[str, Score]) -> list[Notice]:
+def own_warnings(model: Model, scores: Mapping[str, Score]) -> list[Notice]:
     """The model's warnings, with a verdict from these scores if it has none and they are poor."""
-    report = model.report
+    report: Any = model.report
     warnings = warnings_in(report)
     if not scores or report.get("verdict") is not None:
         return warnings

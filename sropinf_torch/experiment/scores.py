@@ -9,14 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..learn.reduce.team import Team
 from ..learn.select.accuracy import Errors
-from ..learn.select.search import Team
-from ..loading import AnyModel
-from ..rom.checks import warn_if_unfamiliar
-from ..rom.model import ReducedModel
+from ..model.base import Model
+from ..model.solver import Solver
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
-from .config.schema import Solver
 from .forecasts import Forecast
 
 _CHUNK_VALUES = 2**22
@@ -84,7 +82,7 @@ class Score:
         return {**entry, **self.summary()}
 
 
-def energies(judge: AnyModel, u: Tensor, truth: Tensor) -> Tensor:
+def energies(judge: Model, u: Tensor, truth: Tensor) -> Tensor:
     """(4, member, time, field): the squared norms of the error, and of the truth as `Errors` measures against it.
 
     They have the scales, the offset and the time mean of the model `judge`.
@@ -102,21 +100,26 @@ def energies(judge: AnyModel, u: Tensor, truth: Tensor) -> Tensor:
     return torch.stack([energy(layout.pack(u - truth)), size, centred, varying])
 
 
-def forecast(model: AnyModel, truth: Snapshots, runs: range, solver: Solver) -> Forecast:
+def honoured(model: Model, solver: Solver) -> dict[str, Any]:
+    """Return those of a run's solver options that apply to one of its models."""
+    return {name: value for name, value in solver.given().items() if name in model.solver_settings()}
+
+
+def forecast(model: Model, truth: Snapshots, runs: range, options: dict[str, Any]) -> Forecast:
     """From the first snapshot of each of these runs, with its parameters if the model takes them."""
     rows, count = slice(runs.start, runs.stop), max(truth.counts[runs.start : runs.stop])
     parameters = truth.parameters[rows] if model.parameter_names and truth.parameters is not None else None
     parameters = parameters[:, :count] if parameters is not None and parameters.ndim == 3 else parameters
     starts = torch.cat([truth.read(run, [0]) for run in runs])
-    return Forecast(model, starts, truth.timetable.times[rows, :count], parameters, solver)
+    return Forecast(model, starts, truth.timetable.times[rows, :count], parameters, options)
 
 
 def score_windows(
-    model: AnyModel,
-    judge: AnyModel,
+    model: Model,
+    judge: Model,
     truth: Snapshots,
     windows: dict[str, Tensor],
-    solver: Solver,
+    options: dict[str, Any],
     team: Team,
     progress: Callable[[float], None],
 ) -> dict[str, Score]:
@@ -125,9 +128,7 @@ def score_windows(
     parts: dict[str, list[Score]] = {name: [] for name in windows}
     for first in range(0, len(truth), size):
         runs = range(first, min(first + size, len(truth)))
-        found = forecast(model, truth, runs, solver)
-        if isinstance(model, ReducedModel):
-            warn_if_unfamiliar(model.basis, found.outside, found.distance)
+        found = forecast(model, truth, runs, options)
 
         def share(part: int, found: Forecast = found, runs: range = runs) -> Tensor:
             sums = found.t.new_zeros(4, *found.t.shape, len(truth.field_names))

@@ -97,7 +97,7 @@ def conclude(found: Selection) -> ReducedModel:
     notices = [*found.messages, *(_remarks(found) if verdict is None else [Notice("verdict", verdict)])]
     model.report |= warning_entries(notices)
     for notice in notices:
-        warn(*notice)
+        warn(notice.code, notice.text)
     return model
 
 

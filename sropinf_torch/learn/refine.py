@@ -116,7 +116,7 @@ def _summary(scores: list[Score]) -> dict[str, Any]:
 
 @torch.no_grad()
 def _describe_new_weights(model: ReducedModel, training: Track, held: Track | None, how: str | None) -> None:
-    report = model.report
+    report: Any = model.report
     model.time_mean = training.samples.aligned.survey.mean
     tracks = {"validation": held, "training": training}
     errors = {name: track.errors(model.weights) for name, track in tracks.items() if track is not None}
@@ -136,4 +136,4 @@ def _describe_new_weights(model: ReducedModel, training: Track, held: Track | No
     if report["verdict"] is not None:
         warn("verdict", report["verdict"])
     elif (doubt := lost_phase(aligned)) is not None and doubt.text not in report["warnings"]:
-        warn(*doubt)
+        warn(doubt.code, doubt.text)

@@ -48,7 +48,7 @@ def taught(reader: Reader, options: FitOptions) -> Selection:
             found = _with_lesson(lesson, pde, reader, options, best)
             best = found if _error(found) * CLOSE < _error(best) else best
     if best is not plain and plain.validation is not None:
-        best.fitted.model.report["taught"]["untaught_error"] = finite(plain.validation.relative)
+        (best.fitted.model.report["taught"] or {})["untaught_error"] = finite(plain.validation.relative)
     return best
 
 

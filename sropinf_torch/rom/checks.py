@@ -3,29 +3,21 @@
 from torch import Tensor
 
 from ..errors import warn
-from ..model.inputs import checked_states
-from ..tensors import Array
 from .basis import Basis
 from .template import Template
 
 
-def checked_fields(basis: Basis, u: Array) -> Tensor:
-    """Initial fields as centred channels (member, channel, *space)."""
-    u = checked_states(basis.layout, u)
-    if basis.template.shifts:
-        _warn_if_without_phase(basis.template, u.detach())
-    return basis.layout.centre(u)
-
-
-def _warn_if_without_phase(template: Template, u: Tensor) -> None:
+def warn_if_without_phase(template: Template, u: Tensor) -> None:
     layout, centred = template.layout, template.layout.centre(u)
     lacking = template.grip(centred) <= 1e-13 * (layout.energy(layout.pack(u)) + layout.energy(centred)).sqrt()
     if bool(lacking.any()):
         warn(
             "no_phase",
-            f"{int(lacking.sum())} of {len(u)} initial state(s) have no phase: they are zero or flat, or lack the "
+            "initial state(s) have no phase: they are zero or flat, or lack the "
             "template's wave, so their speed is undefined and their forecasts fail or mean nothing. Start from a field "
             "that has that wave, or fit with delta above 0 or with template none.",
+            int(lacking.sum()),
+            len(u),
         )
 
 
@@ -50,8 +42,10 @@ def warn_if_unfamiliar(basis: Basis, outside: Tensor, distance: Tensor) -> None:
         first = int(far.int().argmax())
         warn(
             "unfamiliar_start",
-            f"{int(far.sum())} of {len(far)} initial state(s) lie far from the basis or the training data: "
+            "initial state(s) lie far from the basis or the training data: "
             f"{float(outside[first]):.1%} of the first of them is outside the basis, and it is "
             f"{float(distance[first]):.0%} from the nearest training state. The forecast may be poor; "
             "train on such states, or raise the rank.",
+            int(far.sum()),
+            len(far),
         )

@@ -1,8 +1,7 @@
-"""The one module behind every reduced model."""
+"""The reduced model: an ODE for the amplitudes of a few modes, in a frame that moves with the field."""
 
 import copy
 import math
-import os
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
@@ -11,32 +10,33 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from ..autodiff import in_transform, is_tracked
 from ..errors import InputError, warn
 from ..integrate.iterate import iterate
 from ..integrate.monomials import monomial_count, monomial_table
-from ..integrate.options import MAX_STEPS, Options, checked_times
+from ..integrate.options import MAX_STEPS, Options
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution, Status
 from ..integrate.solve import integrate
-from ..limits import MAX_RESULT_VALUES, check_size
-from ..model.inputs import counted_times, parameter_terms, warn_if_extrapolating
-from ..model.prediction import Prediction
-from ..modelfile import Record, as_state, from_state, present, write_record
+from ..model.base import Model
+from ..model.inputs import parameter_terms
+from ..model.reports import entries_of
+from ..modelfile import Record, as_state, from_state, present
+from ..numerals import percent
 from ..space.grid import Grid
 from ..space.layout import Layout
-from ..tensors import Array, as_tensor, by_blocks, positive
+from ..tensors import Array, positive
 from .basis import Basis, Scaled
-from .checks import checked_fields, warn_at_ends, warn_if_unfamiliar
+from .checks import warn_at_ends, warn_if_unfamiliar, warn_if_without_phase
 from .features import Features, Penalty
+from .report import ReducedReport, motion_in_words
 from .storage import parts_of, record_of
 
 _SETTINGS = ("delta", "rtol", "penalty", "time_step", "report")
 _STORED = "stored_"  # starts the keys of a state_dict that are no parameters
 
 
-class ReducedModel(nn.Module):
+class ReducedModel(nn.Module, Model):
     """An ODE for the amplitudes a of a few modes and the shifts c of the field that they make:
 
         [f; g] = W features(a, parameters),    S(a) c' = -g,    a' = f + sum_k c'_k C_k a.
@@ -52,6 +52,9 @@ class ReducedModel(nn.Module):
         report: what fitting found and warned of, as plain JSON values.
     """
 
+    kind = "sr_opinf"
+    report: ReducedReport
+
     def __init__(self, basis: Basis, features: Features, weights: Tensor, delta: float = 0.0) -> None:
         super().__init__()
         self.basis, self.features = basis, features
@@ -59,25 +62,18 @@ class ReducedModel(nn.Module):
         self.delta = positive(delta, "delta", zero=True)
         self.rtol = 1e-5
         self.penalty: Penalty | None = None
-        self.time_step: float | None = None
-        self.report: dict[str, Any] = {}
-        self.time_mean: Tensor | None = None  # ([field,] *space): the time mean of the training data
+        self.report = {}
 
     @property
     def rank(self) -> int:
         return self.basis.rank
 
     @property
-    def shifts(self) -> int:
-        return self.basis.template.shifts
-
-    @property
     def symmetries(self) -> tuple[str, ...]:
-        """What each shift is: "x", "y" or "z" for a distance along that axis, or "phase" for an angle."""
         return self.basis.template.symmetries
 
     @property
-    def layout(self) -> Layout:
+    def layout(self) -> Layout:  # type: ignore[override]
         return self.basis.layout
 
     @property
@@ -90,8 +86,12 @@ class ReducedModel(nn.Module):
         return self.layout.unpack(self.basis.modes)
 
     @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return self.features.names
+    def parameter_range(self) -> Features:  # type: ignore[override]
+        return self.features
+
+    @property
+    def _state_size(self) -> int:
+        return self.rank + self.shifts
 
     def forward(self, t: Array, y: Array, parameters: Array = None) -> Tensor:
         """dy/dt at states (..., rank + shifts), as torchdiffeq calls it. `parameters` is (member, p)."""
@@ -104,60 +104,26 @@ class ReducedModel(nn.Module):
             raise InputError("parameters has more rows than y has members; give y one state for each")
         return self.system(theta).rhs(points[..., 0], points).reshape(y.shape)
 
-    def encode(self, u: Array) -> Tensor:
-        """Align and project fields ([member,] [field,] *space), giving states (member, rank + shifts)."""
-        y, outside, distance = self.basis.encode(checked_fields(self.basis, u))
+    def _encode(self, u: Tensor) -> Tensor:
+        if self.shifts:
+            warn_if_without_phase(self.basis.template, u.detach())
+        y, outside, distance = self.basis.encode(self.layout.centre(u))
         warn_if_unfamiliar(self.basis, outside, distance)
         return y
 
-    def decode(self, y: Array) -> Tensor:
-        """States (..., rank + shifts) to fields (..., [field,] *space)."""
-        y = self._states(y)
-        self._check_room(y.shape[:-1])
+    def _decode(self, y: Tensor) -> Tensor:
+        return self.layout.restore(self.basis.decode(y))
 
-        def fields(states: Tensor) -> Tensor:
-            return self.layout.restore(self.basis.decode(states))
+    def _default_settings(self, rtol: float | None) -> dict[str, Any]:
+        rtol = rtol or self.rtol
+        shared = {"rtol": rtol, "atol": 1e-3 * rtol * self.basis.amplitude, "min_step": 0.0, "max_steps": MAX_STEPS}
+        # A map is applied exactly, which meets any tolerance but leaves no method to choose.
+        return shared if self.time_step else shared | {"max_step": None, "method": "auto", "backend": "auto"}
 
-        if y.ndim < 2 or not y.numel() or in_transform() or is_tracked(y):
-            return fields(y)
-        # Blocks keep the temporaries in cache, which more than halves the time for large fields.
-        return by_blocks(fields, y.flatten(0, -2), width=self.basis.modes[0].numel()).unflatten(0, y.shape[:-1])
-
-    def integrate(
-        self,
-        y0: Array,
-        t: Array,
-        parameters: Array = None,
-        *,
-        rtol: float | None = None,
-        atol: float | None = None,
-        method: str = "auto",
-        backend: str = "auto",
-        min_step: float = 0.0,
-        max_step: float | None = None,
-        max_steps: int = MAX_STEPS,
+    def _advance(
+        self, y0: Tensor, t: Tensor, theta: Tensor | Signal, method: str = "", backend: str = "", **limits: Any
     ) -> Solution:
-        """Integrate states ([member,] rank + shifts) from the time t[0].
-
-        Args:
-            t: numbers or, if the training times had a unit, also dates or durations.
-            parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
-            rtol: default `self.rtol`. A shift's error is held to this fraction of a radian of the template.
-            atol: for the amplitudes. Default: rtol / 1000 times the RMS of the training data.
-            method: "auto" gives each member "tsit5", or "radau" if it proves stiff. See `solve` for the others.
-            backend: "numba", "torch", or "auto" for Numba on the CPU and PyTorch elsewhere.
-
-        The other options are those of `solve`. Gradients reach `y0`, `parameters` and `weights`, if they
-        require them.
-        """
-        y0 = torch.atleast_2d(self._states(y0))
-        if y0.ndim != 2 or not len(y0):
-            raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
-        t = checked_times(counted_times(self.layout.clock, t), len(y0), y0.device)
-        theta = parameter_terms(self.features, parameters, len(y0), t)
-        warn_if_extrapolating(self.features, parameters)
-        y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
-        options = solver_options(self.basis, self.rtol if rtol is None else rtol, atol, min_step, max_step, max_steps)
+        options = solver_options(self.basis, **limits)
         if self.time_step is not None:
             return iterate(self.system(theta), y0, t, self.time_step, options)
         solution = integrate(self.system(theta), y0, t, options, method, backend)
@@ -166,14 +132,22 @@ class ReducedModel(nn.Module):
         singular = (solution.status == Status.DIVERGED) & self.basis.is_singular(y0[:, : self.rank].detach())
         return replace(solution, status=solution.status.masked_fill(singular, Status.STALLED))
 
-    def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
-        """Forecast from fields ([member,] [field,] *space) at the time t[0], with `integrate`'s options."""
-        layout = self.layout
-        y0, t = self.encode(u0), counted_times(layout.clock, t)
-        self._check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1]))
-        solution = self.integrate(y0, t, parameters, **options)
-        u, shift = self.decode(solution.y), solution.y[..., self.rank :]
-        return Prediction(solution.t, u, shift, solution.status, solution.failed_at, layout, self.symmetries)
+    def summary(self) -> dict[str, Any]:
+        sizes = {"rank": self.rank, "shifts": self.shifts, "degree": self.features.degree, "penalty": self.penalty}
+        choices = ("symmetries", "template", "smoothing", "offset", "ranks", "taught", "refinement")
+        return sizes | entries_of(self.report, *choices, "travelling", "speed", "frequency", "projection_error")
+
+    def describe(self) -> str:
+        report = self.report
+        if self.penalty is None or "template" not in report:
+            return f"rank {self.rank}."
+        text = f"rank {self.rank}, template {report['template']}, penalties {self.penalty.shape:.3g} and "
+        text += f"{self.penalty.shift:.3g}. {motion_in_words(report, self.layout.clock)}"
+        if "validation" in report:
+            text += f" Validation error, on the {report['validation']}: {percent(report['validation_error'])}."
+        if added := report.get("taught"):
+            text += " The equation gave it derivatives" + (f" and {added['runs']} runs." if added["runs"] else ".")
+        return text
 
     def operators(self, parameters: Array = None) -> dict[str, Tensor]:
         """The operators under the paper's letters, at one set of parameter values.
@@ -192,10 +166,6 @@ class ReducedModel(nn.Module):
             shape_name, shift_name = (("A0", "p0"), ("A", "p"), ("B", "Q"), ("B3", "Q3"))[degree]
             result |= {shape_name: full[:rank], shift_name: full[rank:]}
         return result
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained safetensors file, which appears whole or not at all."""
-        write_record(self._record(), path)
 
     def _record(self) -> Record:
         settings = {name: getattr(self, name) for name in _SETTINGS}
@@ -268,19 +238,6 @@ class ReducedModel(nn.Module):
         other._become(self)
         other.report = copy.deepcopy(self.report)
         return other
-
-    def _states(self, y: Array) -> Tensor:
-        y = as_tensor(y, "y", self.weights.device)
-        if y.shape[-1:] != (self.rank + self.shifts,):
-            raise InputError(
-                f"a state has {self.rank} amplitudes and {self.shifts} shift(s), but y has shape "
-                f"{tuple(y.shape)}; get states from encode"
-            )
-        return y
-
-    def _check_room(self, leading: tuple[int, ...]) -> None:
-        remedy = "take fewer members or times at once, or use python -m sropinf_torch.evaluate"
-        check_size((*leading, *self.layout.channel_shape), "the forecast", remedy, MAX_RESULT_VALUES)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to` and its kin come through here. The basis is no buffer, and must follow the weights."""

@@ -12,7 +12,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sropinf_torch as sr
 from sropinf_torch import evaluate, predict
 from sropinf_torch.experiment import forecasts
-from sropinf_torch.experiment.config.schema import Solver
 from sropinf_torch.experiment.show.results import Results
 from sropinf_torch.learn.reduce.rank import fixed_basis
 from sropinf_torch.learn.runs import further_runs
@@ -65,8 +64,8 @@ def test_predict_and_evaluate_run_the_equation(kdv_run, tmp_path):
 def test_an_equations_forecast_in_blocks_is_the_whole_one_and_keeps_its_failures(kdv_run, monkeypatch):
     equation = sr.load_model(kdv_run[1] / "equation.safetensors")
     starts, t = torch.stack([equation.x.cos(), equation.x * torch.nan]), toys.times(1, 7)
-    monkeypatch.setattr(forecasts, "_MARCHED_VALUES", 2 * starts.numel())
-    found = forecasts.Forecast(equation, starts, t, None, Solver())
+    monkeypatch.setattr(forecasts, "_STATE_VALUES", 2 * starts.numel())
+    found = forecasts.Forecast(equation, starts, t, None, {})
     toys.close(found.at(list(range(7)))[0], equation.predict(starts[0], t).u[0], 1e-6)
     assert found.status.tolist() == [0, 1] and found.failed_at[1] == 0
 
@@ -145,3 +144,14 @@ def test_runs_that_leave_for_another_attractor_are_not_taught():
     data = pde.simulate(starts, toys.times(5, 11), 0.01)
     runs = further_runs(pde, fixed_basis(data, 2, "none", None).aligned, across=True).data
     assert 64 < len(runs) < 128 and torch.fft.rfft(runs.u, norm="forward")[..., 5].abs().max() < 0.01
+
+
+def test_an_equation_honours_a_solver_option_or_refuses_it(kdv_run, tmp_path, capsys):
+    path, folder, _ = kdv_run
+    command = [str(folder / "equation.safetensors"), str(path), "--out", str(tmp_path), "--until", "1/2"]
+    assert evaluate.main([*command, "--method", "radau"]) == 2 and "cannot honour method" in capsys.readouterr().err
+    assert evaluate.main([*command, "--max-steps", "3", "--backend", "torch"]) == 0
+    run = tmp_path / "evaluate" / "version_0"
+    solver = yaml.safe_load((run / "settings.yaml").read_text())["solver"]
+    assert (solver["max_steps"], solver["backend"]) == (3, "torch") and "method" not in solver
+    assert json.loads((run / "metrics.json").read_text())["warning_codes"] == ["out_of_steps"]

@@ -13,7 +13,7 @@ import sropinf_torch as sr
 from sropinf_torch import predict
 from sropinf_torch.evaluate import main
 from sropinf_torch.experiment.ensemble.moments import Moments
-from sropinf_torch.experiment.ensemble.report import Report
+from sropinf_torch.experiment.ensemble.report import EnsembleReport
 
 PDE = sr.AdvectionDiffusion(v=1.0, nu=0.1, points=32)
 STATE = PDE.x.cos() + 0.3 * (2 * PDE.x).sin()
@@ -38,7 +38,7 @@ def run(model, tmp_path, monkeypatch):
     def evaluate(line, figures=False):
         with monkeypatch.context() as patch:
             if not figures:  # they take most of a small run's time
-                patch.setattr(Report, "_figures", lambda *_: ())
+                patch.setattr(EnsembleReport, "_figures", lambda *_: ())
             assert main(["model.safetensors", *line.split()]) == 0
         folder = max(Path("logs/evaluate").iterdir())
         metrics = json.loads((folder / "metrics.json").read_text(), parse_constant=pytest.fail)

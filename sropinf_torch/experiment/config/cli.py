@@ -1,4 +1,4 @@
-"""What the three commands share: their flags, and how they end. Light to import, for a quick `--help`."""
+"""What the commands share: their flags, and how they end. Light to import, for a quick `--help`."""
 
 import argparse
 import gc
@@ -38,7 +38,7 @@ _VERBATIM = (
 class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str, epilog: str | None = None) -> None:
         super().__init__(
-            f"python -m sropinf_torch.{command}",
+            f"sropinf {command}".strip(),
             description=description,
             epilog=epilog,
             formatter_class=argparse.RawDescriptionHelpFormatter,

@@ -2,13 +2,14 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from ...integrate.methods import FIXED, METHODS, OWN
 from ...io.read_options import ReadOptions
 from ...learn.rollout.options import RefineOptions
 from ...limits import MAX_CANDIDATES, MAX_RANK
+from ...model.solver import Solver
 from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number
+from ...schemas import Section, as_list, described
 
 SplitName = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
 Baseline = Literal[
@@ -21,18 +22,6 @@ Baseline = Literal[
     "galerkin",
 ]
 NEEDS_PDE = ("sr_galerkin", "galerkin", "sr_opinf_reprojected")
-
-
-def described(default: Any, description: str) -> Any:
-    return Field(default=default, description=description)
-
-
-def as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else () if value is None else [value]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
 
 
 class VortexPair(Section):
@@ -179,7 +168,7 @@ def _terms(value: Any) -> Any:
     return None if value is None else [str(term) for term in as_list(value)]
 
 
-class Model(Section):
+class ModelSettings(Section):
     rank: Annotated[Any, BeforeValidator(_rank)] = described(
         "auto", "the number of modes, a share of the energy, or auto"
     )
@@ -228,26 +217,6 @@ class Model(Section):
         return self
 
 
-class Solver(Section):
-    method: Literal[METHODS] = described("auto", "auto (by stiffness), radau, tsit5, or one of torchdiffeq's")  # type: ignore[valid-type]
-    backend: Literal["auto", "numba", "torch"] = described("auto", "of auto, radau and tsit5; auto is numba on the CPU")
-    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = described(None, "default: follows the model's accuracy")
-    atol: Positive | None = described(None, "default: rtol / 1000 times the data's RMS")
-    min_step: NonNegative = described(0.0, "a member that needs a smaller step has failed")
-    max_step: Positive | None = described(None, "the largest step, and the step of a fixed-step method")
-    max_steps: Count = described(100_000, "the most steps that a member may attempt")
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.method in FIXED and self.max_step is None:
-            raise ValueError(f"the method {self.method} has a fixed step; give its size as max_step")
-        if self.backend == "numba" and self.method not in OWN:
-            raise ValueError("the backend numba has the methods auto, radau and tsit5 only")
-        if self.max_step is not None and self.max_step < self.min_step:
-            raise ValueError("max_step is below min_step")
-        return self
-
-
 class Config(Section):
     name: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = described(
         "run", "the runs' folder under out; default: the name of the config or data file"
@@ -259,7 +228,7 @@ class Config(Section):
     holdout: Annotated[Number, Field(ge=0, lt=1)] = described(
         0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
     )
-    model: Model = described(Model(), "the main model, sr_opinf")
+    model: ModelSettings = described(ModelSettings(), "the main model, sr_opinf")
     compare: Annotated[tuple[Baseline, ...], BeforeValidator(as_list)] = described((), "other models, at the same rank")
     refine: RefineOptions | None = described(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
     solver: Solver = described(Solver(), "how the models are integrated for scoring")

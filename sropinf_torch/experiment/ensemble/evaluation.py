@@ -11,12 +11,12 @@ import torch
 
 from ...errors import Notice, collecting_warnings
 from ...limits import check_size
-from ...loading import AnyModel, load_model
+from ...loading import load_model
+from ...model.base import Model
 from ...model.reports import warnings_in
-from ...rom.model import ReducedModel
+from ...model.solver import Solver
 from ...tensors import CPU
 from ..advice import own_warnings
-from ..config.schema import Solver
 from ..folder import new_run_folder
 from ..run.team import Processes, processes
 from ..scores import Score, energies
@@ -25,7 +25,7 @@ from .members import Members
 from .moments import Moments
 from .options import Evaluate
 from .outcomes import Outcomes, ensemble_warnings, run_chunk
-from .report import SPLIT, Report
+from .report import SPLIT, EnsembleReport
 from .timeline import on_axis
 
 
@@ -34,6 +34,7 @@ def evaluate(request: Evaluate) -> Path | None:
     with processes(request.device) as team:
         screen = Screen(quiet=team.rank > 0)
         model = load_model(request.model, team.device)
+        solver = model.solver_settings(**request.solver.given())
         members = Members(model, request)
         kept = members.most_times if members.has_truth else 1
         check_size((len(members), kept), "the table of members", "evaluate them in several runs")
@@ -49,7 +50,7 @@ def evaluate(request: Evaluate) -> Path | None:
             raise
     if folder is not None:
         with screen.progress("Drawing figures"):
-            report.write(folder, _resolved(request, model, max(map(len, chunks)), team))
+            report.write(folder, _resolved(request, solver, max(map(len, chunks)), team))
         report.show(screen)
         screen.where(folder)
     return folder
@@ -58,7 +59,7 @@ def evaluate(request: Evaluate) -> Path | None:
 class _Share:
     """Runs this process's chunks, and keeps their moments on the device."""
 
-    def __init__(self, model: AnyModel, members: Members, solver: Solver) -> None:
+    def __init__(self, model: Model, members: Members, solver: Solver) -> None:
         self._model, self._members, self._solver = model, members, solver
         self.moments: Moments | None = None
 
@@ -73,8 +74,9 @@ class _Share:
                 sums += [] if truth is None else [energies(model, u, truth.u[:, times])]
                 stretches += [Moments.of(u, reached[:, times])] if t is chunk.t else []
             if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
-                blocks = run_chunk(model, replace(chunk, t=t), self._solver).blocks()
-                stretches = [Moments.of(u, reached[:, times]) for times, u in blocks]
+                with collecting_warnings(silent=True):  # The same members must not be counted twice.
+                    blocks = run_chunk(model, replace(chunk, t=t), self._solver).blocks()
+                    stretches = [Moments.of(u, reached[:, times]) for times, u in blocks]
         score = None if truth is None else Score.of(torch.cat(sums, 2), forecast, truth.timetable.valid)
         moments = Moments.joined(stretches, len(axis))
         self.moments = moments if self.moments is None else self.moments + moments
@@ -82,8 +84,8 @@ class _Share:
 
 
 def _stream(
-    model: AnyModel, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
-) -> Report:
+    model: Model, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
+) -> EnsembleReport:
     share, parts = _Share(model, members, request.solver), []
     with screen.progress(f"Forecasting {len(members):,} members") as update:
         # The processes meet after each chunk, so that the loss of one is noticed then, and not at the end.
@@ -97,18 +99,16 @@ def _stream(
     if score is not None:
         messages += [text for text in own_warnings(model, {SPLIT: score}) if text not in warnings_in(model.report)]
     moments = reduce(add, filter(None, shares))
-    return Report(model, Path(request.model).stem, members.axis.cpu(), moments, outcomes, score, messages)
+    return EnsembleReport(model, Path(request.model).stem, members.axis.cpu(), moments, outcomes, score, messages)
 
 
-def _resolved(request: Evaluate, model: AnyModel, chunk: int, team: Processes) -> dict[str, Any]:
+def _resolved(request: Evaluate, solver: dict[str, Any], chunk: int, team: Processes) -> dict[str, Any]:
     """The settings, with absolute paths and the defaults that depend on the model or the machine."""
     settings = request.model_dump(mode="json", exclude_none=True)
     settings |= {key: os.path.abspath(settings[key]) for key in ("model", "times", "signal") if key in settings}
-    rtol = request.solver.rtol or model.rtol
-    atol = request.solver.atol or 1e-3 * rtol * (model.basis.amplitude if isinstance(model, ReducedModel) else 1)
     return settings | {
         "files": list(map(os.path.abspath, request.files)),
-        "solver": settings["solver"] | {"rtol": rtol, "atol": atol},
+        "solver": {name: value for name, value in solver.items() if value is not None},
         "device": str(team.device),
         "chunk": chunk,
         "processes": team.size,

@@ -12,7 +12,7 @@ from ...errors import InputError, collecting_warnings, warn
 from ...integrate.signal import Signal, map_values
 from ...io.states import EnsembleFile, InitialStates
 from ...limits import check_size
-from ...loading import AnyModel
+from ...model.base import Model
 from ...pde.perturb import perturb
 from ...space.snapshots import Snapshots
 from ...tensors import CPU
@@ -45,7 +45,7 @@ class Members:
         notes: the lines that say what was taken.
     """
 
-    def __init__(self, model: AnyModel, request: Request) -> None:
+    def __init__(self, model: Model, request: Request) -> None:
         self._model, self._paths = model, request.files
         self._sampling = sampling = request if isinstance(request, Evaluate) else None
         self._timeline = Timeline(request, model.time_step, model.layout.clock)
@@ -77,8 +77,8 @@ class Members:
     def chunks(self, size: int | None = None, processes: int = 1) -> list[range]:
         """Runs of at most `size` members within one file, cut so that the processes get equal shares."""
         shape = (self.most_times, *self._model.layout.channel_shape)
-        budget = _CHUNK_VALUES.get(self._model.grid.device.type, _CHUNK_VALUES["cpu"])
-        signal = self._plan.longest_signal(self._files) * self._model.features.terms
+        budget = _CHUNK_VALUES.get(self._model.layout.grid.device.type, _CHUNK_VALUES["cpu"])
+        signal = self._plan.longest_signal(self._files) * self._model.parameter_range.terms
         size = min(size or max(1, budget // max(math.prod(shape), signal)), len(self))
         check_size((size, *shape), "a chunk of the forecast", "take fewer times" + " or --chunk" * (size > 1))
         runs: list[range] = []
@@ -89,7 +89,7 @@ class Members:
 
     def read(self, members: range) -> Chunk:
         index = bisect_right(self._starts, members.start) - 1
-        file, path, device = self._files[index], self._paths[index], self._model.grid.device
+        file, path, device = self._files[index], self._paths[index], self._model.layout.grid.device
         first, stop = (0, 1) if self._copies else (i - self._starts[index] for i in (members.start, members.stop))
         with CPU:  # files are read on the host, whatever the default device
             found = file.read(first, stop) if self.has_truth else file.initial_states(first, stop)
@@ -124,7 +124,7 @@ class Members:
         if sampling is None or not sampling.intensity:
             return u.expand(len(members), *u.shape[1:])
         seed = sampling.seed + members.start
-        return perturb(u[0], self._model.grid, len(members), sampling.intensity, seed, sampling.harmonics)
+        return perturb(u[0], self._model.layout.grid, len(members), sampling.intensity, seed, sampling.harmonics)
 
     def _check_states(self, found: InitialStates, file: EnsembleFile, path: str, first: int) -> None:
         for note in found.notes[len(file.notes) :]:

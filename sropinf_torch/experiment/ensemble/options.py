@@ -9,10 +9,11 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from ...errors import InputError
 from ...io.read_options import ReadOptions, parse_options
+from ...model.solver import Solver
 from ...numerals import Count, NonNegative, Number, Positive, Whole
-from ...schemas import checked
+from ...schemas import Section, as_list, checked, described
 from ..config.cli import Parser, overrides
-from ..config.schema import Config, Section, Solver, as_list, described
+from ..config.schema import Config
 from ..config.values import UserPath
 
 DEFAULT_SNAPSHOTS = 101

@@ -7,16 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...errors import Notice, collecting_warnings, warn
+from ...errors import Notice, collecting_warnings, merged, warn
 from ...integrate.signal import Signal
 from ...integrate.solution import Status
-from ...loading import AnyModel
+from ...model.base import Model
 from ...model.inputs import warn_if_extrapolating
 from ...model.reports import warnings_in
-from ...rom.checks import warn_if_unfamiliar
-from ...rom.model import ReducedModel
-from ...tensors import as_tensor, to_numpy
-from ..config.schema import Solver
+from ...model.solver import Solver
+from ...tensors import to_numpy
 from ..forecasts import Forecast
 from .members import Chunk
 
@@ -27,15 +25,13 @@ class Outcomes:
 
     status: np.ndarray
     failed_at: np.ndarray
-    outside: np.ndarray  # how far the initial state is from the basis
-    distance: np.ndarray  # and from the training states
     low: np.ndarray  # (member, p): the range of each parameter, which only an input fills
     high: np.ndarray
 
     @classmethod
     def of(cls, forecast: Forecast, chunk: Chunk) -> "Outcomes":
         """Once the forecast's fields have been made. It keeps what warnings need to speak of all members."""
-        kept = (forecast.status, forecast.failed_at, forecast.outside, forecast.distance, *_ranges(chunk))
+        kept = (forecast.status, forecast.failed_at, *_ranges(chunk))
         # Copies, since a view would keep the chunk's larger arrays alive.
         return cls(*(to_numpy(values).copy() for values in kept))
 
@@ -48,8 +44,8 @@ class Outcomes:
         return int(np.count_nonzero(self.status))
 
 
-def run_chunk(model: AnyModel, chunk: Chunk, solver: Solver) -> Forecast:
-    return Forecast(model, chunk.u0, chunk.t, chunk.parameters, solver)
+def run_chunk(model: Model, chunk: Chunk, solver: Solver) -> Forecast:
+    return Forecast(model, chunk.u0, chunk.t, chunk.parameters, solver.given())
 
 
 def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:
@@ -62,7 +58,7 @@ def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:
     return values, values
 
 
-def ensemble_warnings(model: AnyModel, outcomes: Outcomes, from_chunks: Sequence[Notice]) -> list[Notice]:
+def ensemble_warnings(model: Model, outcomes: Outcomes, from_chunks: Sequence[Notice]) -> list[Notice]:
     """One warning of each kind. Of those that chunks gave, the first of a kind stands for the rest."""
     with collecting_warnings(silent=True) as messages:
         for code in np.unique(outcomes.status[outcomes.status > 0]):
@@ -72,12 +68,8 @@ def ensemble_warnings(model: AnyModel, outcomes: Outcomes, from_chunks: Sequence
                 f"{len(members)} of {len(outcomes.status)} member(s) {Status(code).message}. The first is "
                 f"member {members[0]}, at t = {outcomes.failed_at[members[0]]:g}.",
             )
-        if isinstance(model, ReducedModel):
-            far = (as_tensor(values, "distance") for values in (outcomes.outside, outcomes.distance))
-            warn_if_unfamiliar(model.basis, *far)
         if model.parameter_names:
-            warn_if_extrapolating(model.features, np.concatenate([outcomes.low, outcomes.high]))
-    for notice in from_chunks:
-        if all(notice.code != code for code, _ in messages):
-            messages.append(notice)
-    return messages + [Notice(code, f"When the model was trained: {text}") for code, text in warnings_in(model.report)]
+            warn_if_extrapolating(model.parameter_range, np.concatenate([outcomes.low, outcomes.high]))
+    covered = {notice.code for notice in messages}
+    messages += merged((notice for notice in from_chunks if notice.code not in covered), len(outcomes.status))
+    return messages + [Notice(old.code, f"When the model was trained: {old.text}") for old in warnings_in(model.report)]

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...errors import InputError, collecting_warnings
+from ...errors import InputError, Notice, collecting_warnings
 from ...integrate.signal import Signal
 from ...io.writing.forecast import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, Stream, check_output_path, write_forecast
 from ...limits import MAX_VALUES, check_size
-from ...loading import AnyModel, load_model
-from ...rom.model import ReducedModel
+from ...loading import load_model
+from ...model.base import Model
 from ...tensors import to_numpy
 from ..forecasts import Forecast
 from ..run.team import own_device
@@ -34,21 +34,22 @@ def predict(request: Predict) -> None:
     screen = Screen()
     _check_targets(request)
     model = load_model(request.model, own_device(request.device))
+    model.solver_settings(**request.solver.given())  # This refuses an option before any file is written.
     members = Members(model, request)
     _check_room(model, members, request.out)
     for note in members.notes:
         screen.say(note)
     layout = model.layout
-    with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as messages:
-        run = _Run(model, members, request, update)
+    with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as collected:
+        run = _Run(model, members, request, update, collected)
         u = Stream((*run.times.shape, *layout.shape), layout.is_complex, run.blocks())
         write_forecast(
             request.out,
             u=u,
-            grid=model.grid,
+            grid=model.layout.grid,
             field_names=layout.names,
             clock=layout.clock,
-            symmetries=model.symmetries if isinstance(model, ReducedModel) else (),
+            symmetries=model.symmetries,
             **run.arrays,
         )
     outcomes = Outcomes.joined(run.outcomes)
@@ -60,7 +61,7 @@ def predict(request: Predict) -> None:
     if request.picture is not None:
         _draw(model, run, outcomes, Path(request.picture))
         screen.say(f"Wrote {request.picture}.")
-    screen.warnings(ensemble_warnings(model, outcomes, messages))
+    screen.warnings(ensemble_warnings(model, outcomes, run.notices))
 
 
 class _Run:
@@ -72,7 +73,9 @@ class _Run:
         panels: the fields at the times `shown`, for the first few members that share the times of the first.
     """
 
-    def __init__(self, model: AnyModel, members: Members, request: Predict, update: Update) -> None:
+    def __init__(
+        self, model: Model, members: Members, request: Predict, update: Update, collected: list[Notice]
+    ) -> None:
         self._model, self._members, self._solver, self._update = model, members, request.solver, update
         is_long = members.most_times * math.prod(model.layout.channel_shape) > MAX_VALUES
         self._chunks = [range(i, i + 1) for i in range(len(members))] if is_long else members.chunks()
@@ -85,6 +88,8 @@ class _Run:
             "failed_at": np.zeros(len(members)),
         }
         self.outcomes: list[Outcomes] = []
+        self._collected = collected
+        self.notices: list[Notice] = []
         self.panels: dict[int, list[np.ndarray]] = {}
         self.shown = np.arange(0)
         if request.picture is not None:
@@ -95,21 +100,26 @@ class _Run:
             self.panels, self.shown = {int(member): [] for member in alike}, np.array(instants(count, model.layout))
 
     def blocks(self) -> Iterator[np.ndarray]:
-        count = self.times.shape[1]
         for rows in self._chunks:
-            chunk, own = self._members.read(rows), slice(rows.start, rows.stop)
-            forecast, padding = run_chunk(self._model, chunk, self._solver), np.isnan(self.times[own])
-            for times, u in _padded(forecast, count, self._model.layout.shape):
-                u[padding[:, times]] = math.nan
-                for member in self.panels.keys() & rows:
-                    shown = self.shown[(times.start <= self.shown) & (self.shown < times.stop)]
-                    self.panels[member].append(u[member - rows.start, shown - times.start])
-                yield u
-                self._update((rows.start + len(rows) * times.stop / count) / len(self.times))
-            self.outcomes.append(outcomes := Outcomes.of(forecast, chunk))
-            self.arrays["status"][own], self.arrays["failed_at"][own] = outcomes.status, outcomes.failed_at
-            self.arrays["shift"][own, : chunk.t.shape[1]] = to_numpy(forecast.shift)
-            self.arrays["shift"][own][padding] = math.nan
+            yield from self._blocks_of(rows)
+            # Taking them away lets the next chunk repeat a warning, so that its members are counted too.
+            self.notices += self._collected
+            self._collected.clear()
+
+    def _blocks_of(self, rows: range) -> Iterator[np.ndarray]:
+        chunk, own, count = self._members.read(rows), slice(rows.start, rows.stop), self.times.shape[1]
+        forecast, padding = run_chunk(self._model, chunk, self._solver), np.isnan(self.times[own])
+        for times, u in _padded(forecast, count, self._model.layout.shape):
+            u[padding[:, times]] = math.nan
+            for member in self.panels.keys() & rows:
+                shown = self.shown[(times.start <= self.shown) & (self.shown < times.stop)]
+                self.panels[member].append(u[member - rows.start, shown - times.start])
+            yield u
+            self._update((rows.start + len(rows) * times.stop / count) / len(self.times))
+        self.outcomes.append(outcomes := Outcomes.of(forecast, chunk))
+        self.arrays["status"][own], self.arrays["failed_at"][own] = outcomes.status, outcomes.failed_at
+        self.arrays["shift"][own, : chunk.t.shape[1]] = to_numpy(forecast.shift)
+        self.arrays["shift"][own][padding] = math.nan
 
 
 def _schedule(members: Members, chunks: list[range]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -174,10 +184,10 @@ def _is_writable(target: str) -> bool:
         return False
 
 
-def _check_room(model: AnyModel, members: Members, out: str) -> None:
+def _check_room(model: Model, members: Members, out: str) -> None:
     channels, *space = model.layout.channel_shape
     shape = (len(members), members.most_times, channels, *space)
-    remedy = "take fewer members or times, or use python -m sropinf_torch.evaluate"
+    remedy = "take fewer members or times, or use the command sropinf evaluate"
     check_size(shape[:2], "the list of snapshots", remedy)
     # Beside its fields, a row of text has trajectory, t, status, failed_at, and x and its period per axis.
     cells = channels + 4 + 2 * len(space) + model.shifts + len(model.parameter_names)
@@ -193,7 +203,7 @@ def _check_room(model: AnyModel, members: Members, out: str) -> None:
         )
 
 
-def _draw(model: AnyModel, run: _Run, outcomes: Outcomes, path: Path) -> None:
+def _draw(model: Model, run: _Run, outcomes: Outcomes, path: Path) -> None:
     from ..show.board import render  # Matplotlib and Lightning are slow to import
     from ..show.figures import field_figure
 

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from ...atomic import atomic_path
 from ...errors import Notice
-from ...loading import AnyModel
+from ...model.base import Model
 from ...model.reports import warning_entries
-from ...rom.model import ReducedModel
+from ...numerals import percent
 from ...tensors import to_numpy
-from ..advice import EQUATION, MAIN, REFINED
+from ..advice import REFINED
 from ..config.schema import Baseline
 from ..folder import write_metrics, write_text
 from ..scores import Score
@@ -24,7 +24,7 @@ from ..show.board import Board
 from ..show.charts import error_bands
 from ..show.figures import field_figure
 from ..show.results import COLUMNS, cells
-from ..show.screen import Screen, percent
+from ..show.screen import Screen
 from .charts import history_chart, member_chart
 from .moments import Moments
 from .outcomes import Outcomes
@@ -34,8 +34,8 @@ _MOST_STEPS = 1000  # of a curve in TensorBoard, which thins longer ones itself
 
 
 @dataclass(frozen=True)
-class Report:
-    model: AnyModel
+class EnsembleReport:
+    model: Model
     stem: str  # of the model's file
     t: Tensor
     moments: Moments
@@ -45,14 +45,12 @@ class Report:
 
     @property
     def name(self) -> str:
-        """The name that train gave the model, and otherwise that of the main one."""
-        if not isinstance(self.model, ReducedModel):
-            return EQUATION
-        return self.stem if self.stem in (*get_args(Baseline), REFINED) else MAIN
+        """The name that train gave the model, and otherwise that of its kind."""
+        return self.stem if self.stem in (*get_args(Baseline), REFINED) else self.model.kind
 
     @property
     def _rank(self) -> dict[str, int]:
-        return {"rank": self.model.rank} if isinstance(self.model, ReducedModel) else {}
+        return {} if (rank := self.model.summary().get("rank")) is None else {"rank": rank}
 
     def write(self, folder: Path, settings: dict[str, Any]) -> None:
         text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)

@@ -11,13 +11,18 @@ from ...learn.select.options import FitOptions
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
-from ..config.schema import Model
+from ..config.schema import ModelSettings
 from ..show.screen import Update
 from .team import Processes
 
 
 def fit_model(
-    settings: Model, data: Snapshots, team: Processes, update: Update, equation: PDE | bool | str, naive: bool = False
+    settings: ModelSettings,
+    data: Snapshots,
+    team: Processes,
+    update: Update,
+    equation: PDE | bool | str,
+    naive: bool = False,
 ) -> ReducedModel:
     """Its warnings are in its report alone: those of the run follow the best model."""
     arguments = settings.model_dump(exclude={"validation", "terms", "equation"})
@@ -26,7 +31,7 @@ def fit_model(
         return fit_shared(data, options, team, update)
 
 
-def pinned(settings: Model, model: ReducedModel, has_equation: bool) -> Model:
+def pinned(settings: ModelSettings, model: ReducedModel, has_equation: bool) -> ModelSettings:
     """The settings that give this model again, with nothing left to choose."""
     assert model.penalty is not None
     chosen = {
@@ -46,7 +51,13 @@ def pinned(settings: Model, model: ReducedModel, has_equation: bool) -> Model:
 
 
 def fit_baseline(
-    name: str, given: Model, main: Model, data: Snapshots, pde: PDE | None, team: Processes, update: Update
+    name: str,
+    given: ModelSettings,
+    main: ModelSettings,
+    data: Snapshots,
+    pde: PDE | None,
+    team: Processes,
+    update: Update,
 ) -> ReducedModel:
     """At the rank of the pinned `main`. Models of other data or another basis get penalties of their own."""
     shared: dict[str, Any] = main.model_dump(

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import cast
 
 import yaml
 
@@ -15,7 +16,7 @@ from ...learn.reduce.team import Alone, Team
 from ...learn.reduce.templates import as_harmonics
 from ...learn.regress.ridge import check_regression
 from ...learn.regress.terms import make_features
-from ...loading import AnyModel
+from ...model.base import Model
 from ...model.reports import warning_entries
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
@@ -24,9 +25,9 @@ from ...space.layout import Layout
 from ...space.snapshots import Snapshots, picked
 from ...tensors import CPU
 from ..advice import EQUATION, MAIN, REFINED, best_model, own_warnings
-from ..config.schema import Config, Data, Model
+from ..config.schema import Config, Data, ModelSettings
 from ..folder import new_run_folder, runs_folder, write_metrics, write_text
-from ..scores import Score, score_windows
+from ..scores import Score, honoured, score_windows
 from ..show.board import Board
 from ..show.results import Results
 from ..show.screen import Screen
@@ -118,9 +119,9 @@ def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:
 
 def _fit_models(
     config: Config, data: Snapshots, pde: PDE | None, team: Processes, screen: Screen
-) -> tuple[dict[str, AnyModel], Config, list[str]]:
+) -> tuple[dict[str, Model], Config, list[str]]:
     """The models, the config with every choice pinned, and why there is no equation, if one was sought."""
-    settings, found, notes = config.model, dict[str, AnyModel](), list[str]()
+    settings, found, notes = config.model, dict[str, Model](), list[str]()
     teacher: Equation | bool | str = settings.equation
     if teacher is True or settings.terms or (teacher and config.data and not settings.is_pinned):
         equation, notes = _identify(settings, data, screen)
@@ -129,14 +130,14 @@ def _fit_models(
     with screen.progress(f"Fitting {MAIN}") as update:
         model = fit_model(settings, data, team, update, teacher)
     main = pinned(config.model, model, bool(found))
-    models: dict[str, AnyModel] = {MAIN: model, **found}
+    models: dict[str, Model] = {MAIN: model, **found}
     for name in dict.fromkeys(config.compare):
         with screen.progress(f"Fitting {name}") as update:
             models[name] = fit_baseline(name, config.model, main, data, pde, team, update)
     return models, config.model_copy(update={"model": main}), notes
 
 
-def _identify(settings: Model, data: Snapshots, screen: Screen) -> tuple[Equation | None, list[str]]:
+def _identify(settings: ModelSettings, data: Snapshots, screen: Screen) -> tuple[Equation | None, list[str]]:
     """A trusted equation, or a note that says why there is none."""
     if settings.equation == "auto" and settings.terms is None and (problem := obstacle(data)) is not None:
         return None, [f"No equation was sought: {problem.partition(';')[0]}."]
@@ -149,7 +150,7 @@ def _identify(settings: Model, data: Snapshots, screen: Screen) -> tuple[Equatio
 
 def _finish(
     config: Config,
-    models: dict[str, AnyModel],
+    models: dict[str, Model],
     found: dict[str, Scored],
     splits: dict[str, Snapshots],
     seen: Snapshots,
@@ -164,8 +165,17 @@ def _finish(
         if config.refine is not None:
             models[REFINED] = _refine(config, models[MAIN], seen, board, screen)
             found[REFINED] = _score(config, models[REFINED], models[MAIN], splits, Alone(), screen, REFINED)
-        best = best_model(models)
-        results = Results(config, models, splits, {name: scores for name, (scores, _) in found.items()})
+        best, given = best_model(models), config.solver.given()
+        for name, model in models.items():
+            if unused := [f"solver.{key}" for key in given if key not in honoured(model, config.solver)]:
+                notes.append(f"The model {name} has a solver of its own, and was scored without {', '.join(unused)}.")
+        results = Results(
+            config,
+            cast(ReducedModel, models[MAIN]),
+            models,
+            splits,
+            {name: scores for name, (scores, _) in found.items()},
+        )
         unseen = {k: score for k, score in results.scores[best].items() if k != "train" or score.summary()["failed"]}
         warnings = list(dict.fromkeys([*messages, *found[best][1], *own_warnings(models[best], unseen)]))
         with screen.progress("Drawing figures"):
@@ -188,7 +198,7 @@ def _finish(
     screen.where(folder)
 
 
-def _refine(config: Config, model: AnyModel, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
+def _refine(config: Config, model: Model, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
     from ...learn.refine import refine
 
     assert config.refine is not None and isinstance(model, ReducedModel)
@@ -207,8 +217,8 @@ def _refine(config: Config, model: AnyModel, data: Snapshots, board: Board, scre
 
 def _score(
     config: Config,
-    model: AnyModel,
-    judge: AnyModel,
+    model: Model,
+    judge: Model,
     splits: dict[str, Snapshots],
     team: Team,
     screen: Screen,
@@ -227,6 +237,6 @@ def _score(
                 update((index + fraction) / len(splits), split)
 
             with collecting_warnings(silent=True) as found:
-                scores |= score_windows(model, judge, data, windows, config.solver, team, progress)
-            messages += [Notice(code, f"In the split {split}: {text}") for code, text in found]
+                scores |= score_windows(model, judge, data, windows, honoured(model, config.solver), team, progress)
+            messages += [Notice(n.code, f"In the split {split}: {n.text}") for n in found]
     return scores, messages

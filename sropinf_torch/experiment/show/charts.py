@@ -119,7 +119,7 @@ def _plain_ticks(axis: Any, ratio: float) -> None:
 @styled
 def pod_chart(model: ReducedModel) -> Figure:
     """The spectrum, and the first modes of the first field."""
-    amplitudes, grid = np.array(model.report["mode_amplitudes"]), [to_numpy(x) for x in model.grid.x]
+    amplitudes, grid = np.array(model.report["mode_amplitudes"]), [to_numpy(x) for x in model.layout.grid.x]
     amplitudes = amplitudes[: max(30, 2 * model.rank)]
     modes = to_numpy(model.basis.modes[: 5 if len(grid) == 1 else 3, 0])
     figure, axes = new_figure(1, 2 if len(grid) == 1 else 1 + len(modes), 4.2 if len(grid) == 1 else 3.0, 3.0)

@@ -10,52 +10,38 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from ...equation.evidence import evenly
-from ...equation.model import Equation
 from ...errors import collecting_warnings
-from ...loading import AnyModel
+from ...model.base import Model
+from ...numerals import percent
 from ...rom.model import ReducedModel
 from ...space.grid import Grid, shifted
 from ...space.snapshots import Snapshots
 from ...space.symmetry import periodic_names
 from ...tensors import to_numpy
-from ..advice import EQUATION, MAIN
+from ..advice import MAIN
 from ..config.schema import Config
-from ..scores import Score, forecast
+from ..scores import Score, forecast, honoured
 from . import charts
 from .board import Board
 from .figures import field_figure, instants
-from .screen import Screen, percent
+from .screen import Screen
 
 COLUMNS = ("mean error", "median", "largest", "of fluctuation", "failed")
 _TRACKED_VALUES = 2**23
-_REPORTED = (
-    *("symmetries", "frequency"),
-    *("template", "smoothing", "offset", "travelling", "speed", "projection_error", "ranks", "refinement", "taught"),
-    *("validation_error", "fluctuation_error", "short_error", "horizon", "rival", "trusted", "verdict", "cause_code"),
-)
 
 
 @dataclass(frozen=True)
 class Results:
     config: Config
-    models: dict[str, AnyModel]
+    main: ReducedModel
+    models: dict[str, Model]  # with the main one
     splits: dict[str, Snapshots]
     scores: dict[str, dict[str, Score]]  # by model, then by split
-
-    @property
-    def main(self) -> ReducedModel:
-        model = self.models[MAIN]
-        assert isinstance(model, ReducedModel)
-        return model
 
     def as_json(self) -> dict[str, Any]:
         names = self.splits["train"].field_names
         return {
-            name: {
-                **_sizes(model),
-                **{key: model.report[key] for key in _REPORTED if key in model.report},
-                "splits": {split: score.as_json(names) for split, score in self.scores[name].items()},
-            }
+            name: model.summary() | {"splits": {k: score.as_json(names) for k, score in self.scores[name].items()}}
             for name, model in self.models.items()
         }
 
@@ -68,42 +54,16 @@ class Results:
                 for field, mean in zip(names, score.by_field.mean(0), strict=True) if len(names) > 1 else ():
                     rows.append(["", f"  {field}", percent(mean)])
         screen.table(["model", "split", *COLUMNS], rows, labels=2)
-        screen.say(self._description())
-        if (equation := self.models.get(EQUATION)) is not None:
-            lines = "; ".join(str(equation).splitlines())
-            screen.say(f"{EQUATION}: {lines}. Validation error: {percent(equation.report['validation_error'])}.")
-
-    def _description(self) -> str:
-        model, report, clock = self.main, self.main.report, self.main.layout.clock
-        assert model.penalty is not None
-        unit = f" per {clock.unit[:-1]}" if clock else ""
-        motion = f"The field travels at a mean speed of {', '.join(f'{v:.4g}' for v in report['speed'])}{unit}."
-        if not report["travelling"]:
-            motion = "The field stays in place." if model.shifts else "The model has no shift."
-        if report["frequency"] is not None:
-            motion += (
-                f" Its phase turns at a mean frequency of {report['frequency']:.4g} radians{unit or ' per unit time'}."
-            )
-        if model.shifts:
-            motion += f" Symmetries: {', '.join(model.symmetries)}."
-        more = ""
-        if "validation" in report:
-            more = f" Search error, on the {report['validation']}: {percent(report['validation_error'])}."
-        if taught := report.get("taught"):
-            more += " It was taught by the equation, with derivatives"
-            more += f" and {taught['runs']} runs." if taught["runs"] else "."
-        return (
-            f"{MAIN}: rank {model.rank}, template {report['template']}, penalties {model.penalty.shape:.3g} and "
-            f"{model.penalty.shift:.3g}. {motion}{more}"
-        )
+        for name, model in self.models.items():
+            if name == model.kind:  # The others are variants of the main model.
+                screen.say(f"{name}: {model.describe()}")
 
     def log(self, board: Board) -> None:
         summaries: dict[str, float] = {}
         for name, by_split in self.scores.items():
+            board.text(name, self.models[name].describe())
             for split, score in by_split.items():
                 summaries |= board.scores(name, split, score)
-        if EQUATION in self.models:
-            board.text(EQUATION, str(self.models[EQUATION]))
         model = self.main
         assert model.penalty is not None
         # TensorBoard shows five at first. The text of the config has the rest.
@@ -128,7 +88,9 @@ class Results:
         split = next((name for name in self.splits if name != "train"), "train")
         data, label = self.splits[split], "holdout" if split == "train" and self.config.holdout else split
         t, shown = data.timetable.times[0, : data.counts[0]], instants(data.counts[0], layout)
-        forecasts = {name: forecast(model, data, range(1), self.config.solver) for name, model in self.models.items()}
+        forecasts = {
+            name: forecast(m, data, range(1), honoured(m, self.config.solver)) for name, m in self.models.items()
+        }
         panels = {f"data\n{split}, trajectory 0": data.read(0, shown)}
         for name, predicted in forecasts.items():
             panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.at(shown)[0]
@@ -182,16 +144,3 @@ def cells(score: Score) -> list[str]:
     summary, fluctuation = score.summary(), score.means.fluctuation
     errors = [percent(summary[key]) for key in ("mean", "median", "max")]
     return [*errors, "" if fluctuation is None else percent(fluctuation), f"{summary['failed']} of {len(score.errors)}"]
-
-
-def _sizes(model: AnyModel) -> dict[str, Any]:
-    if isinstance(model, Equation):
-        return {
-            "rank": None,
-            "shifts": 0,
-            "degree": model.degree,
-            "penalty": None,
-            "equation": str(model),
-            "terms": model.terms,
-        }
-    return {"rank": model.rank, "shifts": model.shifts, "degree": model.features.degree, "penalty": model.penalty}

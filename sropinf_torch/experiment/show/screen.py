@@ -1,6 +1,5 @@
 """What a command shows in the terminal."""
 
-import math
 import shutil
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -19,10 +18,6 @@ from .shell import command_lines
 
 Update = Callable[..., None]  # (fraction or None, text="")
 _QUIET = 30.0  # seconds
-
-
-def percent(error: float | None) -> str:
-    return "failed" if error is None or not math.isfinite(error) else f"{100 * error:.3g}%" if error < 10 else ">999%"
 
 
 class _TimeLeft(TimeRemainingColumn):

@@ -157,9 +157,7 @@ def _on_decades(pair: tuple[float, float]) -> bool:
     return all(value == 0 or abs(math.remainder(math.log10(value), 1)) < 1e-9 for value in pair)
 
 
-def _report(
-    fitted: Fitted, runs: int, options: FitOptions, training: Errors, validation: Errors | None
-) -> dict[str, Any]:
+def _report(fitted: Fitted, runs: int, options: FitOptions, training: Errors, validation: Errors | None) -> Any:
     aligned, layout = fitted.aligned, fitted.samples.template.layout
     speeds = dict(zip(aligned.template.symmetries, aligned.speed(runs), strict=True))
     frequency = speeds.pop(PHASE, None)

@@ -20,9 +20,7 @@ _UNKNOWN = Notice(
 )
 
 
-def judge(
-    errors: dict[str, Errors], escape: float | None, causes: Callable[[Errors], Iterable[Notice | None]]
-) -> dict[str, Any]:
+def judge(errors: dict[str, Errors], escape: float | None, causes: Callable[[Errors], Iterable[Notice | None]]) -> Any:
     """The report's `trusted`, `verdict`, `cause` and `cause_code`.
 
     Args:
@@ -45,7 +43,7 @@ def judge(
         )
     else:
         cause, verdict = next(filter(None, causes(worst)), None), None
-    code, text = cause or (None, None)
+    code, text = (cause.code, cause.text) if cause else (None, None)
     return {"trusted": verdict is None, "verdict": verdict, "cause": text, "cause_code": code}
 
 

@@ -1,0 +1,177 @@
+"""The interface that commands, scores and figures use, whichever kind of model they have."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from ..autodiff import in_transform, is_tracked
+from ..errors import InputError
+from ..integrate.options import checked_times
+from ..integrate.signal import Signal
+from ..integrate.solution import Solution
+from ..limits import MAX_RESULT_VALUES, check_size
+from ..modelfile import Record, write_record
+from ..schemas import checked
+from ..space.layout import Layout
+from ..tensors import Array, as_tensor, by_blocks
+from .inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
+from .parameters import ParameterRange
+from .prediction import Prediction
+from .reports import Report
+from .solver import Solver
+
+KINDS: dict[str, type["Model"]] = {}  # A kind enters itself here when its class is defined.
+
+
+class Model(ABC):
+    """A model encodes fields as states, advances a batch of states, and decodes them.
+
+    A state is a real vector, whose last entries are its shifts under the `symmetries`. A new kind of model sets the
+    attributes below and writes the abstract methods, which receive checked float64 tensors on its device.
+
+    Attributes:
+        kind: names the class in a model file, and is the model's name in a run.
+        layout: the grid and the fields.
+        parameter_range: the parameters that it takes, with the range of their training values.
+        report: what learning found and warned of, as plain JSON values.
+        time_mean: ([field,] *space), the time mean of the training data, if it is known.
+        time_step: for a model in discrete time, the time that one step covers.
+    """
+
+    kind: ClassVar[str]
+    layout: Layout
+    parameter_range: ParameterRange
+    report: Report
+    time_mean: Tensor | None = None
+    time_step: float | None = None
+    to: Callable[..., Self]
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if "kind" in vars(cls):
+            KINDS[cls.kind] = cls
+
+    @property
+    @abstractmethod
+    def _state_size(self) -> int: ...
+
+    @abstractmethod
+    def _encode(self, u: Tensor) -> Tensor:
+        """Map fields (member, [field,] *space) to states (member, state)."""
+
+    @abstractmethod
+    def _advance(self, y0: Tensor, t: Tensor, theta: Tensor | Signal, **settings: Any) -> Solution:
+        """Advance states from t[..., 0]. `theta` holds each member's terms, as `ParameterRange.theta` gives them."""
+
+    @abstractmethod
+    def _decode(self, y: Tensor) -> Tensor:
+        """Map states (..., state) to fields (..., [field,] *space). A state of NaN gives a field of NaN."""
+
+    @abstractmethod
+    def _record(self) -> Record:
+        """Return all that `from_record` needs."""
+
+    @classmethod
+    @abstractmethod
+    def from_record(cls, record: Record) -> Self:
+        """Rebuild a model, on the CPU, from the contents of its file."""
+
+    def _default_settings(self, rtol: float | None) -> dict[str, Any]:
+        """Return the options of `Solver` that this model honours, with their defaults when `rtol` is asked for."""
+        return {}
+
+    def summary(self) -> dict[str, Any]:
+        """Return the model's size and main findings as plain values. They are its entry in metrics.json."""
+        return {"rank": None, "shifts": self.shifts}
+
+    def describe(self) -> str:
+        """Return a few sentences on what was learned."""
+        return f"a model with {self._state_size} values in its state."
+
+    @property
+    def symmetries(self) -> tuple[str, ...]:
+        """What each shift is: "x", "y" or "z" for a distance along that axis, or "phase" for an angle."""
+        return ()
+
+    @property
+    def shifts(self) -> int:
+        return len(self.symmetries)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self.parameter_range.names
+
+    def solver_settings(self, **options: Any) -> dict[str, Any]:
+        """Return the options that `integrate` would work with. One that the model cannot honour is refused."""
+        given = checked(Solver, options).given()
+        defaults = self._default_settings(given.get("rtol"))
+        if refused := [name for name in given if name not in defaults]:
+            known = f"only {', '.join(defaults)}" if defaults else "no options"
+            raise InputError(f"this model cannot honour {' or '.join(refused)}, as its solver takes {known}; omit it")
+        return defaults | given
+
+    def encode(self, u: Array) -> Tensor:
+        """Map fields ([member,] [field,] *space) to states (member, state)."""
+        return self._encode(checked_states(self.layout, u))
+
+    def integrate(self, y0: Array, t: Array, parameters: Array = None, **options: Any) -> Solution:
+        """Advance states ([member,] state) from the time t[0], each member with its own steps and status.
+
+        Args:
+            t: numbers or, if the training times had a unit, also dates or durations.
+            parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
+            rtol, atol: the error allowed in a step. Defaults: the model's `rtol`, and a thousandth of that times the
+                RMS of the training data. An equation takes `atol` as a share of that RMS.
+            method: for a reduced model, "auto" gives each member "tsit5", or "radau" if it proves stiff.
+            backend: "numba", "torch", or "auto" for Numba on the CPU and PyTorch elsewhere.
+
+        The other options are those of `solve`. Gradients reach `y0`, `parameters` and any weights that require them.
+        """
+        settings, y0 = self.solver_settings(**options), torch.atleast_2d(self._states(y0))
+        if y0.ndim != 2 or not len(y0):
+            raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
+        t = checked_times(counted_times(self.layout.clock, t), len(y0), y0.device)
+        theta = parameter_terms(self.parameter_range, parameters, len(y0), t)
+        warn_if_extrapolating(self.parameter_range, parameters)
+        y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
+        _check_room((len(y0), t.shape[-1], y0.shape[1]))
+        return self._advance(y0, t, theta, **settings)
+
+    def decode(self, y: Array) -> Tensor:
+        """Map states (..., state) to fields (..., [field,] *space)."""
+        y, shape = self._states(y), torch.Size(self.layout.channel_shape)
+        _check_room((*y.shape[:-1], *shape))
+        if y.ndim < 2 or not y.numel() or in_transform() or is_tracked(y):
+            return self._decode(y)
+        # Blocks keep the temporaries in cache, which more than halves the time for large fields.
+        return by_blocks(self._decode, y.flatten(0, -2), width=shape.numel()).unflatten(0, y.shape[:-1])
+
+    def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
+        """Forecast from fields ([member,] [field,] *space) at the time t[0], with the options of `integrate`."""
+        y0, t = self.encode(u0), counted_times(self.layout.clock, t)
+        _check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1], *self.layout.channel_shape))
+        solution = self.integrate(y0, t, parameters, **options)
+        u, shift = self.decode(solution.y), solution.y[..., self._state_size - self.shifts :]
+        return Prediction(solution.t, u, shift, solution.status, solution.failed_at, self.layout, self.symmetries)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained safetensors file, which appears whole or not at all."""
+        write_record(self._record() | Record({"kind": self.kind}, {}), path)
+
+    def _states(self, y: Array) -> Tensor:
+        y = as_tensor(y, "y", self.layout.grid.device)
+        if y.shape[-1:] != (self._state_size,):
+            raise InputError(
+                f"a state has {self._state_size - self.shifts} amplitudes and {self.shifts} shift(s), but y has shape "
+                f"{tuple(y.shape)}; get states from encode"
+            )
+        return y
+
+
+def _check_room(shape: tuple[int, ...]) -> None:
+    remedy = "take fewer members or times at once, or use the command sropinf evaluate"
+    check_size(shape, "the forecast", remedy, MAX_RESULT_VALUES)
