@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import safetensors.torch
 import toys
 
 import sropinf_torch as sr
@@ -31,3 +32,32 @@ def test_a_released_config_gives_its_model_again_and_every_key_of_its_metrics(ru
     after = metrics["models"]["sr_opinf"]
     assert set(before) - {"validation_error", "ranks"} <= set(after)  # a pinned config searches nothing
     assert set(before["splits"]["holdout"]) <= set(after["splits"]["holdout"])
+
+
+SECOND = HERE / "model_file_2"  # written by commit 3add929
+
+
+@pytest.mark.parametrize("name", ["front", "phase", "run/sr_opinf", "run/equation"])
+def test_a_model_of_version_2_forecasts_as_it_did(name):
+    stored, key = np.load(SECOND / "forecasts.npz"), name.removeprefix("run/")
+    forecast = sr.load_model(SECOND / f"{name}.safetensors").predict(stored[f"{key}_u0"], [0, 1, 2])
+    toys.close(forecast.u[0, -1], stored[f"{key}_u"], 1e-7)
+
+
+def test_a_state_dict_of_version_2_gives_its_model():
+    model = sr.load_model(SECOND / "phase.safetensors")
+    model.load_state_dict(safetensors.torch.load_file(SECOND / "state_dict.safetensors"))
+    assert model.modes.equal(sr.load_model(SECOND / "front.safetensors").modes)
+
+
+def test_a_config_with_an_equation_gives_its_models_again_and_every_key_of_its_metrics(run_train):
+    before, after = (
+        json.loads((SECOND / "run" / "metrics.json").read_text()),
+        run_train(SECOND / "run" / "config.yaml")[1],
+    )
+    assert set(before) <= set(after)
+    for name, entry in before["models"].items():
+        assert set(entry) - {"validation_error", "ranks"} <= set(after["models"][name])
+        assert after["models"][name]["splits"]["holdout"]["mean"] == pytest.approx(
+            entry["splits"]["holdout"]["mean"], abs=1e-7
+        )
