@@ -118,13 +118,15 @@ class ReducedModel(nn.Module, Model):
         rtol = rtol or self.rtol
         shared = {"rtol": rtol, "atol": 1e-3 * rtol * self.basis.amplitude, "min_step": 0.0, "max_steps": MAX_STEPS}
         # A map is applied exactly, which meets any tolerance but leaves no method to choose.
-        return shared if self.time_step else shared | {"max_step": None, "method": "auto", "backend": "auto"}
+        return shared | {"backend": "auto"} | ({} if self.time_step else {"max_step": None, "method": "auto"})
 
     def _advance(
         self, y0: Tensor, t: Tensor, theta: Tensor | Signal, method: str = "", backend: str = "", **limits: Any
     ) -> Solution:
         options = solver_options(self.basis, **limits)
         if self.time_step is not None:
+            if backend == "numba":
+                raise InputError("a discrete-time model has no numba backend; use the backend auto")
             return iterate(self.system(theta), y0, t, self.time_step, options)
         solution = integrate(self.system(theta), y0, t, options, method, backend)
         warn_at_ends(self.basis.template, solution.t, solution.y[..., self.rank :])
