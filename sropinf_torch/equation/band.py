@@ -9,8 +9,8 @@ _NOISY = 1e-4  # of the RMS; less than this is as likely a solver's own tail, an
 _STANDS_OUT = 14.0  # times the noise's power, which one noisy mode in a million reaches
 
 
-def reach(spectral: Spectral) -> Tensor:
-    """(*k): how far out each mode lies, from 0 for the mean to 1 at the edge of the grid."""
+def band_fraction(spectral: Spectral) -> Tensor:
+    """Return each mode's wavenumber (*k) as a fraction of the grid's highest, along the axis where that is most."""
     shares = [2 * n.abs() / size for n, size in zip(spectral.harmonics, spectral.shape, strict=True)]
     return torch.stack(shares).amax(0)
 
@@ -20,7 +20,7 @@ def noise_floor(spectral: Spectral, power: Tensor, series: Tensor) -> Tensor:
 
     `power` is (field, *k), and `series` holds the spectra of some consecutive snapshots.
     """
-    far = reach(spectral) * spectral.resolved
+    far = band_fraction(spectral) * spectral.resolved
     inner, outer = (far > 0.6) & (far <= 0.8), far > 0.8
     if not bool(inner.any() & outer.any()):
         return power.new_zeros(len(power))
@@ -35,7 +35,7 @@ def denoised(spectral: Spectral, u_hat: Tensor, floor: Tensor) -> Tensor:
     """Spectra (member, field, *k) without the modes beyond the last that stands out from the noise."""
     if not bool(floor.any()):
         return u_hat
-    far = reach(spectral)
+    far = band_fraction(spectral)
     clear = ~(u_hat.detach().abs().square() <= _STANDS_OUT * floor.reshape(-1, *[1] * far.ndim))
     last = (far * clear).flatten(1).amax(1).reshape(-1, *[1] * (u_hat.ndim - 1))
     return u_hat * (far <= 1.1 * last)
@@ -43,6 +43,6 @@ def denoised(spectral: Spectral, u_hat: Tensor, floor: Tensor) -> Tensor:
 
 def tail_share(spectral: Spectral, power: Tensor) -> Tensor:
     """From powers (..., *k), the RMS of the outer tenth of the modes, against that of all that varies in space."""
-    far = reach(spectral)
+    far = band_fraction(spectral)
     edge = far >= 0.9 * (far * spectral.resolved).max()
     return ((power * edge).sum(spectral.dims) / (power * (far > 0)).sum(spectral.dims)).nan_to_num().sqrt()

@@ -16,14 +16,14 @@ from .terms import Factor, Term, closure, expansion
 
 
 def symbol(spectral: Spectral, factor: Factor) -> Tensor:
-    """(*k): what a field's spectrum is multiplied by to give this factor, or the conjugate of this factor."""
+    """Return the Fourier multiplier (*k) that turns a field into this factor, before any conjugate is taken."""
     result = math.prod((1j * spectral.k[axis] for axis in factor.along), start=spectral.resolved.to(torch.complex128))
     squared = spectral.k.square().sum(0)
     return result / torch.where(squared > 0, -squared, math.inf) if factor.potential else result
 
 
 def is_linear(term: Term) -> bool:
-    """A conjugate mixes k with -k, so it goes with the products."""
+    """Whether the term acts on each Fourier mode alone. A conjugate does not, since it mixes k with -k."""
     return len(term) == 1 and not term[0].conjugate
 
 
@@ -38,7 +38,7 @@ class Products:
         self.terms = [[(index[f._replace(conjugate=False)], f.conjugate) for f in term] for term in terms]
 
     def __call__(self, u_hat: Tensor) -> Callable[[int], Tensor]:
-        """A function from a term's number to its values (member, *fine)."""
+        """Return a function that takes a term's number and gives its values (member, *fine)."""
         fields = u_hat.unbind(1)
         values = [self.spectral.to_grid(fields[i] if by is None else fields[i] * by) for i, by in self.sources]
 
@@ -62,14 +62,14 @@ class Form:
         return max([1, *map(len, self.terms)])
 
     def about(self, origin: np.ndarray) -> "Form":
-        """The same equation in terms of u - origin, without the terms that it does not use."""
+        """Return the same equation in terms of u - origin, without the terms that it does not use."""
         terms = closure(self.terms)
         coefficients = expansion(terms, origin - self.origin)[:, : len(self.terms)] @ self.coefficients
         used = np.moveaxis(coefficients, -2, 0).any(tuple(range(1, coefficients.ndim)))
         return Form([term for term, kept in zip(terms, used, strict=True) if kept], coefficients[..., used, :], origin)
 
     def centred(self, mean: np.ndarray) -> "Form":
-        """About the mean, unless that takes more products. The transport by the mean is then integrated exactly."""
+        """Return it about the mean, whose transport is then integrated exactly, unless that takes more products."""
         own, other = self.about(self.origin), self.about(mean)
         return other if sum(len(t) > 1 for t in other.terms) <= sum(len(t) > 1 for t in own.terms) else own
 
@@ -102,11 +102,11 @@ class Operator:
         ]
 
     def spread(self, values: Tensor) -> Tensor:
-        """With trailing dimensions, to broadcast against spectra or fields."""
+        """Return the values with trailing dimensions, to broadcast against spectra or fields."""
         return values.reshape(*values.shape, *[1] * len(self.spectral.shape))
 
     def linear(self, coefficients: Tensor) -> Tensor:
-        """(member, field, source field, *k): the matrix that multiplies each Fourier coefficient."""
+        """Return the matrices (member, field, source field, *k) that multiply each Fourier coefficient."""
         zero = self.one.new_zeros(len(coefficients), *self.one.shape)
         entries = [[zero] * self.fields for _ in range(self.fields)]
         for j, field, source, by in self._linear:
@@ -114,14 +114,14 @@ class Operator:
         return torch.stack([torch.stack(row, 1) for row in entries], 1)
 
     def steady(self, coefficients: Tensor, forcing: Tensor | None) -> Tensor | None:
-        """The forcing and the constant term together."""
+        """Return the spectrum of the forcing plus the constant term, or None if there is neither."""
         if self._constant is None:
             return forcing
         constant = self.spread(coefficients[:, self._constant]) * self.one
         return constant if forcing is None else forcing + constant
 
     def nonlinear(self, coefficients: Tensor, forcing: Tensor | None) -> Callable[[Tensor], Tensor]:
-        """The rest of the right-hand side, as a function of the spectra of u - origin."""
+        """Return the right-hand side without its linear terms, as a function of the spectra of u - origin."""
         forcing = self.steady(coefficients, forcing)
         groups = []
         for field, outer, parts in self.groups:
@@ -151,7 +151,7 @@ def _is_flux(term: Term) -> bool:
     return last.order == 1 and not last.potential and set(term[:-1]) == {last._replace(order=0, along=())}
 
 
-def times(matrices: Tensor, u_hat: Tensor) -> Tensor:
+def matvec(matrices: Tensor, u_hat: Tensor) -> Tensor:
     """Matrices (member, field, source field, *k) times spectra (member, field, *k)."""
     return (matrices * u_hat[:, None]).sum(2)
 
@@ -182,12 +182,13 @@ class Dynamics:
         matrices = self.operator.linear(self.steady)
         return matrices if self.operator.is_coupled else matrices.diagonal(0, 1, 2).movedim(-1, 1)
 
-    def rest(self, u_hat: Tensor, t: Callable[[], Tensor]) -> Tensor:
-        """All but L u. `t` gives the times (member,), which only inputs need."""
+    def explicit_part(self, u_hat: Tensor, t: Callable[[], Tensor]) -> Tensor:
+        """Return N(u), the right-hand side less L u. `t` gives the times (member,), which only inputs need."""
         if not isinstance(self.theta, Signal):
             return self._function(u_hat)
         now = self._coefficients(self.theta(t()[:, None])[:, 0])
-        return self.operator.nonlinear(now, self.forcing)(u_hat) + times(self.operator.linear(now - self.steady), u_hat)
+        operator = self.operator
+        return operator.nonlinear(now, self.forcing)(u_hat) + matvec(operator.linear(now - self.steady), u_hat)
 
     def select(self, members: Tensor) -> "Dynamics":
         def pick(values: Tensor) -> Tensor:

@@ -10,23 +10,22 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .dynamics import Dynamics, times
+from .dynamics import Dynamics, matvec
 
 TAYLOR = 11  # terms, which reach rounding error for |z| up to 1/4
 SAFETY, MIN_FACTOR, MAX_FACTOR = 0.85, 0.2, 4.0
 WORTH = 1.25  # a step grows only by this much or more, since new factors cost several steps
-RUNNING = -1  # the status of a member that has not ended
 
 
 def tableau(linear: Tensor, h: Tensor, coupled: bool) -> Tensor:
-    """(8, member, ...): the factors of `step`, each shaped like L, for steps h (member,)."""
+    """Return the eight factors that `step` takes, stacked and each shaped like L, for the step sizes h (member,)."""
     h = h.reshape(-1, *[1] * (linear.ndim - 1))
     (half, p1, p2, _), (whole, q1, q2, q3) = _phis(h * linear, coupled)
     return torch.stack([half, h / 2 * p1, h * p2, whole, h * q1, 2 * h * q2, h * (2 * q2 - 4 * q3), h * (4 * q3 - q2)])
 
 
 def _phis(z: Tensor, coupled: bool) -> tuple[list[Tensor], list[Tensor]]:
-    """phi_0 to phi_3 of z / 2 and of z, by Taylor's series at a small fraction of z, then doubling."""
+    """Return phi_0 to phi_3 of z / 2 and of z, from Taylor's series at a small fraction of z and then doubling."""
     one, multiply = z.new_ones(()), torch.mul
     size = z.detach().abs()
     if coupled:
@@ -55,31 +54,31 @@ def _matrix_product(a: Tensor, b: Tensor) -> Tensor:
 def step(
     dynamics: Dynamics, factors: tuple[Tensor, ...], u: Tensor, n1: Tensor, clock: Callable[[float], Tensor]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """From u and the rest n1 of its right-hand side, to both a step later, and the rest at the last stage.
+    """Given u and its explicit part n1 = N(u), return u and N(u) a step later, and N at the last stage.
 
-    The last factor times the difference of the two rests estimates the error, at no further cost.
+    The last factor times the difference of those two N estimates the error, at no further cost.
     `clock` gives the members' times at a fraction of the step.
     """
     half, a21, a32, whole, a41, a43, b2, b4 = factors
-    multiply, add = (times, _add_product) if dynamics.operator.is_coupled else (torch.mul, torch.addcmul)
+    multiply, add = (matvec, _add_product) if dynamics.operator.is_coupled else (torch.mul, torch.addcmul)
     middle = add(multiply(half, u), a21, n1)
-    d2 = dynamics.rest(middle, lambda: clock(0.5)) - n1
-    d3 = dynamics.rest(add(middle, a32, d2), lambda: clock(0.5)) - n1
+    d2 = dynamics.explicit_part(middle, lambda: clock(0.5)) - n1
+    d3 = dynamics.explicit_part(add(middle, a32, d2), lambda: clock(0.5)) - n1
     euler = add(multiply(whole, u), a41, n1)
-    n4 = dynamics.rest(add(euler, a43, d3), lambda: clock(1.0))
+    n4 = dynamics.explicit_part(add(euler, a43, d3), lambda: clock(1.0))
     u = dynamics.operator.spectral.real(add(add(euler, b2, d2 + d3), b4, n4 - n1))
-    return u, dynamics.rest(u, lambda: clock(1.0)), n4
+    return u, dynamics.explicit_part(u, lambda: clock(1.0)), n4
 
 
 def _add_product(base: Tensor, matrices: Tensor, u: Tensor) -> Tensor:
-    return base + times(matrices, u)
+    return base + matvec(matrices, u)
 
 
 def flow(dynamics: Dynamics, u: Tensor, start: Tensor, duration: Tensor, steps: int) -> Tensor:
     """Advance each member by its own duration in equal steps, so that the result is smooth in the coefficients."""
     h = duration / steps
     factors = tableau(dynamics.linear, h, dynamics.operator.is_coupled).unbind()
-    rest = dynamics.rest(u, lambda: start)
+    slope = dynamics.explicit_part(u, lambda: start)
     for done in range(steps):
-        u, rest, _ = step(dynamics, factors, u, rest, lambda part, done=done: start + (done + part) * h)  # type: ignore[misc]
+        u, slope, _ = step(dynamics, factors, u, slope, lambda part, done=done: start + (done + part) * h)  # type: ignore[misc]
     return u

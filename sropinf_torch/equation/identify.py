@@ -13,15 +13,15 @@ from ..space.axes import SpectralAxis
 from ..space.grid import periodic_axes
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots, without_blanks
-from .candidates import Candidate, candidates, frames, rival
+from .candidates import Candidate, candidates, regressions, rival
 from .dynamics import Form
-from .evidence import FEWEST, Evidence
 from .model import Equation
-from .shooting import Segments, Shot, merit, polished, relative_miss, training_segments
+from .shooting import Segments, ShootingFit, excess_error, penalised_error, refined, training_segments
 from .sparse import FLOOR
 from .terms import MAX_TERMS, Term, Vocabulary, closure
+from .training import FEWEST, TrainingData
 from .verdict import judge, reject
-from .weak import stretches, triangles
+from .weak import blocks, weak_forms
 
 MAX_POINTS = 2**16  # in one snapshot, all fields together
 _STILL = 1e-9  # of the field's size
@@ -76,29 +76,29 @@ def obstacle(data: Snapshots, terms: Sequence[str] | None = None) -> str | None:
 
 
 def _learn(data: Snapshots, library: list[Term], allowed: np.ndarray | None) -> Equation:
-    evidence = Evidence.of(data)
-    nothing = _equation(data, evidence, None)
-    if not float(evidence.motion.sum()) > _STILL**2:
+    training = TrainingData.of(data)
+    nothing = _equation(data, training, None)
+    if not float(training.motion.sum()) > _STILL**2:
         return reject(nothing, "nothing but noise changes in time")
-    parts = stretches(evidence, len(library))
-    options, least = candidates(frames(evidence, triangles(evidence, parts, library), library, allowed), parts)
+    parts = blocks(training, len(library))
+    options, least = candidates(regressions(training, weak_forms(training, parts, library), library, allowed), parts)
     if not options:
         return reject(nothing, f"no few terms explain its rate of change, and all together leave {least:.0%} of it")
-    segments, lag = training_segments(evidence)
-    shot = _best_shot(segments, options)
-    other = rival(shot.candidate)
-    equation = _equation(data, evidence, shot.candidate)
-    return judge(equation, segments, lag, shot, None if other is None else _equation(data, evidence, other))
+    segments, lag = training_segments(training)
+    fit = _best_candidate(segments, options)
+    other = rival(fit.candidate)
+    equation = _equation(data, training, fit.candidate)
+    return judge(equation, segments, lag, fit, None if other is None else _equation(data, training, other))
 
 
-def _best_shot(segments: Segments, options: list[Candidate]) -> Shot:
-    shots = [polished(segments, options[0])]
+def _best_candidate(segments: Segments, options: list[Candidate]) -> ShootingFit:
+    fits = [refined(segments, options[0])]
     for candidate in options[1:_TRIES]:
-        best = min(shots, key=lambda shot: merit(segments, shot))
-        if relative_miss(segments, best.miss) < FLOOR and candidate.size >= best.candidate.size:
+        best = min(fits, key=lambda fit: penalised_error(segments, fit))
+        if excess_error(segments, best.miss) < FLOOR and candidate.size >= best.candidate.size:
             continue
-        shots.append(polished(segments, candidate))
-    return min(shots, key=lambda shot: merit(segments, shot))
+        fits.append(refined(segments, candidate))
+    return min(fits, key=lambda fit: penalised_error(segments, fit))
 
 
 def _listed(words: Vocabulary, names: Sequence[str]) -> tuple[list[Term], np.ndarray]:
@@ -117,14 +117,14 @@ def _listed(words: Vocabulary, names: Sequence[str]) -> tuple[list[Term], np.nda
     return terms, allowed
 
 
-def _equation(data: Snapshots, evidence: Evidence, candidate: Candidate | None) -> Equation:
+def _equation(data: Snapshots, training: TrainingData, candidate: Candidate | None) -> Equation:
     """Without a candidate, u_t = 0."""
-    layout, mean = Layout.of(data, evidence.scales), evidence.mean
-    theta = torch.cat([run.theta for run in evidence.runs])
+    layout, mean = Layout.of(data, training.scales), training.mean
+    theta = torch.cat([run.theta for run in training.runs])
     form, forcing = Form([], np.zeros((theta.shape[1], 0, len(mean)), mean.dtype), mean), None
     if candidate is not None:
-        form = candidate.frame.form(candidate.unknowns).about(candidate.frame.origin)
+        form = candidate.regression.form(candidate.unknowns).about(candidate.regression.origin)
         if candidate.forcing is not None:
-            forcing = evidence.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
+            forcing = training.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
     features = ParameterRange(data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
-    return Equation(layout, features, form, evidence.time_mean, forcing, evidence.noise)
+    return Equation(layout, features, form, training.time_mean, forcing, training.noise)

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..errors import warn
-from ..integrate.options import Options
 from ..integrate.signal import Signal, longest_safe_step, map_values
 from ..integrate.solution import Solution
+from ..integrate.step_control import StepControl
 from ..model.base import Model
 from ..model.parameters import ParameterRange
 from ..model.reports import Report, entries_of
@@ -20,9 +20,9 @@ from ..numerals import percent
 from ..pde.base import PDE
 from ..space.layout import Layout
 from ..tensors import Device, to_numpy
-from .band import denoised, reach, tail_share
-from .dynamics import Dynamics, Form, Operator, times
-from .march import march
+from .adaptive import integrate_spectra
+from .band import band_fraction, denoised, tail_share
+from .dynamics import Dynamics, Form, Operator, matvec
 from .terms import Factor, Vocabulary
 
 MAX_STEPS = 1_000_000
@@ -72,14 +72,8 @@ class Equation(PDE, Model):
             device=grid.device,
         )
         self.grid, self.forcing, self.rtol = grid, forcing, 1e-6
-        self.report = {}
-        self.layout, self.parameter_range, self.time_mean, self._form, self._noise = (
-            layout,
-            trained,
-            time_mean,
-            form,
-            noise,
-        )
+        self.layout, self.parameter_range, self.time_mean, self.report = layout, trained, time_mean, {}
+        self._form, self._noise = form, noise
         working = form.centred(to_numpy(time_mean.reshape(len(layout.names), -1).mean(1)))
         self._operator = Operator(self._spectral, working)
         self._weights = torch.as_tensor(working.coefficients[None], device=grid.device)
@@ -126,7 +120,7 @@ class Equation(PDE, Model):
         """Whether the linear part's growth rate is above zero at the edge of the grid, and rises steeply towards it."""
         matrices = self._operator.linear(self._coefficients(self._keywords({})))[0]
         rates = torch.linalg.eigvals(matrices.flatten(2).movedim(2, 0).cpu())
-        growth, far = rates.real.amax(1), (reach(self._spectral) * self._spectral.resolved).flatten().cpu()
+        growth, far = rates.real.amax(1), (band_fraction(self._spectral) * self._spectral.resolved).flatten().cpu()
         edge, inside = growth[far > 0.5].max(), growth[far <= 0.5].max()
         return bool(edge > 1.5 * inside.clamp(min=0) + 1e-6 * rates.abs().max())
 
@@ -137,7 +131,7 @@ class Equation(PDE, Model):
     def nonlinear(self, u_hat: Tensor, /, **parameters: Tensor) -> Tensor:
         operator, coefficients = self._operator, self._coefficients(parameters)
         w_hat = u_hat.reshape(len(u_hat), *operator.origin.shape) - operator.origin
-        rest = operator.nonlinear(coefficients, self._steady)(w_hat) + times(operator.linear(coefficients), w_hat)
+        rest = operator.nonlinear(coefficients, self._steady)(w_hat) + matvec(operator.linear(coefficients), w_hat)
         return rest.reshape(u_hat.shape) - self.linear(**parameters) * u_hat
 
     def _coefficients(self, parameters: dict[str, Tensor]) -> Tensor:
@@ -156,12 +150,12 @@ class Equation(PDE, Model):
 
     def _advance(self, y0: Tensor, t: Tensor, theta: Tensor | Signal, backend: str = "", **limits: Any) -> Solution:
         layout, spectral, scales = self.layout, self._spectral, self.k.new_tensor(self.layout.scales)
-        options = replace(Options.checked(scales, **limits | {"atol": limits["atol"] * scales}), bound=1e6 * scales)
+        options = replace(StepControl.checked(scales, **limits | {"atol": limits["atol"] * scales}), bound=1e6 * scales)
         if isinstance(theta, Signal):
             options = replace(options, max_step=min(options.max_step, longest_safe_step(theta)))
         start = spectral.forward(self._decode(y0).reshape(len(y0), -1, *self.grid.shape)) - self._operator.origin
         dynamics = Dynamics(self._operator, self._weights, self._unscaled(theta), self._steady)
-        solution = march(dynamics, start, t, options, backend)
+        solution = integrate_spectra(dynamics, start, t, options, backend)
         self._warn_if_under_resolved(solution.y.detach()[solution.status == 0], len(y0))
         u = spectral.backward(solution.y + self._operator.origin).reshape(len(y0), -1, *layout.shape)
         return replace(solution, t=t, y=layout.pack(u).flatten(2))

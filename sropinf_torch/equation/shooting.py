@@ -17,9 +17,9 @@ from ..tensors import to_numpy
 from .band import denoised
 from .candidates import Candidate
 from .dynamics import Dynamics, Operator
-from .evidence import Evidence, evenly
 from .exponential import flow
 from .sparse import FLOOR, score, triangle
+from .training import TrainingData, evenly
 
 KEEP = 0.6  # a term stays if it cuts the error to this share
 _CHANGE = 0.3  # of the field's size: what a segment should span, so that noise is small beside it
@@ -36,7 +36,7 @@ _FREE_WAVES = 4  # of the forcing; weaker ones keep the weak form's values
 class Segments:
     """Pairs of snapshots, as spectra about the mean."""
 
-    evidence: Evidence
+    training: TrainingData
     first: Tensor  # (segment, field, *k)
     last: Tensor
     start: Tensor  # (segment,)
@@ -44,58 +44,58 @@ class Segments:
     theta: Tensor | Signal
 
     @classmethod
-    def of(cls, evidence: Evidence, lag: int, unseen: bool = False) -> "Segments":
-        """Ending on fitted snapshots, or on those that only validate."""
-        runs = evidence.runs
+    def of(cls, training: TrainingData, lag: int, unseen: bool = False) -> "Segments":
+        """Return pairs `lag` snapshots apart that end on fitted snapshots or, if `unseen`, on those that validate."""
+        runs = training.runs
         ends = [range(run.seen, len(run.t)) if unseen else range(min(lag, run.seen - 1), run.seen) for run in runs]
         places = [(i, max(end - lag, 0), end) for i, some in enumerate(ends) for end in some]
         # One across a gap in the record would set the steps of all.
         times = [to_numpy(run.t) for run in runs]
         spans = np.array([times[i][end] - times[i][begin] for i, begin, end in places])
         places = [place for place, short in zip(places, spans <= 2.5 * np.median(spans), strict=True) if short]
-        points = len(evidence.mean) * math.prod(evidence.spectral.shape)
+        points = len(training.mean) * math.prod(training.spectral.shape)
         count = np.clip(
-            (4 if evidence.noise_size else 1) * _POINTS // points, max(_FEWEST, 2 * len(runs[0].theta.T)), _MOST
+            (4 if training.noise_size else 1) * _POINTS // points, max(_FEWEST, 2 * len(runs[0].theta.T)), _MOST
         )
         places = [places[i] for i in evenly(len(places), count)]
-        first, last = (evidence.spectra(torch.cat([runs[p[0]].read([p[n]]) for p in places])) for n in (1, 2))
+        first, last = (training.spectra(torch.cat([runs[p[0]].read([p[n]]) for p in places])) for n in (1, 2))
         start, end = (torch.stack([runs[p[0]].t[p[n]] for p in places]) for n in (1, 2))
-        first = denoised(evidence.spectral, first, evidence.noise)
-        return cls(evidence, first, last, start, end - start, evidence.theta([i for i, _, _ in places]))
+        first = denoised(training.spectral, first, training.noise)
+        return cls(training, first, last, start, end - start, training.theta([i for i, _, _ in places]))
 
     @property
     def change(self) -> float:
         """The RMS error of the forecast that nothing moves."""
-        return float(((self.last - self.first) * self.evidence.weights).norm()) / len(self.first) ** 0.5 + 1e-300
+        return float(((self.last - self.first) * self.training.weights).norm()) / len(self.first) ** 0.5 + 1e-300
 
     def misses(self, candidate: Candidate, unknowns: np.ndarray, forcing: Tensor | None, steps: int) -> np.ndarray:
-        """(variant, value): the errors of variants of the unknowns and the forcing, with the RMS as their norm."""
-        evidence, count, device = self.evidence, len(self.first), self.first.device
-        form = candidate.frame.form(unknowns).centred(evidence.mean)
-        grid = evidence.spectral
+        """Return the forecasts' errors (variant, value) for variants of the unknowns. A row's norm is their RMS."""
+        training, count, device = self.training, len(self.first), self.first.device
+        form = candidate.regression.form(unknowns).centred(training.mean)
+        grid = training.spectral
         operator = Operator(Spectral(grid.shape, grid.periods, form.degree, grid.is_complex, device), form)
         pairs = torch.arange(len(unknowns) * count, device=device)
         variant, segment = pairs // count, pairs % count
         theta = select_members(self.theta, segment) if isinstance(self.theta, Signal) else self.theta[segment]
         weights = torch.as_tensor(form.coefficients, device=device)[variant]
         dynamics = Dynamics(operator, weights, theta, None if forcing is None else forcing[variant])
-        shift = operator.spread(torch.as_tensor(evidence.mean - form.origin, device=device)) * operator.one
+        shift = operator.spread(torch.as_tensor(training.mean - form.origin, device=device)) * operator.one
         found = flow(dynamics, self.first[segment] + shift, self.start[segment], self.duration[segment], steps)
-        miss = (found - shift - self.last[segment]) * evidence.weights / count**0.5
-        return to_numpy(torch.view_as_real(miss[:, :, evidence.band])).reshape(len(unknowns), -1)
+        miss = (found - shift - self.last[segment]) * training.weights / count**0.5
+        return to_numpy(torch.view_as_real(miss[:, :, training.band])).reshape(len(unknowns), -1)
 
 
-def training_segments(evidence: Evidence) -> tuple[Segments, int]:
-    """The shortest over which the field changes enough, and their length in snapshots."""
-    lag, most = 1, max(run.seen for run in evidence.runs) // 4
-    enough = min(_CHANGE, 0.05 + 100 * evidence.noise_size)
-    while (segments := Segments.of(evidence, lag)).change < enough and 2 * lag <= most:
+def training_segments(training: TrainingData) -> tuple[Segments, int]:
+    """Return the shortest segments over which the field changes enough, and their length in snapshots."""
+    lag, most = 1, max(run.seen for run in training.runs) // 4
+    enough = min(_CHANGE, 0.05 + 100 * training.noise_size)
+    while (segments := Segments.of(training, lag)).change < enough and 2 * lag <= most:
         lag *= 2
     return segments, lag
 
 
 @dataclass(frozen=True)
-class Shot:
+class ShootingFit:
     """A candidate, the RMS error of its short forecasts, and steps enough that the integrator's error is far less."""
 
     candidate: Candidate
@@ -103,8 +103,8 @@ class Shot:
     steps: int
 
 
-def measured(segments: Segments, candidate: Candidate, steps: int) -> tuple[Shot, np.ndarray]:
-    """Also returns the errors. The steps double from `steps` as needed."""
+def scored(segments: Segments, candidate: Candidate, steps: int) -> tuple[ShootingFit, np.ndarray]:
+    """Forecast the segments, doubling `steps` until the result settles. Return the fit and the errors."""
     forcing = None if candidate.forcing is None else candidate.forcing[None]
     coarse, failures = segments.misses(candidate, candidate.unknowns[None], forcing, steps)[0], 0
     while True:
@@ -112,39 +112,39 @@ def measured(segments: Segments, candidate: Candidate, steps: int) -> tuple[Shot
         miss = float(np.nan_to_num(np.linalg.norm(fine), nan=math.inf, posinf=math.inf))
         failures += not miss < 10 * segments.change
         if np.linalg.norm(fine - coarse) <= 0.3 * miss + _EXACT < math.inf or 4 * steps > _MOST_STEPS or failures > 4:
-            return Shot(candidate, miss, steps), fine
+            return ShootingFit(candidate, miss, steps), fine
         coarse, steps = fine, 2 * steps
 
 
-def relative_miss(segments: Segments, miss: float, change: float | None = None) -> float:
-    """The error beyond what noise accounts for, as a share of the change. The start is noisy, as the end is."""
-    noise = segments.evidence.noise_size
+def excess_error(segments: Segments, miss: float, change: float | None = None) -> float:
+    """Return the error beyond that from the noise in a segment's start and end, as a share of the change."""
+    noise = segments.training.noise_size
     return math.sqrt(max(miss**2 - 2 * noise**2, 0.1 * noise**2)) / (change or segments.change)
 
 
-def merit(segments: Segments, shot: Shot) -> float:
-    return score(relative_miss(segments, shot.miss), shot.candidate.size, KEEP)
+def penalised_error(segments: Segments, fit: ShootingFit) -> float:
+    return score(excess_error(segments, fit.miss), fit.candidate.size, KEEP)
 
 
-def polished(segments: Segments, candidate: Candidate, steps: int = 2) -> Shot:
-    """With its coefficients fitted, and without the terms that then prove needless."""
-    shot, misses = measured(segments, candidate, steps)
-    rough = shot.steps  # the Jacobian need not be accurate
+def refined(segments: Segments, candidate: Candidate, steps: int = 2) -> ShootingFit:
+    """Fit the candidate's coefficients to the segments, and drop the terms that then prove needless."""
+    fit, misses = scored(segments, candidate, steps)
+    rough = fit.steps  # the Jacobian need not be accurate
     for _ in range(_ITERATIONS):
-        if not shot.miss < segments.change or shot.miss < _EXACT:
+        if not fit.miss < segments.change or fit.miss < _EXACT:
             break
-        model = _Linearised(segments, shot.candidate, misses, rough)
+        model = _GaussNewton(segments, fit.candidate, misses, rough)
         trial, gain = model.step()
-        if gain > 0.97 and trial.size == shot.candidate.size:
+        if gain > 0.97 and trial.size == fit.candidate.size:
             break
         for share in (1.0, 0.3):
-            after, more = measured(segments, _between(shot.candidate, trial, share), shot.steps)
-            if merit(segments, after) < merit(segments, shot) or after.miss < shot.miss:
+            after, more = scored(segments, _between(fit.candidate, trial, share), fit.steps)
+            if penalised_error(segments, after) < penalised_error(segments, fit) or after.miss < fit.miss:
                 break
         else:
             break
-        shot, misses = after, more
-    return shot
+        fit, misses = after, more
+    return fit
 
 
 def _between(old: Candidate, new: Candidate, share: float) -> Candidate:
@@ -156,19 +156,19 @@ def _between(old: Candidate, new: Candidate, share: float) -> Candidate:
     )
 
 
-class _Linearised:
-    """The errors near a candidate, along directions that the weak form makes orthonormal."""
+class _GaussNewton:
+    """The errors, linearised at a candidate along directions that the weak form makes orthonormal."""
 
     def __init__(self, segments: Segments, candidate: Candidate, misses: np.ndarray, steps: int) -> None:
         self.segments, self.candidate, self.misses = segments, candidate, misses
         self.places = np.nonzero(candidate.unknowns)
-        blocks = [
+        per_field = [
             np.linalg.pinv(triangle(p.columns[:, list(s)])) / p.sizes[list(s), None]
-            for p, s in zip(candidate.frame.problems, candidate.supports, strict=True)
+            for p, s in zip(candidate.regression.problems, candidate.supports, strict=True)
             if s
         ]
-        self.waves = _waves(segments.evidence, candidate.forcing)
-        self.directions = block_diag(*blocks, np.eye(len(self.waves)))  # to the unknowns, then the waves' amplitudes
+        self.waves = _waves(segments.training, candidate.forcing)
+        self.directions = block_diag(*per_field, np.eye(len(self.waves)))  # to the unknowns, then the waves' amplitudes
         unknowns, forcing = self._moved(
             _NUDGE * np.eye(len(self.directions) + 1, len(self.directions)) @ self.directions.T
         )
@@ -185,7 +185,7 @@ class _Linearised:
         return unknowns, forcing
 
     def step(self) -> tuple[Candidate, float]:
-        """The best candidate of the linear model, less any needless terms, and its error over the present one."""
+        """Return the linear model's best candidate, less any needless terms, and its error over the present one."""
         segments, values = self.segments, self.candidate.unknowns[self.places]
         inverse = np.linalg.pinv(self.jacobian, rcond=1e-7)
         z = -inverse @ self.misses
@@ -197,7 +197,7 @@ class _Linearised:
         # Far from the optimum the linear model's own error would pass for a term's worth.
         while left and gain > 0.5:
             costs = (values + change[: len(values)])[left] ** 2 / (np.square(spread[left]).sum(1) + 1e-300)
-            before, after = (relative_miss(segments, math.sqrt(s)) + FLOOR for s in (squared, squared + costs.min()))
+            before, after = (excess_error(segments, math.sqrt(s)) + FLOOR for s in (squared, squared + costs.min()))
             if before < KEEP * after:
                 break
             weakest = left.pop(int(costs.argmin()))
@@ -210,15 +210,15 @@ class _Linearised:
         return replace(self.candidate, unknowns=unknowns[0], forcing=None if forcing is None else forcing[0]), gain
 
 
-def _waves(evidence: Evidence, forcing: Tensor | None) -> list[Tensor]:
-    """The cosine and sine parts of the forcing's strongest modes, each as large as the strongest."""
+def _waves(training: TrainingData, forcing: Tensor | None) -> list[Tensor]:
+    """Return the cosine and sine parts of the forcing's strongest modes, each as large as the strongest."""
     if forcing is None:
         return []
-    strength = (forcing * evidence.weights).abs().flatten()
+    strength = (forcing * training.weights).abs().flatten()
     waves = []
     for place in strength.argsort(descending=True)[: min(_FREE_WAVES, int((strength > 0).sum()))].tolist():
         wave = torch.zeros_like(forcing)
-        wave.view(-1)[place] = strength.max() / evidence.weights.flatten()[place]
+        wave.view(-1)[place] = strength.max() / training.weights.flatten()[place]
         # There and back, a real field's mode gains its mirror image.
-        waves += [evidence.spectral.forward(evidence.spectral.backward(part * wave)) for part in (1, 1j)]
+        waves += [training.spectral.forward(training.spectral.backward(part * wave)) for part in (1, 1j)]
     return waves

@@ -13,16 +13,16 @@ Support = tuple[int, ...]
 
 
 def score(error: float, size: int, keep: float) -> float:
-    """Lower is better. A term is worth having if it cuts the error to the share `keep` of what it was."""
+    """Return log(error) plus a penalty per term, so that a term pays if it cuts the error to the share `keep`."""
     return math.log(error + FLOOR) - size * math.log(keep)
 
 
 def triangle(matrix: np.ndarray) -> np.ndarray:
-    """The R of its QR."""
+    """Return the triangular factor R of the matrix's QR decomposition."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-class Problem:
+class SparseProblem:
     """min |columns c - target| over sparse c. Scaling the columns makes the choice independent of units."""
 
     def __init__(self, columns: np.ndarray, target: np.ndarray, allowed: np.ndarray) -> None:
@@ -31,14 +31,14 @@ class Problem:
         self.columns, self.target = columns / np.where(self.sizes > 0, self.sizes, 1), target
 
     def fit(self, support: Support) -> tuple[np.ndarray, float]:
-        """The coefficients of all columns, and the residual."""
+        """Fit these columns, and return the coefficients of all (zero for the others) and the residual's norm."""
         coefficients, chosen = np.zeros(len(self.sizes)), list(support)
         solution = np.linalg.lstsq(self.columns[:, chosen], self.target, rcond=1e-12)[0]
         coefficients[chosen] = solution / self.sizes[chosen]
         return coefficients, float(np.linalg.norm(self.columns[:, chosen] @ solution - self.target))
 
     def path(self, without: int | None = None, most: int = MAX_SIZE) -> list[tuple[Support, float]]:
-        """The best support found of each size from 0 on, with its residual, until more would not help."""
+        """Return the best support found of each size from 0 on, with its residual, until more would not help."""
         allowed = self.allowed[self.allowed != without]
         order, least = self._elimination(allowed)
         found: list[tuple[Support, float]] = [((), float(np.linalg.norm(self.target)))]
@@ -48,7 +48,7 @@ class Problem:
         return found
 
     def _elimination(self, allowed: np.ndarray) -> tuple[list[int], float]:
-        """The columns, most useful first, by dropping the least useful again and again; and the residual of all."""
+        """Return the columns in the order of backward elimination, most useful first, and the residual of all."""
         count = len(allowed)
         stacked = np.block([[self.columns[:, allowed], self.target[:, None]], [_RIDGE * np.eye(count, count + 1)]])
         r = triangle(stacked)
@@ -64,7 +64,7 @@ class Problem:
         return dropped[::-1], float(abs(r[count, count]))
 
     def _extended(self, support: Support, allowed: np.ndarray) -> tuple[Support, float]:
-        """With the one more column that helps most. Of equals, the first is the simplest."""
+        """Return the support with the column added that helps most (of equals, the simplest), and its residual."""
         q = np.linalg.qr(self.columns[:, list(support)])[0]
         others, rest = (values - q @ (q.T @ values) for values in (self.columns[:, allowed], self.target))
         lengths = np.linalg.norm(others, axis=0)

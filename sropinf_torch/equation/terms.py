@@ -50,7 +50,7 @@ class Vocabulary:
         return cls(data.field_names, data.parameter_names, len(data.grid.shape), data.store.is_complex)
 
     def library(self) -> list[Term]:
-        """The terms to choose from by default, simplest first. None if even the fewest are past the limit."""
+        """Return the default terms, simplest first, or an empty list if even the fewest are past the limit."""
         most = MAX_TERMS // (1 + len(self.parameters))
         lists = (list(islice(self._products(orders), most + 1)) for orders in _ORDERS[self.dims])
         return next((terms for terms in lists if len(terms) <= most), [])
@@ -70,7 +70,7 @@ class Vocabulary:
         return sorted(Factor(p, len(axes), axes, field, c) for p, axes, field, c in kinds if axes or not p)
 
     def name(self, term: Term, parameter: int = 0) -> str:
-        """As in "nu u_xx", "u^2 u_x" or "|u|^2 u". `parameter` counts from 1, and 0 is none."""
+        """Write a term, as in "nu u_xx", "u^2 u_x" or "|u|^2 u". `parameter` counts from 1, and 0 is none."""
         words, counts = list(self.parameters[parameter - 1 : parameter] if parameter else ()), Counter(term)
         for factor in [f for f in counts if f.conjugate and f.is_bare and f._replace(conjugate=False) in counts]:
             words.append(f"|{self.fields[factor.field]}|^2")
@@ -87,7 +87,7 @@ class Vocabulary:
         return word + "_" * bool(factor.order) + "".join("xy"[axis] for axis in factor.along)
 
     def parse(self, text: str) -> tuple[int, Term]:
-        """The parameter and the term that `name` would write so, with the factors in any order."""
+        """Return the parameter and the term that `name` would write so, with the factors in any order."""
         meanings: dict[str, list[Factor | int]] = {name: [i] for i, name in enumerate(self.parameters, 1)}
         for factor in self._factors(MAX_ORDER):
             meanings[self._word(factor)] = [factor]
@@ -108,12 +108,12 @@ class Vocabulary:
 
 
 def closure(terms: Sequence[Term]) -> list[Term]:
-    """The terms, then those that they shed when a constant is added to the fields."""
+    """Return the terms, followed by the lower ones that appear when a constant is added to the fields."""
     return list(dict.fromkeys([*terms, *(rest for term in terms for rest, _ in _partings(term))]))
 
 
 def expansion(terms: Sequence[Term], shift: np.ndarray) -> np.ndarray:
-    """B with terms[j](w + shift) = sum_i B[i, j] terms[i](w), for terms that are their own `closure`."""
+    """Return B with terms[j](w + shift) = sum_i B[i, j] terms[i](w), for terms that are their own `closure`."""
     index, matrix = {term: i for i, term in enumerate(terms)}, np.zeros((len(terms),) * 2, shift.dtype)
     for j, term in enumerate(terms):
         for rest, shed in _partings(term):
@@ -124,7 +124,7 @@ def expansion(terms: Sequence[Term], shift: np.ndarray) -> np.ndarray:
 
 
 def _partings(term: Term) -> list[tuple[Term, Term]]:
-    """Every way to take some bare factors out: what is left, and what is taken."""
+    """Return every way to take undifferentiated factors out of the term, as (those left, those taken)."""
     ways = product(*[(False, True)[: 1 + factor.is_bare] for factor in term])
     return [
         (

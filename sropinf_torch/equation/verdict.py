@@ -10,9 +10,9 @@ import torch
 from ..errors import collecting_warnings, warn
 from ..integrate.signal import Signal, map_values
 from ..modelfile import finite
-from .evidence import Evidence, evenly
 from .model import UNDER_RESOLVED, Equation
-from .shooting import Segments, Shot, measured, relative_miss
+from .shooting import Segments, ShootingFit, excess_error, scored
+from .training import TrainingData, evenly
 
 # The most that short forecasts may miss of the field's change, if long ones hold and if they do not. Only an equation
 # that is all but exact can blame chaos.
@@ -37,25 +37,25 @@ def reject(equation: Equation, cause: str) -> Equation:
     return equation
 
 
-def judge(equation: Equation, segments: Segments, lag: int, shot: Shot, rival: Equation | None) -> Equation:
+def judge(equation: Equation, segments: Segments, lag: int, fit: ShootingFit, rival: Equation | None) -> Equation:
     """Fill the report, and warn."""
-    evidence, short = segments.evidence, relative_miss(segments, shot.miss)
-    allowance = min(evidence.noise_size / segments.change, 0.15)  # a forecast can amplify the noise in its start
+    training, short = segments.training, excess_error(segments, fit.miss)
+    allowance = min(training.noise_size / segments.change, 0.15)  # a forecast can amplify the noise in its start
     if short <= _TRUSTED + allowance:
-        unseen = Segments.of(evidence, lag, unseen=True)
+        unseen = Segments.of(training, lag, unseen=True)
         # A field that comes to rest leaves no change to measure against.
         change = max(unseen.change, 0.3 * segments.change)
-        short = max(short, relative_miss(unseen, measured(unseen, shot.candidate, shot.steps)[0].miss, change))
+        short = max(short, excess_error(unseen, scored(unseen, fit.candidate, fit.steps)[0].miss, change))
     report = equation.report
-    report |= {"short_error": finite(short), "noise": evidence.noise_share, "tail_share": evidence.tail_share}
+    report |= {"short_error": finite(short), "noise": training.noise_share, "tail_share": training.tail_share}
     missed = f"the best one's short forecasts miss {min(short, 1):.0%} of the field's change"
     if not short <= _TRUSTED + allowance:
         return reject(equation, missed)
-    steps = _EFFORT * 2 * shot.steps * max(len(run.t) for run in evidence.runs) // lag + 10_000
+    steps = _EFFORT * 2 * fit.steps * max(len(run.t) for run in training.runs) // lag + 10_000
     # The loosest tolerance that does the equation justice. Chaos amplifies the solver's error too.
     for rtol in _TOLERANCES[short < 1e-3 :]:
         equation.rtol = rtol
-        error, fluctuation, horizon = _long_forecast(equation, evidence, steps)
+        error, fluctuation, horizon = _long_forecast(equation, training, steps)
         if not _NEGLIGIBLE < fluctuation < math.inf or 10 * rtol < short * segments.change:
             break
     report |= {"validation_error": finite(error), "fluctuation_error": finite(fluctuation), "horizon": horizon}
@@ -64,20 +64,20 @@ def judge(equation: Equation, segments: Segments, lag: int, shot: Shot, rival: E
     if horizon is not None and short > _TRUSTED_IN_CHAOS + allowance:
         return reject(equation, f"{missed}, and long ones are lost after a time of {horizon:.3g}")
     report |= {"trusted": True, "verdict": None, "rival": None if rival is None else str(rival)}
-    _warn_of_doubts(equation, evidence, shot)
+    _warn_of_doubts(equation, training, fit)
     return equation
 
 
-def _long_forecast(equation: Equation, evidence: Evidence, steps: int) -> tuple[float, float, float | None]:
+def _long_forecast(equation: Equation, training: TrainingData, steps: int) -> tuple[float, float, float | None]:
     """From the first snapshot: the errors on the unseen end, and how long it takes to err by 10%, if it does."""
-    layout, members = equation.layout, evenly(len(evidence.runs), _MEMBERS)
-    runs = [evidence.runs[i] for i in members]
+    layout, members = equation.layout, evenly(len(training.runs), _MEMBERS)
+    runs = [training.runs[i] for i in members]
     shown = [evenly(len(run.t), max(8, _VALUES // math.prod(layout.shape))) for run in runs]
     longest = max(map(len, shown))
     t = torch.stack(
         [run.t[times + times[-1:] * (longest - len(times))] for run, times in zip(runs, shown, strict=True)]
     )
-    theta = evidence.theta(members)
+    theta = training.theta(members)
     values = map_values(theta, lambda q: q[..., 1:], t.device) if isinstance(theta, Signal) else theta[:, 1:]
     with collecting_warnings(silent=True):
         starts = torch.cat([run.read([0]) for run in runs])
@@ -86,15 +86,15 @@ def _long_forecast(equation: Equation, evidence: Evidence, steps: int) -> tuple[
     for run, times, u in zip(runs, shown, forecast.u, strict=True):
         truth, unseen = run.read(times), bisect_left(times, run.seen)
         miss = layout.energy(layout.pack(u[: len(times)] - truth)).nan_to_num(math.inf)
-        sizes = (layout.energy(layout.pack(v[unseen:])).sum() for v in (truth, truth - evidence.time_mean))
+        sizes = (layout.energy(layout.pack(v[unseen:])).sum() for v in (truth, truth - training.time_mean))
         errors.append([float((miss[unseen:].sum() / size).sqrt()) for size in sizes])
-        lost = miss > len(layout.names) * (0.1**2 + 2 * evidence.noise_share**2)
+        lost = miss > len(layout.names) * (0.1**2 + 2 * training.noise_share**2)
         horizons += [float(run.t[times[int(lost.int().argmax())]] - run.t[0])] if bool(lost.any()) else []
     error, fluctuation = np.mean(errors, 0).tolist()
     return error, fluctuation, min(horizons, default=None)
 
 
-def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
+def _warn_of_doubts(equation: Equation, training: TrainingData, fit: ShootingFit) -> None:
     if (rival := equation.report["rival"]) is not None:
         warn(
             "rival_equation",
@@ -102,7 +102,7 @@ def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
             "happens with one soliton or one wave. Forecasts from other starts may be wrong. Add a trajectory from a "
             "different start, or list the terms.",
         )
-    if evidence.has_rates and (gap := shot.candidate.weak_residual()) > 0.01 + 3 * shot.candidate.residual:
+    if training.has_rates and (gap := fit.candidate.weak_residual()) > 0.01 + 3 * fit.candidate.residual:
         warn(
             "derivatives_disagree",
             f"The supplied time derivatives disagree with the snapshots by {gap:.1%}, and the equation follows the "
@@ -114,10 +114,10 @@ def _warn_of_doubts(equation: Equation, evidence: Evidence, shot: Shot) -> None:
             "The equation is ill-posed: the shorter a wave, the faster it grows, so rough starts and finer grids "
             "will blow up. Check that time runs forward in the data, or list the terms.",
         )
-    if evidence.tail_share > UNDER_RESOLVED:
+    if training.tail_share > UNDER_RESOLVED:
         warn(
             "under_resolved",
-            f"The data is under-resolved: {evidence.tail_share:.1%} of the field lies in the grid's finest waves, so "
+            f"The data is under-resolved: {training.tail_share:.1%} of the field lies in the grid's finest waves, so "
             "the terms may describe the solver that made it more than the physics. Use a finer grid.",
         )
     if equation.report["horizon"] is not None:

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..tensors import to_numpy
 from .dynamics import Products
-from .evidence import Evidence, evenly
 from .terms import Term
+from .training import TrainingData, evenly
 
 _WIDTHS = (7, 13, 31, 63)  # in snapshots. Narrow windows suit coarse data, and wide ones noise.
-_STRETCH = 128  # snapshots
+_BLOCK_LENGTH = 128  # snapshots
 _WORK = 4e7  # snapshots x points x terms
 _ROWS = 6e6  # rows x columns
 _STRONG = 1e-3  # weaker modes than this, against the strongest, would bring only their amplified errors
@@ -25,7 +25,7 @@ _MOST_MODES = 256
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Block:
     """Consecutive snapshots of one run."""
 
     t: Tensor
@@ -34,7 +34,7 @@ class Stretch:
     theta: Tensor
 
     def windows(self, width: int) -> tuple[Tensor, Tensor]:
-        """(window, time): weights that average a series over each window, and those that so average its rate.
+        """Return weights (window, time) that average a series over each window, and those that average its rate.
 
         They sample a bump, and are then changed as little as makes them agree for polynomials, at any times.
         """
@@ -62,14 +62,14 @@ class Stretch:
         return average, rate
 
     def averaged(self, width: int, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The window averages of `values` (time, ...) and of du/dt."""
+        """Return the window averages of `values` (time, ...) and of du/dt."""
         average, rate = (weights.to(values.dtype) for weights in self.windows(width))
         rates = torch.tensordot(rate, self.u, 1) if self.dudt is None else torch.tensordot(average, self.dudt, 1)
         return torch.tensordot(average, values, 1), rates
 
 
 @dataclass(frozen=True)
-class Triangle:
+class WeakForm:
     """The regression after its QR. Columns are (q, term); products and norms are those of the whole rows."""
 
     columns: np.ndarray
@@ -79,28 +79,28 @@ class Triangle:
     is_forced: bool
 
 
-def stretches(evidence: Evidence, terms: int) -> list[Stretch]:
-    """As much of the fitted data as the work allows, from all over it."""
-    budget = max(64, int(_WORK / terms / math.prod(evidence.spectral.shape)))
-    length = min(_STRETCH, max(16, budget // min(8, max(4, len(evidence.runs)))))
-    cuts = [(run, np.linspace(0, run.seen, math.ceil(run.seen / length) + 1).astype(int)) for run in evidence.runs]
+def blocks(training: TrainingData, terms: int) -> list[Block]:
+    """Return blocks from all over the fitted snapshots, as many as the budget allows for this number of terms."""
+    budget = max(64, int(_WORK / terms / math.prod(training.spectral.shape)))
+    length = min(_BLOCK_LENGTH, max(16, budget // min(8, max(4, len(training.runs)))))
+    cuts = [(run, np.linspace(0, run.seen, math.ceil(run.seen / length) + 1).astype(int)) for run in training.runs]
     places = [(run, slice(*ends[i : i + 2])) for run, ends in cuts for i in range(len(ends) - 1)]
-    mean_length = sum(run.seen for run in evidence.runs) / len(places)
+    mean_length = sum(run.seen for run in training.runs) / len(places)
     found = []
     for run, part in (places[i] for i in evenly(len(places), max(4, int(budget / mean_length)))):
-        dudt = evidence.spectra(run.read(part, rates=True), centred=False) if evidence.has_rates else None
-        found.append(Stretch(run.t[part], evidence.spectra(run.read(part)), dudt, run.theta[part]))
+        dudt = training.spectra(run.read(part, rates=True), centred=False) if training.has_rates else None
+        found.append(Block(run.t[part], training.spectra(run.read(part)), dudt, run.theta[part]))
     return found
 
 
-def triangles(evidence: Evidence, parts: list[Stretch], terms: list[Term]) -> list[Triangle]:
-    """For each width of the windows, one without a steady forcing and one with."""
-    motion = evidence.motion.flatten()
+def weak_forms(training: TrainingData, parts: list[Block], terms: list[Term]) -> list[WeakForm]:
+    """Return the weak form for each width of the windows, both without a steady forcing and with one."""
+    motion = training.motion.flatten()
     strong = (motion >= _STRONG**2 * motion.max()).nonzero()[:, 0]
     modes = torch.cat([strong.new_zeros(1), strong[motion[strong].argsort(descending=True)][:_MOST_MODES]]).unique()
-    columns = [_columns(evidence, part, terms, modes) for part in parts]
+    columns = [_columns(training, part, terms, modes) for part in parts]
     longest = max(len(part.t) for part in parts)
-    widths = (1, 13) if parts[0].dudt is not None else _WIDTHS[: 4 if bool(evidence.noise.any()) else 2]
+    widths = (1, 13) if parts[0].dudt is not None else _WIDTHS[: 4 if bool(training.noise.any()) else 2]
     found = []
     for width in sorted({min(width, longest) for width in widths}):
         pairs = [part.averaged(width, values) for part, values in zip(parts, columns, strict=True)]
@@ -112,16 +112,16 @@ def triangles(evidence: Evidence, parts: list[Stretch], terms: list[Term]) -> li
         units = np.linalg.norm(whole[:, count:], axis=0)
         # A field that never changes has only rounding error for a rate.
         span = float(parts[0].t[-1] - parts[0].t[0])
-        units = np.maximum(units, 1e-9 * to_numpy(evidence.scales) * len(rows) ** 0.5 / span)
+        units = np.maximum(units, 1e-9 * to_numpy(training.scales) * len(rows) ** 0.5 / span)
         for matrix, is_forced in ((whole, False), (to_numpy(varying), True))[: 1 + (len(rows) >= 4)]:
             alive = np.linalg.norm(matrix[:, :count], axis=0) > 1e-10 * np.linalg.norm(whole[:, :count], axis=0)
-            found.append(Triangle(matrix[:, :count] * alive, matrix[:, count:] / units, units, width, is_forced))
+            found.append(WeakForm(matrix[:, :count] * alive, matrix[:, count:] / units, units, width, is_forced))
     return found
 
 
-def _columns(evidence: Evidence, part: Stretch, terms: list[Term], modes: Tensor) -> Tensor:
-    """(time, q x term, mode)"""
-    spectral, values = evidence.spectral, Products(evidence.spectral, terms)(part.u)
+def _columns(training: TrainingData, part: Block, terms: list[Term], modes: Tensor) -> Tensor:
+    """Return each term times each parameter, in the given modes, as (time, q x term, mode)."""
+    spectral, values = training.spectral, Products(training.spectral, terms)(part.u)
     one = (modes == 0).to(part.u.dtype).expand(len(part.t), -1)
     spectra = [spectral.to_spectrum(values(j)).flatten(1)[:, modes] if term else one for j, term in enumerate(terms)]
     return (part.theta[:, :, None, None] * torch.stack(spectra, 1)[:, None]).flatten(1, 2)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..integrate.options import checked_times
 from ..integrate.signal import Signal
+from ..integrate.step_control import checked_times
 from ..model.base import Model
 from ..tensors import block_rows
 

@@ -45,7 +45,7 @@ def with_gradients(system: System, y0: Tensor, solution: Solution, mesh: Mesh, e
 
 
 def outruns_modes(system: System, t: Tensor, mesh: Mesh) -> Tensor:
-    """(member,): whether the longest explicit step is too long for the Jacobian's fastest mode.
+    """Return for each member whether the longest explicit step is too long for the Jacobian's fastest mode.
 
     A mode that is at rest does not limit the steps, so the solution is right, but its derivatives are not.
     """
@@ -77,7 +77,7 @@ class _Linearised(ABC):
 
     @abstractmethod
     def _prepare(self, h: Tensor, jacobians: Tensor) -> tuple[Tensor, ...]:
-        """From (step, member, 1, 1) and (step, member, stage, state, state), what the next two need of each step."""
+        """Return what `_push` and `_pull` need of each step, from its size and its stages' Jacobians."""
 
     @abstractmethod
     def _push(self, start: Tensor, slopes: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,7 +136,7 @@ class _RadauSteps(_Linearised):
     """The stages are Y = y + h A f(Y), and the increments Y - y."""
 
     def _prepare(self, h: Tensor, jacobians: Tensor) -> tuple[Tensor, ...]:
-        """h A, and the LU factors of the transpose of I - h (A x J)."""
+        """Return h A, and the LU factors of the transpose of I - h (A x J)."""
         ha = h * h.new_tensor(tableau.A)
         # As (step, member, stage, row, stage, column). In this order the transpose is in LAPACK's layout already.
         jacobians, factors = jacobians.transpose(2, 3).contiguous(), -ha.contiguous()

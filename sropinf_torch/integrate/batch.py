@@ -15,12 +15,11 @@ import torch
 from torch import Tensor
 
 from ..autodiff import is_tracked
-from .options import Options
-from .solution import Mesh, Solution, Status
+from .solution import RUNNING, Mesh, Solution, Status
+from .step_control import StepControl
 from .system import System
 from .tableau import EPSILON, GROWTH
 
-_RUNNING = -1
 _LOG_LENGTH, _LOG_VALUES = 32, 2**22  # the most attempts, and values of theirs, whose outputs wait to be written
 
 
@@ -28,7 +27,7 @@ class _Untraced(Exception):
     """A derivative is being taken through the right-hand side, but the steps are not being recorded."""
 
 
-class Members:
+class ActiveMembers:
     """The members still being advanced, as tensors whose first dimension counts them. Each method adds its own.
 
     A number per member is (member, 1, 1) and a state is (member, 1, state), so that they broadcast as they are.
@@ -58,7 +57,7 @@ def norm(x: Tensor, dim: int | tuple[int, ...] = -1) -> Tensor:
 
 
 def dense_shares(s: Tensor, dense: Tensor) -> Tensor:
-    """(..., stage): the increments' shares in the output at the fractions `s` of a step."""
+    """Return the increments' weights (..., stage) in the output at the fractions `s` of a step."""
     return s[..., None] ** torch.arange(1, len(dense) + 1, device=s.device) @ dense
 
 
@@ -68,9 +67,9 @@ class Batch(ABC):
     DENSE: np.ndarray  # from increments to the coefficients of s, s^2, ...
     STAGES: np.ndarray  # from increments to the stages, less y
 
-    def __init__(self, system: System, y0: Tensor, t: Tensor, options: Options, record: bool) -> None:
-        self.system, self.options, self.dense = system, options, y0.new_tensor(self.DENSE)
-        self.atol, self.rtol = (math.sqrt(y0.shape[1]) * x for x in (options.atol, options.rtol))
+    def __init__(self, system: System, y0: Tensor, t: Tensor, control: StepControl, record: bool) -> None:
+        self.system, self.control, self.dense = system, control, y0.new_tensor(self.DENSE)
+        self.atol, self.rtol = (math.sqrt(y0.shape[1]) * x for x in (control.atol, control.rtol))
         self.log: list[Attempt] = []
         self.record: list[tuple[Tensor, ...]] | None = [] if record else None
         self.m = m = self._start(y0.detach()[:, None], t.expand(len(y0), -1))
@@ -88,14 +87,14 @@ class Batch(ABC):
 
     @classmethod
     def solve(
-        cls, system: System, y0: Tensor, t: Tensor, options: Options, record: bool, **settings: float
+        cls, system: System, y0: Tensor, t: Tensor, control: StepControl, record: bool, **settings: float
     ) -> tuple[Solution, Mesh | None]:
-        """Also returns the steps taken, with `record` or if the right-hand side turns out to be tracked."""
+        """Return the solution, and the steps taken if `record` is set or the right-hand side needs gradients."""
         if not record:  # gradients stay on, since a right-hand side may turn to a tracked tensor at any time
             with suppress(_Untraced):
-                return cls(system, y0, t, options, False, **settings).run()
+                return cls(system, y0, t, control, False, **settings).run()
         with torch.no_grad():
-            return cls(system, y0, t, options, True, **settings).run()
+            return cls(system, y0, t, control, True, **settings).run()
 
     def run(self) -> tuple[Solution, Mesh | None]:
         while running := self._synchronise():
@@ -120,28 +119,28 @@ class Batch(ABC):
         return slopes
 
     def _tolerance(self, size: Tensor) -> Tensor:
-        """Scaled so that a `norm` in these units is the root mean square in tolerances."""
+        """Return atol + rtol size, scaled so that the `norm` of an error over it is a root mean square."""
         return torch.addcmul(self.atol, self.rtol, size)
 
     def _largest(self, y: Tensor) -> Tensor:
         """The largest amplitude; shifts do not count."""
-        return (y * (self.options.rtol > 0)).abs().amax(2, keepdim=True)
+        return (y * (self.control.rtol > 0)).abs().amax(2, keepdim=True)
 
-    def _start(self, y: Tensor, t: Tensor) -> Members:
-        options, outputs = self.options, (t - t[:, :1]).contiguous()
+    def _start(self, y: Tensor, t: Tensor) -> ActiveMembers:
+        control, outputs = self.control, (t - t[:, :1]).contiguous()
         end, f, scale = outputs[:, -1:, None], self._rhs(t[:, :1], y), self._tolerance(y.abs())
-        h = 0.01 * norm(y * (options.rtol > 0) / scale).clamp(min=1.0) / norm(f / scale)
-        h, zeros = torch.fmin(h, 1e-3 * end).clamp(options.min_step, options.max_step), torch.zeros_like(end)
-        status, final = zeros.long().masked_fill(end > 0, _RUNNING), h * (1 + 1e-8) >= end
+        h = 0.01 * norm(y * (control.rtol > 0) / scale).clamp(min=1.0) / norm(f / scale)
+        h, zeros = torch.fmin(h, 1e-3 * end).clamp(control.min_step, control.max_step), torch.zeros_like(end)
+        status, final = zeros.long().masked_fill(end > 0, RUNNING), h * (1 + 1e-8) >= end
         status = status.masked_fill(~(y + f).isfinite().all(2, keepdim=True), Status.DIVERGED)
-        return Members(
+        return ActiveMembers(
             index=torch.arange(len(y), device=y.device),  # the place in the whole batch
             origin=t[:, :1, None],  # the first time; the others count from it
             outputs=outputs,
             end=end,
             least_h=1e-30 * end,
             status=status,
-            running=status == _RUNNING,
+            running=status == RUNNING,
             t=zeros,
             y=y,
             f=f,
@@ -155,21 +154,21 @@ class Batch(ABC):
 
     def _conclude(self, judged: Tensor, good: Tensor, y: Tensor, f: Tensor, z: Tensor, proposed: Tensor) -> Attempt:
         """Move the `good` members to y and f, and give the `judged` ones a status. The others must propose m.h."""
-        m, options = self.m, self.options
-        accept = good & (y.abs() <= options.bound).all(2, keepdim=True)
+        m, control = self.m, self.control
+        accept = good & (y.abs() <= control.bound).all(2, keepdim=True)
         attempt, finished = Attempt(accept, m.steps, m.t, m.h, m.y, z), accept & m.final
         m.t = torch.where(finished, m.end, torch.where(accept, m.t + m.h, m.t))
         m.y, m.f = torch.where(accept, y, m.y), torch.where(accept, f, m.f)
         m.steps, m.attempts = m.steps + accept, m.attempts + judged
         m.rejected = torch.where(judged, ~accept, m.rejected)
-        proposed, left = proposed.clamp(max=options.max_step), m.end - m.t
+        proposed, left = proposed.clamp(max=control.max_step), m.end - m.t
         stalled = proposed < torch.add(m.least_h, m.t, alpha=8 * EPSILON)
-        if options.min_step:  # a short first or last step is no failure, nor is one that is growing
-            stalled = stalled | ((proposed < m.h.clamp(max=options.min_step)) & (m.t > 0) & (left > options.min_step))
-        status = m.status.masked_fill(m.attempts >= options.max_steps, Status.OUT_OF_STEPS)
+        if control.min_step:  # a short first or last step is no failure, nor is one that is growing
+            stalled = stalled | ((proposed < m.h.clamp(max=control.min_step)) & (m.t > 0) & (left > control.min_step))
+        status = m.status.masked_fill(m.attempts >= control.max_steps, Status.OUT_OF_STEPS)
         status = status.masked_fill(stalled, Status.STALLED).masked_fill(good ^ accept, Status.DIVERGED)
         m.status = torch.where(judged, status.masked_fill(finished, Status.SUCCESS), m.status)
-        m.running, m.final = m.status == _RUNNING, torch.add(m.t, proposed, alpha=1 + 1e-8) >= m.end
+        m.running, m.final = m.status == RUNNING, torch.add(m.t, proposed, alpha=1 + 1e-8) >= m.end
         m.h = torch.where(m.running, torch.where(m.final, left, proposed), m.h)
         return attempt
 
@@ -186,7 +185,7 @@ class Batch(ABC):
         result.status[m.index], result.steps[m.index] = (x.flatten() for x in self._outcome())
         result.failed_at[m.index] = torch.where(m.status > 0, m.origin + m.t, math.nan).flatten()
         keep = m.running.nonzero()[:, 0]
-        self.m = Members(**{name: value[keep] for name, value in vars(m).items()})
+        self.m = ActiveMembers(**{name: value[keep] for name, value in vars(m).items()})
         self.system = self.system.select(keep)
 
     def _write_outputs(self) -> None:

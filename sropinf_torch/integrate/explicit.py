@@ -7,21 +7,23 @@ from torch import Tensor
 
 from . import tsitouras as rk
 from .batch import Attempt, Batch, norm
-from .options import Options
 from .solution import Status, left_to_radau
+from .step_control import StepControl
 from .system import System
 
 
 class Explicit(Batch):
-    """`reach` is 0, or for the method auto `radau_reach`: members that prove stiff then stall, and keep no steps."""
+    """For the method auto, `radau_move` is `typical_radau_move`, and members that prove stiff stall. Else it is 0."""
 
     DENSE, STAGES = rk.DENSE, rk.A
 
-    def __init__(self, system: System, y0: Tensor, t: Tensor, options: Options, record: bool, reach: float) -> None:
-        super().__init__(system, y0, t, options, record)
-        self.reach, self.nodes, self.measures = reach, y0.new_tensor(rk.NODES[:, None]), y0.new_tensor(rk.MEASURES)
+    def __init__(
+        self, system: System, y0: Tensor, t: Tensor, control: StepControl, record: bool, radau_move: float
+    ) -> None:
+        super().__init__(system, y0, t, control, record)
+        self.nodes, self.measures = y0.new_tensor(rk.NODES[:, None]), y0.new_tensor(rk.MEASURES)
         self.rows = [y0.new_tensor(rk.A[stage, :stage]) for stage in range(1, rk.STAGES)]
-        self.m.last_error, self.m.stiff = torch.ones_like(self.m.h), self.m.steps
+        self.radau_move, self.m.last_error, self.m.stiff = radau_move, torch.ones_like(self.m.h), self.m.steps
 
     def attempt(self) -> Attempt:
         m, h = self.m, self.m.h
@@ -39,16 +41,17 @@ class Explicit(Batch):
         factor = torch.where(m.rejected, factor.clamp(max=1.0), factor).clamp(rk.MIN_FACTOR, rk.MAX_FACTOR)
         attempt = self._conclude(m.running, m.running & (error <= 1), y, f, z[:, :, 0].transpose(0, 1), h * factor)
         m.last_error = torch.where(attempt.accepted, error.clamp(min=rk.LEAST_ERROR), m.last_error)
-        if self.reach:
+        if self.radau_move:
             equal = rk.COST * h  # the step at which Radau would cost the same
-            pays = (move < self.reach / rk.COST) & (equal < self.options.max_step) & (equal * m.steps < m.end - m.t)
-            stiff = torch.where(pays & (slope_gap > rk.HELD * gap), m.stiff + 1, m.stiff - 1).clamp(min=0)
+            pays = (move < self.radau_move / rk.COST) & (equal < self.control.max_step)
+            pays &= (equal * m.steps < m.end - m.t) & (slope_gap > rk.HELD * gap)
+            stiff = torch.where(pays, m.stiff + 1, m.stiff - 1).clamp(min=0)
             m.stiff = torch.where(attempt.accepted, stiff, m.stiff)
             stopped = m.stiff >= rk.PATIENCE
             m.status, m.running = m.status.masked_fill(stopped, Status.STALLED), m.running & ~stopped
         return attempt
 
     def _outcome(self) -> tuple[Tensor, Tensor]:
-        if self.reach:
+        if self.radau_move:
             return self.m.status, self.m.steps.masked_fill(left_to_radau(self.m.status), 0)
         return super()._outcome()

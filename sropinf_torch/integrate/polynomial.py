@@ -81,7 +81,7 @@ class PolynomialSystem:
         return (features.T.unflatten(0, t.shape) @ weights.flatten(1, 2)[self.owner]).flatten(0, 1).T
 
     def _moved(self, a: Tensor) -> Tensor:
-        """(shift, state, point)"""
+        """Return the transport terms C_k a, as (shift, state, point)."""
         return torch.bmm(self.transport.mT, a.expand(self.transport.shape[0], -1, -1))
 
     def _transported(self, polynomial: Tensor, moved: Tensor, push: Tensor | None = None) -> Tensor:

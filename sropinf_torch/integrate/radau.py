@@ -12,12 +12,12 @@ from torch import Tensor
 
 from . import tableau as rk
 from .batch import Attempt, Batch, norm
-from .options import Options
+from .step_control import StepControl
 from .system import System
 
 
 def _mixture() -> np.ndarray:
-    """(3, 9): a Newton correction, from each stage's residual times each of the three parts of `m.inverses`."""
+    """Return the (3, 9) matrix that makes a Newton correction of the residuals times each of `m.inverses`."""
     (real, re, im), (to_real, to_re, to_im) = rk.SPLIT, rk.JOIN.T[..., None]
     return np.stack([to_real * real, to_re * re + to_im * im, to_im * re - to_re * im], 2).reshape(3, 9)
 
@@ -25,8 +25,8 @@ def _mixture() -> np.ndarray:
 class Radau(Batch):
     DENSE, STAGES = rk.DENSE, np.eye(3)
 
-    def __init__(self, system: System, y0: Tensor, t: Tensor, options: Options, record: bool) -> None:
-        super().__init__(system, y0, t, options, record)
+    def __init__(self, system: System, y0: Tensor, t: Tensor, control: StepControl, record: bool) -> None:
+        super().__init__(system, y0, t, control, record)
         ends = np.stack([rk.ERROR, rk.A_INVERSE[2]])  # times Z / h: the error less f, and the slope at the end
         self.nodes, self.a_inverse, self.ends, self.mixture, self.counts = (
             y0.new_tensor(x) for x in (rk.NODES[:, None], rk.A_INVERSE, ends, _mixture(), [1, 2, 3])
@@ -44,7 +44,7 @@ class Radau(Batch):
         m.inverses = y0.new_zeros(count, size, 3 * size)
 
     def _synchronise(self) -> int:
-        """Also renew the inverses that the next attempt needs."""
+        """Renew the inverses that the next attempt needs, and return how many members are running."""
         m = self.m
         running, stale = torch.cat([m.running, m.stale], 1).sum((0, 2)).tolist()
         if stale:
@@ -82,7 +82,7 @@ class Radau(Batch):
         return attempt
 
     def _newton(self, scale: Tensor) -> tuple[Tensor, ...]:
-        """Where the iteration stopped: its increments, that it did, its success, spare iterations and rate."""
+        """Return the increments, whether the iteration ended, whether it converged, its spare rounds and rate."""
         m, tolerance = self.m, math.sqrt(3) * rk.NEWTON_TOLERANCE  # the norm is over three stages
         times, coupling = torch.addcmul(m.origin + m.t, m.h, self.nodes)[..., 0], self.a_inverse / m.h
         mixture, iterates, changes = self.mixture.expand(len(times), -1, -1), [], []

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..autodiff import check_unbatched
 from ..errors import InputError
 from ..tensors import Array, Device, as_tensor
-from .options import checked_times
+from .step_control import checked_times
 
 
 class Signal:
@@ -92,7 +92,7 @@ def cut_windows(signal: Signal, members: Tensor, index: Tensor) -> Signal:
 
 
 def map_values(signal: Signal, function: Callable[[Tensor], Tensor], device: Device) -> Signal:
-    """The signal through `function` of its samples, on `device`."""
+    """Return the signal whose samples are `function` of these, on `device`."""
     return Signal(signal.t.to(device), function(signal.values.to(device)), signal.smooth)
 
 
@@ -104,7 +104,7 @@ def covers(signal: Signal, t: Tensor) -> bool:
 
 
 def longest_safe_step(signal: Signal) -> float:
-    """A longer step could pass over a pulse of one sample without seeing it."""
+    """Return twice the usual gap between samples. A longer step could pass over a pulse without seeing it."""
     gaps = torch.diff(signal.t)
     return 2 * float(gaps[gaps > 0].median())
 

@@ -5,6 +5,8 @@ from enum import IntEnum
 
 from torch import Tensor
 
+RUNNING = -1  # the status, inside a solver, of a member that has not ended
+
 
 class Status(IntEnum):
     """How a member ended. `Status(code).message` says it in words."""

@@ -1,4 +1,4 @@
-"""The way in to the solvers."""
+"""`solve` for users' ODEs, and `integrate`, which chooses the solver and its back end."""
 
 from dataclasses import replace
 from functools import partial
@@ -9,20 +9,20 @@ from torch import Tensor
 
 from ..autodiff import check_unbatched, in_transform, is_tracked, transform_order
 from ..errors import InputError
+from ..kernels import numba_works
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..tensors import Array, as_tensor
 from .adjoint import outruns_modes, with_gradients
-from .compiled import numba_works
 from .diffeq import diffeq
 from .explicit import Explicit
 from .methods import FIXED, METHODS, OWN
-from .options import MAX_STEPS, Options, checked_times
 from .polynomial import PolynomialSystem
 from .radau import Radau
 from .signal import Signal, longest_safe_step
 from .solution import Solution, Status, left_to_radau
+from .step_control import MAX_STEPS, StepControl, checked_times
 from .system import Function, FunctionSystem, System
-from .tsitouras import radau_reach
+from .tsitouras import typical_radau_move
 
 
 def solve(
@@ -62,15 +62,15 @@ def solve(
     check_unbatched(t)
     backward = bool(t.ndim and (torch.diff(t) < 0).any())
     t = checked_times(-t if backward else t, len(y0), y0.device)
-    options = Options.checked(y0, rtol, atol, min_step, max_step, max_steps)
+    control = StepControl.checked(y0, rtol, atol, min_step, max_step, max_steps)
     rows, rest = t.expand(len(y0), -1), y0.detach().nan_to_num(1.0, 1.0, 1.0)
-    system = FunctionSystem(rhs, jacobian, rows[:, :1], rows[:, -1:], rest, options.atol / options.rtol, backward)
-    solution = integrate(system, y0, t, options, method)
+    system = FunctionSystem(rhs, jacobian, rows[:, :1], rows[:, -1:], rest, control.atol / control.rtol, backward)
+    solution = integrate(system, y0, t, control, method)
     return replace(solution, t=-t, failed_at=-solution.failed_at) if backward else solution
 
 
 def integrate(
-    system: System, y0: Tensor, t: Tensor, options: Options, method: str = "radau", backend: str = "auto"
+    system: System, y0: Tensor, t: Tensor, control: StepControl, method: str = "radau", backend: str = "auto"
 ) -> Solution:
     """Run a checked problem with the method and back end named, keeping gradients if any are asked for."""
     if method not in METHODS:
@@ -84,36 +84,36 @@ def integrate(
     shape = (len(y0), t.shape[-1], y0.shape[1])
     check_size(shape, "the solution", "integrate fewer members or times at once", MAX_RESULT_VALUES)
     if isinstance(system, PolynomialSystem) and isinstance(system.theta, Signal) and method not in FIXED:
-        options = replace(options, max_step=min(options.max_step, longest_safe_step(system.theta)))
+        control = replace(control, max_step=min(control.max_step, longest_safe_step(system.theta)))
     inputs = (y0, *system.tensors) if isinstance(system, PolynomialSystem) else (y0,)
     check_unbatched(*inputs)
     if method not in OWN:
-        return diffeq(system, y0, t, options, method)
+        return diffeq(system, y0, t, control, method)
     compilable = backend != "torch" and y0.device.type == "cpu" and not in_transform()
     compiled = compilable and isinstance(system, PolynomialSystem) and numba_works()
     traced = transform_order() > 0 or any(map(is_tracked, inputs))
-    solution = _run(method, system, y0, t, options, compiled, traced)
+    solution = _run(method, system, y0, t, control, compiled, traced)
     if method != "auto" or not len(rows := left_to_radau(solution.status).nonzero()[:, 0]):
         return solution
     # Radau starts again from the first time, so that each member's result is wholly one method's.
-    stiff = _run("radau", system.select(rows), y0[rows], t if t.ndim == 1 else t[rows], options, compiled, traced)
+    stiff = _run("radau", system.select(rows), y0[rows], t if t.ndim == 1 else t[rows], control, compiled, traced)
     names = ("y", "status", "failed_at", "steps")
     return Solution(t, *(getattr(solution, name).index_copy(0, rows, getattr(stiff, name)) for name in names))
 
 
 def _run(
-    method: str, system: System, y0: Tensor, t: Tensor, options: Options, compiled: bool, traced: bool
+    method: str, system: System, y0: Tensor, t: Tensor, control: StepControl, compiled: bool, traced: bool
 ) -> Solution:
-    """One pass of one of our methods. That of auto is the explicit one, watching for stiffness."""
-    reach = radau_reach(float(options.rtol.max())) if method == "auto" else 0.0
+    """Integrate once with radau or tsit5. For auto it is tsit5, which gives up on the members that prove stiff."""
+    move = typical_radau_move(float(control.rtol.max())) if method == "auto" else 0.0
     solver: Any
     if compiled:
         from .compiled import driver  # Numba is slow to import
 
-        solver = driver.radau_compiled if method == "radau" else partial(driver.explicit_compiled, reach=reach)
+        solver = driver.radau_compiled if method == "radau" else partial(driver.explicit_compiled, radau_move=move)
     else:
-        solver = Radau.solve if method == "radau" else partial(Explicit.solve, reach=reach)
-    solution, mesh = solver(system, y0, t, options, traced)
+        solver = Radau.solve if method == "radau" else partial(Explicit.solve, radau_move=move)
+    solution, mesh = solver(system, y0, t, control, traced)
     if mesh is None:
         return solution
     if method == "auto":

@@ -56,6 +56,6 @@ PATIENCE = 15  # a member is stiff once its stiff steps lead the others by this 
 RESOLVED = 2.5  # derivatives need h |eigenvalue| below this; stability ends at 3.5
 
 
-def radau_reach(rtol: float) -> float:
-    """About how many tolerances a step of Radau moves. Its estimate's order gives the power; the factor is measured."""
+def typical_radau_move(rtol: float) -> float:
+    """Return how far a step of Radau moves, in tolerances. Its order gives the power, and the factor is measured."""
     return 2.5 * rtol**-0.75

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ..autodiff import in_transform, is_tracked
 from ..errors import InputError
-from ..integrate.options import checked_times
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution
+from ..integrate.step_control import checked_times
 from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, write_record
 from ..schemas import checked

@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..space.grid import Grid, Length
 from ..space.snapshots import Snapshots
 from ..tensors import Array, Device, as_tensor, moved, resolve_device, whole
-from .simulate import Parts, simulate
+from .simulate import SplitPDE, simulate
 from .spectral import Spectral
 
 
@@ -83,12 +83,12 @@ class PDE:
     def rhs(self, u: Array, parameters: Mapping[str, Array] | None = None) -> Tensor:
         """du/dt at fields (..., [field,] *space). A parameter is a number, or has the leading shape of `u`."""
         u = self._checked(u)
-        parts, leading = self._parts(u.device), u.shape[: u.ndim - len(self._shape)]
+        split, leading = self._split(u.device), u.shape[: u.ndim - len(self._shape)]
         given = {name: as_tensor(value, name, u.device) for name, value in (parameters or {}).items()}
-        values = parts.keywords({name: value.expand(leading).reshape(-1) for name, value in given.items()})
-        u_hat = parts.spectral.forward(u.reshape(-1, *self._shape))
-        rate = parts.linear(**values) * u_hat + parts.nonlinear(u_hat, **values)
-        return parts.spectral.backward(rate).reshape(u.shape)
+        values = split.keywords({name: value.expand(leading).reshape(-1) for name, value in given.items()})
+        u_hat = split.spectral.forward(u.reshape(-1, *self._shape))
+        rate = split.linear(**values) * u_hat + split.nonlinear(u_hat, **values)
+        return split.spectral.backward(rate).reshape(u.shape)
 
     def simulate(
         self,
@@ -111,7 +111,7 @@ class PDE:
         u0 = self._checked(u0)
         if u0.ndim > len(self._shape) + 1:
             raise InputError(f"u0 has shape {tuple(u0.shape)}; expected {self._shape} or one of those per member")
-        return simulate(self._parts(u0.device), u0.reshape(-1, *self._shape), t, dt, parameters or {}, progress)
+        return simulate(self._split(u0.device), u0.reshape(-1, *self._shape), t, dt, parameters or {}, progress)
 
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
@@ -139,10 +139,10 @@ class PDE:
         values = {name: self.k.new_full((), value) for name, value in self.parameters.items()}
         return values | {name: value.reshape(-1, *[1] * len(self._shape)) for name, value in per_member.items()}
 
-    def _parts(self, device: Device) -> Parts:
+    def _split(self, device: Device) -> SplitPDE:
         pde: PDE = self.to(device)
         functions = pde._keywords, pde.linear, pde.nonlinear, pde.rhs
-        return Parts(pde.grid, pde.fields, pde._spectral, *functions, pde._flux_of_square())
+        return SplitPDE(pde.grid, pde.fields, pde._spectral, *functions, pde._flux_of_square())
 
     def _flux_of_square(self) -> Tensor | None:
         return None

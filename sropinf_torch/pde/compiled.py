@@ -7,10 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..integrate.compiled.launch import Launcher, aligned
-from ..integrate.compiled.simd import LANES, address, ahead, load, store
-from . import fft, stepper
-from .fft import PAIR, by_lanes, fold, get, put, roots_of, to_folded, to_values
+from ..kernels.fft import PAIR, by_lanes, fold, get, put, roots_of, to_folded, to_values
+from ..kernels.launch import Launcher, aligned
+from ..kernels.simd import LANES, address, ahead, load, store
 from .stepper import A
 
 
@@ -45,11 +44,11 @@ def _run(
                 put(u, k, pr * ur - pi * ui + fr * nr - fi * ni, pr * ui + pi * ur + fr * ni + fi * nr)
 
 
-_launch = Launcher(_run, "full-order stepper", stepper.__file__, fft.__file__)
+_launch = Launcher(_run, "full-order stepper")
 
 
 class Stepper:
-    """Each stage is its factors, as (member, mode), of the spectra of u and of u^2."""
+    """Advances spectra. Each stage is given as the factors (member, mode) of the spectra of u and of u^2."""
 
     def __init__(self, stages: Sequence[tuple[Tensor, Tensor]]) -> None:
         members, modes = stages[0][0].shape

@@ -16,7 +16,7 @@ _REMEDY = "detach it, or for derivatives pass it among the parameters of pde.rhs
 
 
 class KuramotoSivashinsky(PDE):
-    """u_t = -u u_x - u_xx - nu u_xxxx (equation 34).
+    """u_t = -u u_x - u_xx - nu u_xxxx.
 
     At nu = 4/87 on a period of 2 pi it settles on a beating, travelling wave; dt = 1e-3 suits it.
     """
@@ -40,7 +40,7 @@ class KuramotoSivashinsky(PDE):
 
 
 class AdvectionDiffusion(PDE):
-    """u_t + v . grad u = nu laplacian u (equation 26), in one dimension or, with a pair of velocities, two.
+    """u_t + v . grad u = nu laplacian u, in one dimension or, with a pair of velocities, two.
 
     Its parameters are `nu` and `v`, or `nu`, `vx` and `vy`.
     """

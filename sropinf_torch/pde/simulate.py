@@ -12,8 +12,8 @@ from torch import Tensor
 
 from ..autodiff import check_constant, in_transform
 from ..errors import InputError
-from ..integrate.compiled import numba_works
 from ..integrate.signal import Signal, covers, map_values
+from ..kernels import numba_works
 from ..limits import check_size
 from ..space.grid import Grid
 from ..space.snapshots import Snapshots
@@ -25,7 +25,7 @@ _BURSTS = 1000, 20  # steps between checks for a blow-up: on a line, and where `
 
 
 @dataclass(frozen=True)
-class Parts:
+class SplitPDE:
     """What the stepper needs of a PDE. `linear` and `nonlinear` take the parameters that `keywords` makes."""
 
     grid: Grid
@@ -39,7 +39,7 @@ class Parts:
 
 
 def simulate(
-    pde: Parts,
+    pde: SplitPDE,
     u0: Tensor,
     t: Array,
     dt: float,
@@ -57,7 +57,7 @@ def simulate(
     check_size((len(u0), len(t), *u0.shape[1:]), "the simulation", "simulate fewer members or times at once")
     _check_no_derivatives(pde, u0, t, given)
     with torch.no_grad():
-        u = _march(pde, u0, t.tolist(), dt, given, progress)
+        u = _snapshots(pde, u0, t.tolist(), dt, given, progress)
         sampled = {name: _sample(value, t).expand(len(u), -1) for name, value in given.items()}
         dudt = torch.stack([pde.rhs(u[:, i], {n: v[:, i] for n, v in sampled.items()}) for i in range(len(t))], 1)
     values = torch.stack(list(sampled.values()), -1) if sampled else None
@@ -66,7 +66,7 @@ def simulate(
     return Snapshots(u, t, None, dudt, values, grid=pde.grid, field_names=pde.fields, parameter_names=list(given))
 
 
-def _check_no_derivatives(pde: Parts, u0: Tensor, t: Tensor, given: Mapping[str, Tensor | Signal]) -> None:
+def _check_no_derivatives(pde: SplitPDE, u0: Tensor, t: Tensor, given: Mapping[str, Tensor | Signal]) -> None:
     remedy = "detach it or use torch.no_grad(), or for derivatives give pde.rhs to solve"
     for name, value in {"u0": u0, "t": t, **given}.items():
         check_constant(value.values if isinstance(value, Signal) else value, f"{name} through simulate", remedy)
@@ -89,8 +89,8 @@ def _sample(value: Tensor | Signal, t: Tensor) -> Tensor:
     return value(t)[..., 0] if isinstance(value, Signal) else value[:, None].expand(-1, len(t))
 
 
-def _march(
-    pde: Parts,
+def _snapshots(
+    pde: SplitPDE,
     u0: Tensor,
     times: list[float],
     dt: float,
@@ -124,15 +124,15 @@ def _check_finite(u_hat: Tensor, problem: str) -> None:
         raise InputError(f"member {int(sound.int().argmin())} of the simulation {problem}")
 
 
-def _stage(pde: Parts, index: int, dt: float, linear: Mapping, nonlinear: Mapping) -> stepper.Stage:
+def _stage(pde: SplitPDE, index: int, dt: float, linear: Mapping, nonlinear: Mapping) -> stepper.Stage:
     symbol = as_tensor(pde.linear(**pde.keywords(linear)), "linear()", pde.grid.device, allow_complex=True)
     of_u, of_q, function = stepper.stage(index, dt, symbol, partial(pde.nonlinear, **pde.keywords(nonlinear)))
     # Complex factors spare a conversion in every product.
     return of_u.to(torch.complex128), (of_q * pde.spectral.resolved).to(torch.complex128), function
 
 
-def _stepper(pde: Parts, like: Tensor, dt: float, given: Mapping) -> Callable[[Tensor, float, int], Tensor]:
-    """advance(u_hat, start, steps), for constant parameters."""
+def _stepper(pde: SplitPDE, like: Tensor, dt: float, given: Mapping) -> Callable[[Tensor, float, int], Tensor]:
+    """Return the function advance(u_hat, start, steps), for constant parameters."""
     stages = [_stage(pde, index, dt, given, given) for index in range(3)]
     flux, points = pde.flux, pde.grid.shape[0]
     compilable = like.device.type == "cpu" and points >= 8 and points.bit_count() == 1
@@ -149,7 +149,7 @@ def _stepper(pde: Parts, like: Tensor, dt: float, given: Mapping) -> Callable[[T
     return advance
 
 
-def _advance_with_inputs(pde: Parts, dt: float, given: Mapping, u_hat: Tensor, start: float, steps: int) -> Tensor:
+def _advance_with_inputs(pde: SplitPDE, dt: float, given: Mapping, u_hat: Tensor, start: float, steps: int) -> Tensor:
     """The explicit part sees the inputs at the start of each stage, and the implicit part at its middle."""
     counts = torch.arange(steps, dtype=torch.float64, device=u_hat.device)
     starts = start + dt * (counts[:, None] + counts.new_tensor(stepper.STARTS))

@@ -13,11 +13,11 @@ from torch import Tensor, nn
 from ..errors import InputError, warn
 from ..integrate.iterate import iterate
 from ..integrate.monomials import monomial_count, monomial_table
-from ..integrate.options import MAX_STEPS, Options
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution, Status
 from ..integrate.solve import integrate
+from ..integrate.step_control import MAX_STEPS, StepControl
 from ..model.base import Model
 from ..model.inputs import parameter_terms
 from ..model.reports import entries_of
@@ -259,14 +259,14 @@ def solver_options(
     max_step: float | None = None,
     max_steps: int = MAX_STEPS,
     bound: float = 1e6,
-) -> Options:
+) -> StepControl:
     """Tolerances for a basis's states. A member has diverged at `bound` times the training amplitude."""
     rank, rtol = basis.rank, positive(rtol, "rtol")
     atol = 1e-3 * rtol * basis.amplitude if atol is None else positive(atol, "atol")
     # Against |c|, a shift's error would depend on where the field starts, and so would the whole forecast.
     radians = basis.template.wavelengths() / (2 * math.pi)
     absolute = torch.cat([radians.new_full((rank,), atol), rtol * radians])
-    options = Options.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
+    options = StepControl.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
     amplitudes = torch.arange(len(absolute), device=absolute.device) < rank
     limit = torch.where(amplitudes, bound * basis.amplitude, options.bound)
     return replace(options, rtol=options.rtol * amplitudes, bound=limit)

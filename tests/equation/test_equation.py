@@ -151,7 +151,7 @@ def test_the_compiled_solver_matches_pytorch(points, monkeypatch):
     starts, nu = sr.perturb(start, pde.grid, 11, 0.2), np.linspace(0.1, 0.3, 11)
     starts[3] = torch.nan
     compiled = equation.predict(starts, [0, 0.2, 0.2, 1], nu)
-    monkeypatch.setattr("sropinf_torch.equation.march.numba_works", lambda: False)
+    monkeypatch.setattr("sropinf_torch.equation.adaptive.numba_works", lambda: False)
     plain = equation.predict(starts, [0, 0.2, 0.2, 1], nu)
     assert compiled.status.tolist() == plain.status.tolist() == [0, 0, 0, 1] + [0] * 7
     toys.close(compiled.u.nan_to_num(), plain.u.nan_to_num(), 1e-10)
@@ -162,7 +162,7 @@ def test_the_compiled_solver_matches_pytorch(points, monkeypatch):
 def test_a_plane_whose_linear_part_grows_is_forecast_for_long(compiled, monkeypatch):
     pde, start = toys.fronts_2d()
     equation = sr.identify(pde.simulate(start, times(0.5, 21), 0.001), ["u", "u^3", "u_xx", "u_yy"])
-    monkeypatch.setattr("sropinf_torch.equation.march.numba_works", lambda: compiled)
+    monkeypatch.setattr("sropinf_torch.equation.adaptive.numba_works", lambda: compiled)
     forecast = equation.predict(start, [0, 14], rtol=1e-5)
     assert forecast.status.tolist() == [0]
     toys.close(forecast.u[0, -1], pde.simulate(start, [0, 4], 0.02).u[0, -1], 1e-4)

@@ -17,9 +17,9 @@ from toys import close, tensor, times
 import sropinf_torch as sr
 from sropinf_torch.integrate import tableau, tsitouras
 from sropinf_torch.integrate.monomials import monomial_count
-from sropinf_torch.integrate.options import Options
 from sropinf_torch.integrate.polynomial import PolynomialSystem
 from sropinf_torch.integrate.solve import integrate
+from sropinf_torch.integrate.step_control import StepControl
 
 backends = pytest.mark.parametrize("backend", ["numba", "torch"])
 methods = pytest.mark.parametrize("method", ["radau", "tsit5", "auto"])
@@ -50,7 +50,7 @@ def logistic(members):
 
 
 def options(y0, rtol=1e-7, atol=1e-10, min_step=0.0, max_step=None, max_steps=10_000):
-    return Options.checked(y0, rtol, atol, min_step, max_step, max_steps)
+    return StepControl.checked(y0, rtol, atol, min_step, max_step, max_steps)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -256,7 +256,7 @@ def test_threads_do_not_change_the_result(method):
 @pytest.mark.slow
 def test_the_panels_of_the_other_kind_of_processor_match_scipy_too(tmp_path):
     code = (
-        "import sys, pytest; from sropinf_torch.integrate.compiled import simd; "
+        "import sys, pytest; from sropinf_torch.kernels import simd; "
         "simd.PART = {4: 8, 8: 4}[simd.PART]; sys.exit(pytest.main(sys.argv[1:]))"
     )
     names = "test_both_match_scipy_and_each_other", "test_the_explicit_method_matches_scipy_on_both"

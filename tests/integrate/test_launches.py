@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import sropinf_torch as sr
 from sropinf_torch.integrate.explicit import Explicit
-from sropinf_torch.integrate.options import Options
 from sropinf_torch.integrate.radau import Radau
+from sropinf_torch.integrate.step_control import StepControl
 
 pytestmark = pytest.mark.usefixtures("quietly")
 WAITS = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "_linalg_check_errors"}
@@ -49,7 +49,7 @@ def test_a_step_keeps_to_its_budget(problem, method, operations, monkeypatch):
     assert steps <= launches.counts["waits"] <= 2 * steps
 
 
-@pytest.mark.parametrize(("method", "settings"), [(Radau, {}), (Explicit, {"reach": 100.0})])
+@pytest.mark.parametrize(("method", "settings"), [(Radau, {}), (Explicit, {"radau_move": 100.0})])
 def test_every_attempt_is_the_same_sequence_of_operations_and_never_waits(problem, method, settings):
     (model, y0), seen = problem, []
 
@@ -60,6 +60,6 @@ def test_every_attempt_is_the_same_sequence_of_operations_and_never_waits(proble
             seen.append(launches)
             return result
 
-    options = Options.checked(y0, 1e-3, 1e-6, 1e-9, None, 20)
+    options = StepControl.checked(y0, 1e-3, 1e-6, 1e-9, None, 20)
     Watched.solve(model.system(y0.new_ones(1, 1)), y0[:1], y0.new_tensor([0, 1]), options, False, **settings)
     assert len(seen) >= 20 and all(x.shapes == seen[0].shapes and not x.counts["waits"] for x in seen)

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...integrate.compiled.simd import LANES
-from ...pde.fft import by_lanes
+from ...kernels.fft import by_lanes
+from ...kernels.simd import LANES
 from ...pde.spectral import Spectral
 
 
-class Layout:
-    """The Nyquist mode of the last axis, which is zero, is left out.
+class LaneLayout:
+    """Packs spectra into vectors and back. The Nyquist mode of the last axis, which is zero, is left out.
 
     Attributes:
         together: the members that share a vector.
@@ -33,23 +33,23 @@ class Layout:
         self.modes = self.shape[0] * self.along_y // LANES if self.is_plane else resolved
 
     def pack(self, spectra: Tensor) -> np.ndarray:
-        """(member, field, *k) to (group, field x mode, 2, lane)."""
+        """Return spectra (member, field, *k) as (group, field x mode, 2, lane)."""
         spectra = pad(spectra.to(torch.complex128), (0, self.along_y - self.shape[-1]))
         if self.is_plane:
             spectra = spectra.unflatten(3, (-1, LANES)).permute(0, 4, 1, 3, 2).flatten(0, 1)
         return by_lanes(spectra.flatten(1))
 
     def shared(self, spectra: list[Tensor]) -> np.ndarray:
-        """Spectra (*k) that every member uses, as (spectrum, mode, 2, lane)."""
+        """Return spectra (*k) that every member uses, as (spectrum, mode, 2, lane)."""
         rows = [self.pack(spectrum.expand(self.together, 1, *self.shape)) for spectrum in spectra]
         return np.array(rows).reshape(len(rows), self.modes, 2, LANES)
 
     def blank(self, members: int, times: int, fields: int) -> np.ndarray:
-        """Room for each member's own lanes at each time."""
+        """Return an array of NaN that can hold each member's spectra at each time."""
         return np.full((members, times, fields * self.modes * 2 * LANES // self.together), math.nan)
 
     def unpack(self, y: np.ndarray) -> Tensor:
-        """From what `blank` made to (member, time, field, *k)."""
+        """Return an array from `blank` as spectra (member, time, field, *k)."""
         values = torch.from_numpy(y)
         if self.is_plane:
             values = values.unflatten(2, (-1, self.along_y // LANES, self.shape[0], 2, LANES))

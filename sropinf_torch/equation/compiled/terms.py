@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ...integrate.compiled.launch import plain
-from ...integrate.compiled.simd import LANES, Pointer, address, ahead, kernel, load, store, zeros
-from ...pde.fft import PAIR, by_lanes, fold, get, put, roots_of, scramble, to_folded, to_values, unscramble
+from ...kernels.fft import PAIR, by_lanes, fold, get, put, roots_of, scramble, to_folded, to_values, unscramble
+from ...kernels.launch import plain
+from ...kernels.simd import LANES, Pointer, address, ahead, kernel, load, store, zeros
 from ..dynamics import Dynamics
-from .layout import Layout
+from .layout import LaneLayout
 
 
 class Terms(NamedTuple):
@@ -31,13 +31,13 @@ class Terms(NamedTuple):
 
     @property
     def room(self) -> int:
-        """The complex vectors of workspace that `rest` takes."""
+        """The complex vectors of workspace that `explicit_part` takes."""
         count = len(self.sources) + len(self.targets)
         return count * (2 * (self.size + 1) + self.height * self.along_y // LANES)
 
 
-def describe(dynamics: Dynamics, layout: Layout, members: int) -> tuple[Terms, np.ndarray]:
-    """Also the products' weights, (group, product, lane)."""
+def describe(dynamics: Dynamics, layout: LaneLayout, members: int) -> tuple[Terms, np.ndarray]:
+    """Return the nonlinear terms as the kernels read them, and the products' weights (group, product, lane)."""
     operator = dynamics.operator
     formed, shape = operator.products.terms, operator.spectral.shape
     # Points enough that products do not alias, and whole vectors of them.
@@ -67,7 +67,7 @@ def describe(dynamics: Dynamics, layout: Layout, members: int) -> tuple[Terms, n
 
 
 @kernel
-def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+def multiply(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
@@ -75,15 +75,17 @@ def times(a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
 def combine(out: Pointer, base: Pointer, factor: Pointer, a: Pointer, count: int, keep: float) -> None:
     """out = keep base + factor a"""
     for k in range(count):
-        re, im = times(get(factor, k), get(a, k))
+        re, im = multiply(get(factor, k), get(a, k))
         if keep:
             re, im = re + get(base, k)[0], im + get(base, k)[1]
         put(out, k, re, im)
 
 
 @kernel
-def rest(terms: Terms, weights: Pointer, steady: Pointer, u: Pointer, out: Pointer, count: int, work: Pointer) -> None:
-    """`work` starts as zeros. It holds a line for each factor and sum, then their values, then their planes."""
+def explicit_part(
+    terms: Terms, weights: Pointer, steady: Pointer, u: Pointer, out: Pointer, count: int, work: Pointer
+) -> None:
+    """Write N(u) to `out`. `work` starts as zeros, and holds each factor's and sum's line, values and plane."""
     for i in range(0, count * PAIR, LANES):
         store(out, i, load(steady, i, LANES))
     if terms.along_x:
@@ -101,7 +103,7 @@ def rest(terms: Terms, weights: Pointer, steady: Pointer, u: Pointer, out: Point
 
 @kernel
 def _lines(terms: Terms, weights: Pointer, work: Pointer) -> None:
-    """From the factors' spectra along a line to those of the sums."""
+    """Compute the spectra of the sums of products along a line, from those of their factors."""
     size, roots, room, factors = terms.size, address(terms.roots_y), PAIR * (terms.size + 1), len(terms.sources)
     values = ahead(work, (factors + len(terms.targets)) * room)
     total = ahead(values, factors * room)
@@ -132,7 +134,7 @@ def _plane(terms: Terms, weights: Pointer, u: Pointer, out: Pointer, work: Point
         column, by = ahead(columns, PAIR * i * height), ahead(address(terms.symbols), PAIR * i * n)
         own = ahead(u, PAIR * (terms.sources[i // blocks] * blocks + i % blocks) * n)
         for k in range(n):
-            re, im = times(get(by, k), get(own, k))
+            re, im = multiply(get(by, k), get(own, k))
             put(column, k if k < low else k + gap, re, im)
         for k in range(low, low + gap):
             put(column, k, zeros(LANES), zeros(LANES))
@@ -150,13 +152,13 @@ def _plane(terms: Terms, weights: Pointer, u: Pointer, out: Pointer, work: Point
         own = ahead(out, PAIR * (terms.targets[i // blocks] * blocks + i % blocks) * n)
         unscramble(column, height, roots)
         for k in range(n):
-            re, im = times(get(by, k), get(column, k if k < low else k + gap))
+            re, im = multiply(get(by, k), get(column, k if k < low else k + gap))
             put(own, k, re + get(own, k)[0], im + get(own, k)[1])
 
 
 @kernel
 def _transpose(source: Pointer, target: Pointer) -> None:
-    """Of eight complex vectors."""
+    """Transpose eight complex vectors, as an 8 x 8 matrix."""
     for i in range(LANES):
         for j in range(LANES):
             target[PAIR * i + j], target[PAIR * i + LANES + j] = source[PAIR * j + i], source[PAIR * j + LANES + i]
@@ -164,7 +166,7 @@ def _transpose(source: Pointer, target: Pointer) -> None:
 
 @kernel
 def make_real(terms: Terms, u: Pointer, count: int) -> None:
-    """As `Spectral.real`."""
+    """Make the spectra those of real fields, in place, as `Spectral.real` does."""
     for first in range(0, count, terms.modes):
         for k in range((terms.along_x + 1) // 2):
             a, b = PAIR * (first + k), PAIR * (first + -k % terms.along_x)

@@ -9,7 +9,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...equation.evidence import evenly
+from ...equation.training import evenly
 from ...errors import collecting_warnings
 from ...model.base import Model
 from ...numerals import percent

@@ -2,10 +2,10 @@
 
 import math
 
+from ...kernels.simd import Pointer, kernel
 from ..solution import Status
 from ..tableau import EPSILON, GROWTH
 from .records import Limits
-from .simd import Pointer, kernel
 
 SUCCESS, DIVERGED, STALLED, OUT_OF_STEPS = map(int, Status)
 
@@ -22,7 +22,7 @@ def largest(y: Pointer, limits: Limits) -> float:
 
 @kernel
 def first_step(y: Pointer, f: Pointer, limits: Limits, span: float) -> float:
-    """NaN if the start is not finite."""
+    """Return the size of the first step from y with the slope f, or NaN if either is not finite."""
     state, slope = 0.0, 0.0
     for i in range(limits.size):
         if not abs(y[i] + f[i]) < math.inf:
@@ -45,7 +45,7 @@ def escapes(y: Pointer, limits: Limits) -> bool:
 
 @kernel
 def stalls(limits: Limits, proposed: float, h: float, t: float, end: float) -> bool:
-    """A short first or last step is no failure, nor is one that is growing."""
+    """Whether the proposed step is too short to go on. The first, the last and a growing one may be below min_step."""
     short = proposed < limits.min_step and proposed < h and t > 0.0 and end - t > limits.min_step
     return short or proposed < 8 * EPSILON * t + 1e-30 * end
 

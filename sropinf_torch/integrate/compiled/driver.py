@@ -1,4 +1,4 @@
-"""From tensors to the compiled solvers and back."""
+"""Converts tensors to the arrays that the compiled solvers take, and their results to a `Solution`."""
 
 import math
 from collections.abc import Callable
@@ -8,40 +8,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...kernels.launch import aligned, plain
+from ...kernels.simd import LANES
 from ...tensors import to_numpy
 from .. import tsitouras
 from ..monomials import monomial_table
-from ..options import Options
 from ..polynomial import PolynomialSystem
 from ..signal import Signal
 from ..solution import Mesh, Solution, left_to_radau
+from ..step_control import StepControl
 from .entry import run_explicit, run_radau
-from .launch import aligned, plain
-from .records import Problem
-from .simd import LANES
+from .records import Arrays
 
 
 def radau_compiled(
-    system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options, record: bool
+    system: PolynomialSystem, y0: Tensor, t: Tensor, control: StepControl, record: bool
 ) -> tuple[Solution, Mesh | None]:
     """Integrate from y0 (member, state). With `record`, also return the steps taken."""
-    problem = _problem(system, y0, t, options)
-    solution = _solve(run_radau, problem, t)
-    return solution, _mesh(run_radau, problem, solution.steps, 3) if record else None
+    arrays = _arrays(system, y0, t, control)
+    solution = _solve(run_radau, arrays, t)
+    return solution, _mesh(run_radau, arrays, solution.steps, 3) if record else None
 
 
 def explicit_compiled(
-    system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options, record: bool, reach: float
+    system: PolynomialSystem, y0: Tensor, t: Tensor, control: StepControl, record: bool, radau_move: float
 ) -> tuple[Solution, Mesh | None]:
-    """As `radau_compiled`. See `integrate/explicit.py` for `reach`."""
-    problem, run = _problem(system, y0, t, options), partial(run_explicit, reach=reach)
-    solution = _solve(run, problem, t)
-    if reach:
+    """As `radau_compiled`. See `integrate/explicit.py` for `radau_move`."""
+    arrays, run = _arrays(system, y0, t, control), partial(run_explicit, radau_move=radau_move)
+    solution = _solve(run, arrays, t)
+    if radau_move:
         solution.steps[left_to_radau(solution.status)] = 0
-    return solution, _mesh(run, problem, solution.steps, tsitouras.STAGES) if record else None
+    return solution, _mesh(run, arrays, solution.steps, tsitouras.STAGES) if record else None
 
 
-def _problem(system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options) -> Problem:
+def _arrays(system: PolynomialSystem, y0: Tensor, t: Tensor, control: StepControl) -> Arrays:
     count = len(y0)
     times = np.broadcast_to(to_numpy(t), (count, t.shape[-1]))
     origin = times[:, :1]
@@ -51,7 +51,7 @@ def _problem(system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options) 
         samples = to_numpy(signal.last)[:, 0] + 1
     else:
         theta, knots, samples = to_numpy(signal), origin, np.zeros(count, np.int64)
-    return Problem(
+    return Arrays(
         weights=_padded(system.weights),
         transport=_padded(system.transport),
         delta=float(system.delta),
@@ -60,8 +60,8 @@ def _problem(system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options) 
         theta=plain(theta),
         knots=plain(knots),
         samples=plain(samples),
-        tolerances=plain(np.stack([to_numpy(x) for x in (options.rtol, options.atol, options.bound)])),
-        effort=(float(options.min_step), float(options.max_step), int(options.max_steps)),
+        tolerances=plain(np.stack([to_numpy(x) for x in (control.rtol, control.atol, control.bound)])),
+        effort=(float(control.min_step), float(control.max_step), int(control.max_steps)),
         times=times,
         y=plain(np.where(times[..., None] == 0, to_numpy(y0)[:, None], np.nan)),
         mesh=np.zeros((count, 0, 0)),
@@ -69,19 +69,19 @@ def _problem(system: PolynomialSystem, y0: Tensor, t: Tensor, options: Options) 
     )
 
 
-def _solve(run: Callable[[Problem], None], problem: Problem, t: Tensor) -> Solution:
-    run(problem)
-    status, reached, steps = problem.report.T
+def _solve(run: Callable[[Arrays], None], arrays: Arrays, t: Tensor) -> Solution:
+    run(arrays)
+    status, reached, steps = arrays.report.T
     failed_at = np.where(status > 0, to_numpy(t)[..., 0] + reached, np.nan)
-    return Solution(t, *map(torch.from_numpy, (problem.y, status.astype(np.int64), failed_at, steps.astype(np.int64))))
+    return Solution(t, *map(torch.from_numpy, (arrays.y, status.astype(np.int64), failed_at, steps.astype(np.int64))))
 
 
-def _mesh(run: Callable[[Problem], None], problem: Problem, steps: Tensor, stages: int) -> Mesh:
+def _mesh(run: Callable[[Arrays], None], arrays: Arrays, steps: Tensor, stages: int) -> Mesh:
     """The kernels allocate nothing, so the first pass counts the steps and this one records them."""
-    count, _, size = problem.y.shape
+    count, _, size = arrays.y.shape
     mesh = np.zeros((count, int(steps.max()), 2 + stages * size))
     if mesh.size:
-        run(problem._replace(mesh=mesh))
+        run(arrays._replace(mesh=mesh))
     mesh[np.arange(mesh.shape[1]) >= to_numpy(steps)[:, None]] = 0.0
     recorded = torch.from_numpy(mesh)
     return Mesh(recorded[..., 0], recorded[..., 1], recorded[..., 2:].unflatten(-1, (stages, size)))

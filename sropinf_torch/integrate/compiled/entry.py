@@ -2,26 +2,26 @@
 
 import numpy as np
 
+from ...kernels.launch import Launcher, aligned
+from ...kernels.simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, zeros
 from .. import tableau, tsitouras
 from .explicit import integrate_members
-from .launch import Launcher, aligned
 from .radau import STRIDE, integrate_member
-from .records import SLOTS, Inputs, Limits, Model, Problem, Results, Slots, Work
-from .simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, zeros
+from .records import SLOTS, Arrays, Inputs, Limits, Outputs, Polynomial, RadauState, Slots
 
 
-def _model_scratch(p: Problem, stride: int) -> np.ndarray:
-    """What `_model` carves up."""
+def _model_scratch(p: Arrays, stride: int) -> np.ndarray:
+    """Return the workspace that `_model` divides among the scratch pointers of a `Polynomial`."""
     (_, terms, monomials, width), shifts = p.weights.shape, len(p.transport)
     return aligned(((24 + (1 + shifts) * width + terms * monomials) * stride + shifts * (shifts + 1),))
 
 
 @inlined
-def _model(p: Problem, weights: Pointer, terms: int, points: int, stride: int, scratch: Pointer) -> Model:
+def _model(p: Arrays, weights: Pointer, terms: int, points: int, stride: int, scratch: Pointer) -> Polynomial:
     monomials, (shifts, rank, width) = p.weights.shape[2], p.transport.shape
     moved = ahead(scratch, (24 + width) * stride)
     features = ahead(moved, shifts * width * stride)
-    return Model(
+    return Polynomial(
         rank, shifts, width, monomials, len(p.table[0]), terms, points, stride, p.delta, weights,
         address(p.transport), address(p.table[0]), address(p.table[1]), address(p.table[2]), scratch,
         ahead(scratch, 24 * stride), moved, features, ahead(features, terms * monomials * stride),
@@ -29,12 +29,12 @@ def _model(p: Problem, weights: Pointer, terms: int, points: int, stride: int, s
 
 
 @inlined
-def _views(p: Problem) -> tuple[Inputs, Limits, Results]:
+def _views(p: Arrays) -> tuple[Inputs, Limits, Outputs]:
     (_, count, size), rtol = p.y.shape, address(p.tolerances)
     return (
         Inputs(address(p.theta), p.theta.shape[1], address(p.knots), p.knots.shape[1], address(p.samples)),
         Limits(size, rtol, ahead(rtol, size), ahead(rtol, 2 * size), p.effort[0], p.effort[1], p.effort[2]),
-        Results(address(p.times), count, address(p.y), address(p.mesh), p.mesh.shape[1], address(p.report)),
+        Outputs(address(p.times), count, address(p.y), address(p.mesh), p.mesh.shape[1], address(p.report)),
     )
 
 
@@ -48,12 +48,12 @@ def _fold(weights: Pointer, theta: Pointer, terms: int, count: int, out: Pointer
         store(out, i, value)
 
 
-def _radau(first: int, stop: int, p: Problem, shared: np.ndarray, scratch: np.ndarray, pivots: np.ndarray) -> None:
+def _radau(first: int, stop: int, p: Arrays, shared: np.ndarray, scratch: np.ndarray, pivots: np.ndarray) -> None:
     _, terms, monomials, width = p.weights.shape
     (inputs, limits, results), v = _views(p), address(scratch)
     matrices, stride = ahead(v, 26 * width), width * (width + 1)  # a power of 2 would collide in the cache
     folded = ahead(matrices, 3 * stride)
-    w = Work(
+    w = RadauState(
         p.transport.shape[1], limits.size, width, v, ahead(v, width), ahead(v, 2 * width), ahead(v, 3 * width),
         ahead(v, 6 * width), ahead(v, 9 * width), ahead(v, 12 * width), ahead(v, 15 * width), ahead(v, 18 * width),
         matrices, ahead(matrices, stride), ahead(matrices, 2 * stride), ahead(v, 21 * width), address(pivots),
@@ -73,10 +73,10 @@ def _radau(first: int, stop: int, p: Problem, shared: np.ndarray, scratch: np.nd
 
 
 def _explicit(
-    first: int, stop: int, p: Problem, reach: float, shared: np.ndarray, scratch: np.ndarray, counters: np.ndarray
+    first: int, stop: int, p: Arrays, radau_move: float, shared: np.ndarray, scratch: np.ndarray, counts: np.ndarray
 ) -> None:
     _, terms, monomials, width = p.weights.shape
-    (inputs, limits, results), v, n = _views(p), address(scratch), address(counters)
+    (inputs, limits, results), v, n = _views(p), address(scratch), address(counts)
     rows = ahead(v, (2 + tsitouras.STAGES) * SLOTS * width)
     t = ahead(rows, 3 * width)
     s = Slots(
@@ -90,7 +90,7 @@ def _explicit(
             after += 1
         own = ahead(address(p.weights), owner * terms * monomials * width)
         m = _model(p, own, terms, SLOTS, SLOTS, address(shared))
-        integrate_members(m, inputs, s, limits, results, first, after, reach)
+        integrate_members(m, inputs, s, limits, results, first, after, radau_move)
         first = after
 
 
@@ -98,14 +98,14 @@ _launch_radau = Launcher(_radau, "solver radau", tableau.__file__)
 _launch_explicit = Launcher(_explicit, "solver tsit5", tableau.__file__, tsitouras.__file__, together=SLOTS)
 
 
-def run_radau(p: Problem) -> None:
+def run_radau(p: Arrays) -> None:
     monomials, width = p.weights.shape[2:]
     size = (26 + 3 * (width + 1) + monomials) * width
     _launch_radau(len(p.y), lambda: (p, _model_scratch(p, STRIDE), aligned((size,)), np.zeros(2 * width, np.int64)))
 
 
-def run_explicit(p: Problem, reach: float) -> None:
+def run_explicit(p: Arrays, radau_move: float) -> None:
     size = ((2 + tsitouras.STAGES) * SLOTS + 3) * p.weights.shape[3] + 4 * SLOTS
     _launch_explicit(
-        len(p.y), lambda: (p, reach, _model_scratch(p, SLOTS), aligned((size,)), np.zeros(6 * SLOTS, np.int64))
+        len(p.y), lambda: (p, radau_move, _model_scratch(p, SLOTS), aligned((size,)), np.zeros(6 * SLOTS, np.int64))
     )

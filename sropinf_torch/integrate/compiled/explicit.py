@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from ...kernels.simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, total, zeros
 from ..tsitouras import (
     COST,
     DENSE,
@@ -26,8 +27,7 @@ from ..tsitouras import (
 )
 from .control import DIVERGED, OUT_OF_STEPS, STALLED, SUCCESS, escapes, first_step, largest, stall_status, stalls
 from .model import evaluator, set_inputs
-from .records import SLOTS, Inputs, Limits, Model, Results, Slots
-from .simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, total, zeros
+from .records import SLOTS, Inputs, Limits, Outputs, Polynomial, Slots
 
 _FREE, _RUNNING = -1, -1
 _evaluate_all, _evaluate_half = evaluator(SLOTS, SLOTS), evaluator(SLOTS // 2, SLOTS)
@@ -44,7 +44,7 @@ def _combine(factors: Pointer, count: int, h: float, y: Pointer, slopes: Pointer
 
 
 @inlined
-def _stage(m: Model, inputs: Inputs, s: Slots, stage: int) -> None:
+def _stage(m: Polynomial, inputs: Inputs, s: Slots, stage: int) -> None:
     """Set every slot's state and slope at one stage."""
     last, slopes = 0, ahead(s.slopes, stage * SLOTS * m.width)
     for slot in range(SLOTS):
@@ -63,7 +63,7 @@ def _stage(m: Model, inputs: Inputs, s: Slots, stage: int) -> None:
 def _measure(
     y: Pointer, end: Pointer, slopes: Pointer, h: float, limits: Limits, width: int, weight: Pointer, out: Pointer
 ) -> None:
-    """The norms of MEASURES, in tolerances."""
+    """Compute the norms of the sums of slopes in `tsitouras.MEASURES`, in units of the tolerance."""
     for i in range(limits.size):
         before, after = abs(y[i]), abs(end[i])
         weight[i] = h / (limits.atol[i] + limits.rtol[i] * (before if before > after else after))
@@ -94,8 +94,8 @@ def _copy(source: Pointer, count: int, out: Pointer) -> None:
 
 
 @inlined
-def _write(s: Slots, slot: int, width: int, size: int, r: Results, final: bool) -> None:
-    """The outputs that an accepted step has passed, and the step itself if there is room to record it."""
+def _write(s: Slots, slot: int, width: int, size: int, r: Outputs, final: bool) -> None:
+    """Write the outputs that an accepted step has passed, and the step itself if there is room to record it."""
     member, t, h, stages = s.member[slot], s.t[slot], s.h[slot], np.int64(STAGES)
     y, slopes, times = ahead(s.y, slot * width), ahead(s.slopes, slot * width), ahead(r.times, member * r.outputs)
     while s.written[slot] < r.outputs and (final or times[s.written[slot]] <= t + h):
@@ -114,7 +114,7 @@ def _write(s: Slots, slot: int, width: int, size: int, r: Results, final: bool) 
 
 
 @inlined
-def _enter(s: Slots, slot: int, member: int, width: int, size: int, r: Results) -> None:
+def _enter(s: Slots, slot: int, member: int, width: int, size: int, r: Outputs) -> None:
     s.member[slot], s.steps[slot], s.attempts[slot], s.written[slot], s.stiff[slot] = member, 0, 0, 0, 0
     s.t[slot], s.h[slot], s.last_error[slot], s.rejected[slot] = 0.0, 0.0, 1.0, 0
     for i in range(width):  # the last member may have left NaN in the padding
@@ -124,7 +124,7 @@ def _enter(s: Slots, slot: int, member: int, width: int, size: int, r: Results) 
 
 
 @inlined
-def _judge(s: Slots, slot: int, width: int, limits: Limits, r: Results, end: float, reach: float) -> int:
+def _judge(s: Slots, slot: int, width: int, limits: Limits, r: Outputs, end: float, radau_move: float) -> int:
     """Accept or reject a slot's step, and propose the next. Returns its status."""
     y, following, slopes = ahead(s.y, slot * width), ahead(s.stage, slot * width), ahead(s.slopes, slot * width)
     h = s.h[slot]
@@ -143,20 +143,20 @@ def _judge(s: Slots, slot: int, width: int, limits: Limits, r: Results, end: flo
         s.steps[slot] += 1
         if final:
             return SUCCESS
-        pays = COST * move < reach and COST * h < limits.max_step and COST * h * s.steps[slot] < end - s.t[slot]
+        pays = COST * move < radau_move and COST * h < limits.max_step and COST * h * s.steps[slot] < end - s.t[slot]
         s.stiff[slot] += 1 if pays and slope_gap > HELD * gap else -(s.stiff[slot] > 0)
     s.h[slot], s.rejected[slot] = (proposed if proposed < limits.max_step else limits.max_step), not accept
     s.attempts[slot] += 1
     if s.stiff[slot] >= PATIENCE or stalls(limits, s.h[slot], h, s.t[slot], end):
-        return STALLED if reach else stall_status(y, limits, s.initial_size[slot])
+        return STALLED if radau_move else stall_status(y, limits, s.initial_size[slot])
     return OUT_OF_STEPS if s.attempts[slot] >= limits.max_steps else _RUNNING
 
 
 @inlined
 def integrate_members(
-    m: Model, inputs: Inputs, s: Slots, limits: Limits, r: Results, first: int, stop: int, reach: float
+    m: Polynomial, inputs: Inputs, s: Slots, limits: Limits, r: Outputs, first: int, stop: int, radau_move: float
 ) -> None:
-    """Integrate members that share their weights. See `integrate/explicit.py` for `reach`."""
+    """Integrate members that share their weights. See `integrate/explicit.py` for `radau_move`."""
     for slot in range(SLOTS):
         s.member[slot], m.features[slot] = _FREE, 1.0
     waiting, done = first, first
@@ -175,7 +175,7 @@ def integrate_members(
                 continue
             end, y = r.times[(member + 1) * r.outputs - 1], ahead(s.y, slot * m.width)
             if entered == waiting:
-                status = _judge(s, slot, m.width, limits, r, end, reach)
+                status = _judge(s, slot, m.width, limits, r, end, radau_move)
             elif member >= entered:
                 s.h[slot] = first_step(y, ahead(s.slopes, slot * m.width), limits, end)
                 s.initial_size[slot] = largest(y, limits)

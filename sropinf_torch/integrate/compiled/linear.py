@@ -11,9 +11,9 @@ pivot: nothing depends on them, and their rows have other units.
 
 import numpy as np
 
+from ...kernels.simd import LANES, Pointer, ahead, inlined, kernel, load, store, zeros
 from ..tableau import GAMMA, MU
-from .records import Work
-from .simd import LANES, Pointer, ahead, inlined, kernel, load, store, zeros
+from .records import RadauState
 
 _MU_RE, _MU_IM = MU.real, MU.imag
 _BLOCK = 4
@@ -27,7 +27,7 @@ def _swap(first: Pointer, second: Pointer, count: int, stride: int) -> None:
 
 
 @kernel
-def _pivot_real(w: Work, k: int, first: int, stop: int) -> None:
+def _pivot_real(w: RadauState, k: int, first: int, stop: int) -> None:
     """Eliminate with pivot k in the columns from `first` to `stop`. Its own column keeps the factors."""
     a, width = w.real, w.width
     column, pivot = ahead(a, k * width), k
@@ -48,7 +48,7 @@ def _pivot_real(w: Work, k: int, first: int, stop: int) -> None:
 
 
 @kernel
-def _pivot_pair(w: Work, k: int, first: int, stop: int) -> None:
+def _pivot_pair(w: RadauState, k: int, first: int, stop: int) -> None:
     re, im, width = w.pair_re, w.pair_im, w.width
     column_re, column_im, pivot = ahead(re, k * width), ahead(im, k * width), k
     largest = _WORTH_A_SWAP * (abs(column_re[k]) + abs(column_im[k]))
@@ -75,7 +75,7 @@ def _pivot_pair(w: Work, k: int, first: int, stop: int) -> None:
 
 
 @kernel
-def _apply_block(w: Work, first: int) -> None:
+def _apply_block(w: RadauState, first: int) -> None:
     """Apply a block's pivots to the other columns of both matrices. Columns past the last hold zeros."""
     width = w.width
     for j in range(w.rank):
@@ -99,7 +99,7 @@ def _apply_block(w: Work, first: int) -> None:
 
 
 @kernel
-def _finish(w: Work) -> None:
+def _finish(w: RadauState) -> None:
     """Add the identity, scale the rows, and undo the swaps."""
     width, step = w.width, np.int64(1)  # a bare 1 would compile a second `_swap`
     for i in range(0, width, LANES):
@@ -117,7 +117,7 @@ def _finish(w: Work) -> None:
 
 
 @inlined
-def factorise(w: Work, h: float) -> None:
+def factorise(w: RadauState, h: float) -> None:
     """With the Jacobian in `w.real`, invert GAMMA / h - J and MU / h - J."""
     for i in range(0, w.size * w.width, LANES):
         negated = load(w.real, i, LANES) * -1.0
@@ -139,7 +139,7 @@ def factorise(w: Work, h: float) -> None:
 
 
 @kernel
-def solve_systems(w: Work) -> None:
+def solve_systems(w: RadauState) -> None:
     """change = inverse @ residual: row 0 with the real matrix, rows 1 and 2 with the complex one."""
     b, width = w.residual, w.width
     for i in range(0, width, LANES):
@@ -157,7 +157,7 @@ def solve_systems(w: Work) -> None:
 
 
 @kernel
-def solve_real(w: Work) -> None:
+def solve_real(w: RadauState) -> None:
     """Row 0 of `solve_systems` alone."""
     for i in range(0, w.width, LANES):
         real = zeros(LANES)

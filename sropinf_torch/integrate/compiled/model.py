@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .records import Inputs, Model
-from .simd import LANES, PART, Pointer, ahead, kernel, load, outer, store, zeros
+from ...kernels.simd import LANES, PART, Pointer, ahead, kernel, load, outer, store, zeros
+from .records import Inputs, Polynomial
 
 # With few registers the matrix is read in more passes, so it is taken in blocks of columns that stay in the cache.
 _COLUMNS = 48 if PART < LANES else 2**31
@@ -70,7 +70,7 @@ def evaluator(points: int, stride: int) -> Any:
     """
     multiply = _product(points, stride)
 
-    def evaluate(m: Model, states: Pointer, slopes: Pointer) -> None:
+    def evaluate(m: Polynomial, states: Pointer, slopes: Pointer) -> None:
         for j in range(m.rank):
             for point in range(points):
                 m.amplitudes[stride * j + point] = states[point * m.width + j]
@@ -94,7 +94,7 @@ def evaluator(points: int, stride: int) -> Any:
 
 
 @kernel
-def set_inputs(m: Model, inputs: Inputs, member: int, time: float, out: Pointer) -> None:
+def set_inputs(m: Polynomial, inputs: Inputs, member: int, time: float, out: Pointer) -> None:
     """Set each term's constant monomial to that term's value. `out` is the first term's, at one point."""
     theta, stride = ahead(inputs.theta, member * inputs.theta_stride), m.monomials * m.stride
     if inputs.samples[member] == 0:
@@ -115,7 +115,7 @@ def set_inputs(m: Model, inputs: Inputs, member: int, time: float, out: Pointer)
 
 
 @kernel
-def _solve_normal(m: Model, point: int, b0: float, b1: float) -> tuple[float, float]:
+def _solve_normal(m: Polynomial, point: int, b0: float, b1: float) -> tuple[float, float]:
     """-(S^T S + delta)^-1 S^T b at one point, for one shift or two."""
     first = ahead(m.moved, point * m.width + m.rank)
     if m.shifts == 1:
@@ -130,7 +130,7 @@ def _solve_normal(m: Model, point: int, b0: float, b1: float) -> tuple[float, fl
 
 
 @kernel
-def _add_many_transports(m: Model, point: int, column: Pointer) -> None:
+def _add_many_transports(m: Polynomial, point: int, column: Pointer) -> None:
     """`_add_transport` by elimination. The normal equations are positive definite, so they need no pivoting."""
     count, normal, row = m.shifts, m.normal, m.shifts + 1
     for k in range(count):
@@ -154,7 +154,7 @@ def _add_many_transports(m: Model, point: int, column: Pointer) -> None:
 
 
 @kernel
-def _add_transport(m: Model, point: int, column: Pointer) -> None:
+def _add_transport(m: Polynomial, point: int, column: Pointer) -> None:
     """Turn a column [f; g] into [f + sum_k c'_k C_k a; c']."""
     if m.shifts > 2:
         _add_many_transports(m, point, column)
@@ -169,7 +169,7 @@ def _add_transport(m: Model, point: int, column: Pointer) -> None:
 
 
 @kernel
-def jacobian(m: Model, slopes: Pointer, out: Pointer) -> None:
+def jacobian(m: Polynomial, slopes: Pointer, out: Pointer) -> None:
     """The Jacobian at the second of the points last evaluated. Exact for delta = 0, and close enough otherwise."""
     for i in range(0, (m.rank + m.shifts) * m.width, LANES):
         store(out, i, zeros(LANES))

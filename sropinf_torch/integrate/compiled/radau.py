@@ -2,6 +2,7 @@
 
 import math
 
+from ...kernels.simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, total, zeros
 from ..tableau import (
     A_INVERSE,
     DENSE,
@@ -21,8 +22,7 @@ from ..tableau import (
 from .control import DIVERGED, OUT_OF_STEPS, SUCCESS, escapes, first_step, largest, stall_status, stalls
 from .linear import factorise, solve_real, solve_systems
 from .model import evaluator, jacobian, set_inputs
-from .records import Inputs, Limits, Model, Results, Work
-from .simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, total, zeros
+from .records import Inputs, Limits, Outputs, Polynomial, RadauState
 
 STRIDE = 4  # the three stages, padded to a short vector
 _evaluate = evaluator(3, STRIDE)
@@ -39,7 +39,7 @@ def _mix(matrix: Pointer, rows: Pointer, width: int, out: Pointer) -> None:
 
 
 @kernel
-def _predict(w: Work, ratio: float) -> None:
+def _predict(w: RadauState, ratio: float) -> None:
     """Start the stage increments from the last step's cubic; `ratio` is this step's size over its."""
     for stage in range(3):
         s = 1.0 + NODES[stage] * ratio
@@ -48,7 +48,7 @@ def _predict(w: Work, ratio: float) -> None:
 
 
 @kernel
-def _evaluate_stages(m: Model, w: Work) -> None:
+def _evaluate_stages(m: Polynomial, w: RadauState) -> None:
     for stage in range(0, 3 * w.width, w.width):
         for i in range(0, w.width, LANES):
             store(w.stages, stage + i, load(w.y, i, LANES) + load(w.z, stage + i, LANES))
@@ -56,7 +56,7 @@ def _evaluate_stages(m: Model, w: Work) -> None:
 
 
 @kernel
-def _correct(w: Work, h: float) -> float:
+def _correct(w: RadauState, h: float) -> float:
     """One Newton correction of the stage increments. Returns its size, in tolerances."""
     _mix(address(SPLIT), w.slopes, w.width, w.residual)
     _mix(address(_SPLIT_A_INVERSE), w.z, w.width, w.change)
@@ -75,7 +75,7 @@ def _correct(w: Work, h: float) -> float:
 
 
 @inlined
-def _newton(m: Model, w: Work, h: float, fresh: bool) -> tuple[bool, int, float]:
+def _newton(m: Polynomial, w: RadauState, h: float, fresh: bool) -> tuple[bool, int, float]:
     """Solve for the stage increments. Returns (converged, iterations, rate of contraction)."""
     previous, rate = 0.0, 0.0
     for iteration in range(MAX_NEWTON):
@@ -104,7 +104,7 @@ def _newton(m: Model, w: Work, h: float, fresh: bool) -> tuple[bool, int, float]
 
 
 @kernel
-def _error(w: Work, limits: Limits, h: float) -> float:
+def _error(w: RadauState, limits: Limits, h: float) -> float:
     """The estimated error of the step, in tolerances."""
     for i in range(w.size):
         mixed = ERROR[0] * w.z[i] + ERROR[1] * w.z[w.width + i] + ERROR[2] * w.z[2 * w.width + i]
@@ -120,7 +120,7 @@ def _error(w: Work, limits: Limits, h: float) -> float:
 
 @kernel
 def _step_factor(error: float, iterations: int, ratio: float, last_error: float, rejected: bool) -> float:
-    """`last_error` is 0 where there is no trend to follow."""
+    """Return the next step over this one. `last_error` is 0 where there is no trend to follow."""
     if not error < math.inf:
         return MIN_FACTOR
     error = error if error > 1e-10 else 1e-10
@@ -133,7 +133,7 @@ def _step_factor(error: float, iterations: int, ratio: float, last_error: float,
 
 
 @kernel
-def _sample_inputs(m: Model, inputs: Inputs, member: int, t: float, h: float) -> None:
+def _sample_inputs(m: Polynomial, inputs: Inputs, member: int, t: float, h: float) -> None:
     for stage in range(3):
         m.features[stage] = 1.0
         if m.terms > 1:
@@ -141,7 +141,7 @@ def _sample_inputs(m: Model, inputs: Inputs, member: int, t: float, h: float) ->
 
 
 @inlined
-def _start(m: Model, w: Work, limits: Limits) -> None:
+def _start(m: Polynomial, w: RadauState, limits: Limits) -> None:
     """Set the slope and the tolerances."""
     _evaluate_stages(m, w)
     for i in range(w.size):
@@ -149,13 +149,13 @@ def _start(m: Model, w: Work, limits: Limits) -> None:
 
 
 @kernel
-def _interpolate(w: Work, s: float, out: Pointer) -> None:
+def _interpolate(w: RadauState, s: float, out: Pointer) -> None:
     for i in range(w.size):
         out[i] = w.y[i] + s * (w.cubic[i] + s * (w.cubic[w.width + i] + s * w.cubic[2 * w.width + i]))
 
 
 @kernel
-def _record(w: Work, t: float, h: float, out: Pointer) -> None:
+def _record(w: RadauState, t: float, h: float, out: Pointer) -> None:
     out[0], out[1] = t, h
     for stage in range(3):
         for i in range(w.size):
@@ -163,7 +163,7 @@ def _record(w: Work, t: float, h: float, out: Pointer) -> None:
 
 
 @kernel
-def _advance(w: Work, limits: Limits, h: float) -> None:
+def _advance(w: RadauState, limits: Limits, h: float) -> None:
     """Move to the end of the step. Its slope is the cubic's there, which saves an evaluation."""
     for i in range(w.size):
         w.y[i] += w.z[2 * w.width + i]
@@ -173,7 +173,7 @@ def _advance(w: Work, limits: Limits, h: float) -> None:
 
 @inlined
 def integrate_member(
-    m: Model, inputs: Inputs, w: Work, limits: Limits, r: Results, member: int
+    m: Polynomial, inputs: Inputs, w: RadauState, limits: Limits, r: Outputs, member: int
 ) -> tuple[int, float, int]:
     """Integrate one member, with `w` cleared. Returns (status, time reached, accepted steps)."""
     count, times, out = r.outputs, ahead(r.times, member * r.outputs), ahead(r.y, member * r.outputs * w.size)

@@ -4,31 +4,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .simd import Pointer
+from ...kernels.simd import Pointer
 
 SLOTS = 8  # members that the explicit method advances side by side
 
 
-class Problem(NamedTuple):
-    """A batch, as Python hands it over."""
+class Arrays(NamedTuple):
+    """All the arrays of one batch, as Python hands them to a kernel."""
 
     weights: np.ndarray  # (model, term, monomial, width)
     transport: np.ndarray  # (shift, rank, width)
     delta: float
-    table: tuple[np.ndarray, ...]  # see `monomials.Table`
+    table: tuple[np.ndarray, ...]  # see `monomials.MonomialTable`
     owner: np.ndarray  # (member,)
     theta: np.ndarray  # this and the next two: see `Inputs`
     knots: np.ndarray
     samples: np.ndarray
     tolerances: np.ndarray  # (3, state): rtol, atol, bound
     effort: tuple[float, float, int]
-    times: np.ndarray  # this and the rest: see `Results`
+    times: np.ndarray  # this and the rest: see `Outputs`
     y: np.ndarray
     mesh: np.ndarray
     report: np.ndarray
 
 
-class Model(NamedTuple):
+class Polynomial(NamedTuple):
     """A polynomial system; see `integrate/polynomial.py` for the equations."""
 
     rank: int
@@ -42,7 +42,7 @@ class Model(NamedTuple):
     delta: float
     weights: Pointer  # (term, monomial, width)
     transport: Pointer  # (shift, rank, width)
-    last: Pointer  # this and the next two: see `monomials.Table`
+    last: Pointer  # this and the next two: see `monomials.MonomialTable`
     raised: Pointer
     power: Pointer
     tile: Pointer  # scratch (point, 24)
@@ -62,7 +62,7 @@ class Inputs(NamedTuple):
     samples: Pointer  # (member,): 0 for constants
 
 
-class Results(NamedTuple):
+class Outputs(NamedTuple):
     times: Pointer  # (member, output), from 0
     outputs: int
     y: Pointer  # (member, output, state), holding the initial states
@@ -71,7 +71,7 @@ class Results(NamedTuple):
     report: Pointer  # (member, 3): status, time reached, steps
 
 
-class Work(NamedTuple):
+class RadauState(NamedTuple):
     """Radau's state, for one member."""
 
     rank: int
@@ -116,7 +116,7 @@ class Slots(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """See `integrate/options.py`."""
+    """A `StepControl`, as the kernels read it."""
 
     size: int
     rtol: Pointer

@@ -8,9 +8,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ...integrate.options import MAX_STEPS
 from ...integrate.polynomial import PolynomialSystem
 from ...integrate.solve import integrate
+from ...integrate.step_control import MAX_STEPS
 from ...rom.features import Features
 from ...rom.model import solver_options
 from ...space.snapshots import Snapshots, joined

@@ -4,18 +4,18 @@ import hashlib
 from contextlib import suppress
 from pathlib import Path
 
-from ...atomic import atomic_path
-from ...errors import InputError
+from ..atomic import atomic_path
+from ..errors import InputError
 
 
-class Seal:
+class CacheChecksum:
     """Covers the files in `folder` that have the kernel's `name` in theirs."""
 
     def __init__(self, folder: str, name: str) -> None:
         self._path, self._pattern = Path(folder, f"{name}.sha256"), f"*{name}*.nb[ic]"
 
     def discard_if_broken(self) -> None:
-        """Delete the files unless they are as they were sealed."""
+        """Delete the files unless they are as they were when the checksum was written."""
         with suppress(OSError):
             if self._path.read_bytes() == self._checksum():
                 return

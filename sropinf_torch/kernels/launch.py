@@ -14,7 +14,7 @@ import numba
 import numpy as np
 import torch
 
-from .seal import Seal
+from .checksum import CacheChecksum
 from .simd import FLAGS, LANES
 
 _LARGEST_SHARE = 16  # items; Ctrl-C acts between shares
@@ -25,17 +25,14 @@ class Launcher(numba.core.event.Listener):
 
     Args:
         label: names the kernel in the notice that it is being compiled.
-        constants: files, besides the function's own and this package's, whose values are compiled in.
+        constants: files outside this folder and the function's own whose values are compiled in.
         together: how many items the function works on at once. Shares are multiples of it.
     """
 
     def __init__(self, function: Callable[..., None], label: str, *constants: str, together: int = 1) -> None:
         # Numba's cache notices edits to one file only. A name that carries every source's hash notices them all.
-        sources = [
-            *sorted(Path(__file__).parent.glob("*.py")),
-            Path(function.__code__.co_filename),
-            *map(Path, constants),
-        ]
+        folders = Path(__file__).parent, Path(function.__code__.co_filename).parent
+        sources = [*(path for folder in folders for path in sorted(folder.glob("*.py"))), *map(Path, constants)]
         digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
         function.__qualname__ = f"{function.__name__}_{digest[:12]}"
         self._function, self._label, self._lock = function, label, threading.Lock()
@@ -67,15 +64,15 @@ class Launcher(numba.core.event.Listener):
             pool.shutdown(cancel_futures=True)
 
     def _load(self, arguments: tuple[Any, ...]) -> None:
-        """From the cache if it is sound, else by compiling. A cache that is of no use only costs time."""
+        """Load the kernel from the cache if that is intact, or else compile it. A useless cache only costs time."""
         jit = partial(numba.njit, self._function, nogil=True, no_cfunc_wrapper=True, **FLAGS)
         try:
             self._compiled = jit(cache=True)
-            seal = Seal(self._compiled.stats.cache_path, self._function.__qualname__)
-            seal.discard_if_broken()
+            checksum = CacheChecksum(self._compiled.stats.cache_path, self._function.__qualname__)
+            checksum.discard_if_broken()
             self._compiled(0, 0, *arguments)
             if self._compiled.stats.cache_misses:
-                seal.renew()
+                checksum.renew()
         except (OSError, RuntimeError) as error:  # the second if no folder is writable, not even the user's own
             if self._compiled is None or not self._compiled.signatures:
                 self._compiled = jit()
@@ -85,18 +82,14 @@ class Launcher(numba.core.event.Listener):
 
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"] is self._compiled:
-            print(
-                f"Compiling the {self._label} for this machine: some seconds, once.",
-                file=sys.stderr,
-                flush=True,
-            )
+            print(f"Compiling the {self._label} for this machine: some seconds, once.", file=sys.stderr, flush=True)
 
     def on_end(self, event: Any) -> None:
         pass
 
 
 def plain(array: np.ndarray) -> np.ndarray:
-    """One layout for every call, so that one compiled signature serves."""
+    """Return the array as contiguous, writable and aligned, so that one compiled signature serves."""
     return np.require(array, requirements=["C", "W", "A"])
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..integrate.compiled.simd import LANES, Pointer, kernel, load, store
 from ..tensors import to_numpy
+from .simd import LANES, Pointer, kernel, load, store
 
 _SINE = math.sqrt(3) / 2
 PAIR = 2 * LANES
@@ -73,7 +73,7 @@ def _radix2(z: Pointer, size: int, gap: int, roots: Pointer, sign: float) -> Non
 
 @kernel
 def scramble(z: Pointer, size: int, roots: Pointer) -> None:
-    """From complex Fourier coefficients to values, in place."""
+    """Turn complex Fourier coefficients into values in a scrambled order, in place."""
     _radix3(z, size // 3, roots, 1.0)
     gap = size // 3
     while gap > 1:
@@ -83,7 +83,7 @@ def scramble(z: Pointer, size: int, roots: Pointer) -> None:
 
 @kernel
 def unscramble(z: Pointer, size: int, roots: Pointer) -> None:
-    """And back, to `size` times the coefficients."""
+    """Turn values in the scrambled order into `size` times their Fourier coefficients, in place."""
     gap = 1
     while gap < size // 3:
         _radix2(z, size, gap, roots, -1.0)
@@ -93,7 +93,7 @@ def unscramble(z: Pointer, size: int, roots: Pointer) -> None:
 
 @kernel
 def fold(source: Pointer, k: int, size: int, roots: Pointer, sign: float) -> tuple[Any, Any]:
-    """Between a real signal's spectrum and that of its even points plus i times its odd ones."""
+    """Convert mode k of a real signal to that of its even points plus i times its odd ones, or back for sign -1."""
     (ar, ai), (br, bi) = get(source, k), get(source, size - k)
     dr, di = _turn(ar - br, ai + bi, roots, k, sign)
     return ar + br - di * sign, ai - bi + dr * sign
@@ -101,7 +101,7 @@ def fold(source: Pointer, k: int, size: int, roots: Pointer, sign: float) -> tup
 
 @kernel
 def to_values(u: Pointer, z: Pointer, size: int, roots: Pointer) -> None:
-    """From size + 1 Fourier coefficients u, to 2 x size values z."""
+    """Write to z the 2 x size values of the size + 1 Fourier coefficients u."""
     for k in range(size):
         re, im = fold(u, k, size, roots, 1.0)
         put(z, k, re, im)
@@ -110,7 +110,7 @@ def to_values(u: Pointer, z: Pointer, size: int, roots: Pointer) -> None:
 
 @kernel
 def to_folded(z: Pointer, size: int, roots: Pointer) -> None:
-    """From values z, in place, to what `fold` with the sign -1 turns into 4 x size times their coefficients."""
+    """Transform values z, in place, to what `fold` with the sign -1 turns into 4 x size times their coefficients."""
     unscramble(z, size, roots)
     store(z, PAIR * size, load(z, 0, PAIR))
 
@@ -120,6 +120,6 @@ def roots_of(size: int) -> np.ndarray:
 
 
 def by_lanes(values: Tensor) -> np.ndarray:
-    """(member, mode) to (group, mode, 2, lane)."""
+    """Return complex values (member, mode) as (group, mode, 2, lane), with a member in each lane."""
     padded = np.pad(to_numpy(torch.view_as_real(values)), ((0, -len(values) % LANES), (0, 0), (0, 0)))
     return padded.reshape(len(padded) // LANES, LANES, *padded.shape[1:]).transpose(0, 2, 3, 1)

@@ -14,7 +14,7 @@ from ..integrate.signal import Signal
 from ..pde.spectral import Spectral
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
-from .band import noise_floor, reach, tail_share
+from .band import band_fraction, noise_floor, tail_share
 
 HELD = 0.25  # the share of each trajectory's snapshots, at its end, that only validates
 FEWEST = 5  # snapshots to fit on
@@ -24,7 +24,7 @@ _MOST_RUNS = 64
 
 
 @dataclass(frozen=True)
-class Run:
+class ObservedRun:
     t: Tensor
     read: Callable[..., Tensor]  # `Snapshots.read`, for this run
     theta: Tensor  # (time, q): 1, then the parameters
@@ -32,8 +32,8 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Evidence:
-    runs: list[Run]
+class TrainingData:
+    runs: list[ObservedRun]
     has_inputs: bool
     has_rates: bool
     full: Spectral
@@ -47,7 +47,7 @@ class Evidence:
     tail_share: float
 
     @classmethod
-    def of(cls, data: Snapshots) -> "Evidence":
+    def of(cls, data: Snapshots) -> "TrainingData":
         grid, runs = data.grid, _runs(data)
         full = Spectral(grid.shape, grid.periods, 1, data.store.is_complex, grid.device)
         most = max(8, _MOST_VALUES // math.prod(data.store.shape))
@@ -88,14 +88,14 @@ class Evidence:
         )
 
     def spectra(self, u: Tensor, centred: bool = True) -> Tensor:
-        """Fields (snapshot, [field,] *space) to spectra (snapshot, field, *k) on the working grid."""
+        """Return the spectra (snapshot, field, *k) on the working grid of fields (snapshot, [field,] *space)."""
         u = u.reshape(len(u), -1, *self.full.shape)
         u = u - _by_field(torch.as_tensor(self.mean, device=u.device), self.full) if centred else u
         return self.spectral.cut(self.full.forward(u)) * self.band
 
     @property
     def weights(self) -> Tensor:
-        """(field, *k): what differences of spectra are multiplied by, so that their norms are relative ones."""
+        """The factors (field, *k) that make the norm of a spectrum its RMS, relative to the field's."""
         twice = 1 + (self.spectral.harmonics[-1] > 0) * (not self.spectral.is_complex)  # half of a real field's
         return self.band * twice.double().sqrt() / _by_field(self.scales, self.spectral)
 
@@ -107,7 +107,9 @@ class Evidence:
     @property
     def noise_share(self) -> float:
         """The RMS of the noise over that of the field, for the noisiest one."""
-        return float((self.noise * reach(self.full).numel() * (2 - self.full.is_complex)).sqrt().div(self.scales).max())
+        return float(
+            (self.noise * band_fraction(self.full).numel() * (2 - self.full.is_complex)).sqrt().div(self.scales).max()
+        )
 
     def theta(self, members: list[int]) -> Tensor | Signal:
         """The parameter terms of these runs, as the integrator takes them."""
@@ -130,8 +132,8 @@ def evenly(count: int, most: int) -> list[int]:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
-def _runs(data: Snapshots) -> list[Run]:
-    """Those long enough to fit on and to validate."""
+def _runs(data: Snapshots) -> list[ObservedRun]:
+    """Return the trajectories that are long enough to fit on and to validate, thinned if there are many."""
     usable = [i for i, count in enumerate(data.counts) if count > FEWEST]
     runs = []
     for i in (usable[j] for j in evenly(len(usable), _MOST_RUNS)):
@@ -141,5 +143,5 @@ def _runs(data: Snapshots) -> list[Run]:
         theta = torch.cat(
             [torch.ones_like(t[:, None]), values[:count] if values.ndim == 2 else values.expand(count, -1)], 1
         )
-        runs.append(Run(t, partial(data.read, i), theta, max(FEWEST, count - round(HELD * count))))
+        runs.append(ObservedRun(t, partial(data.read, i), theta, max(FEWEST, count - round(HELD * count))))
     return runs

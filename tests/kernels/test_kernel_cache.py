@@ -10,8 +10,8 @@ import toys
 from numba.core.caching import IndexDataCacheFile, _CacheLocator
 
 import sropinf_torch as sr
-from sropinf_torch.integrate.compiled import numba_works
-from sropinf_torch.integrate.compiled.launch import Launcher
+from sropinf_torch.kernels import numba_works
+from sropinf_torch.kernels.launch import Launcher
 
 
 @pytest.fixture

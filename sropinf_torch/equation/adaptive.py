@@ -12,14 +12,14 @@ from torch import Tensor
 
 from ..autodiff import in_transform, is_tracked
 from ..errors import InputError
-from ..integrate.compiled import numba_works
-from ..integrate.options import Options
 from ..integrate.signal import Signal
-from ..integrate.solution import Solution, Status
+from ..integrate.solution import RUNNING, Solution, Status
+from ..integrate.step_control import StepControl
 from ..integrate.tableau import EPSILON, GROWTH
+from ..kernels import numba_works
 from ..tensors import to_numpy
-from .dynamics import Dynamics, times
-from .exponential import MAX_FACTOR, MIN_FACTOR, RUNNING, SAFETY, WORTH, step, tableau
+from .dynamics import Dynamics, matvec
+from .exponential import MAX_FACTOR, MIN_FACTOR, SAFETY, WORTH, step, tableau
 
 _STATE = np.dtype(
     [
@@ -29,20 +29,20 @@ _STATE = np.dtype(
 )
 
 
-class _March:
-    """`m` holds the members still being advanced. Their times count from their own first."""
+class _AdaptiveSolver:
+    """The adaptive solver. `m` holds the members still being advanced, whose times count from their own first."""
 
-    def __init__(self, dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options, is_traced: bool) -> None:
+    def __init__(self, dynamics: Dynamics, u0: Tensor, t: Tensor, options: StepControl, is_traced: bool) -> None:
         self.dynamics, self.options, self.device, self.is_traced = dynamics, options, u0.device, is_traced
         t = t.expand(len(u0), -1)
         self.start, self.outputs = to_numpy(t[:, 0]), to_numpy(t - t[:, :1])
         self.rtol, self.atol, self.bound = map(to_numpy, (options.rtol, options.atol, options.bound))
         self.m = m = np.zeros(len(u0), _STATE)
         self.ended = m.copy()
-        self.u, self.rest = u0, dynamics.rest(u0, lambda: t[:, 0])
+        self.u, self.slope = u0, dynamics.explicit_part(u0, lambda: t[:, 0])
         self.factors: Tensor | None = None
         self.found: list[tuple[np.ndarray, np.ndarray, Tensor]] = []  # members, outputs and their spectra
-        size, rate = self._norms(u0, self.rest)
+        size, rate = self._norms(u0, self.slope)
         m["index"], m["initial_size"] = np.arange(len(m)), (size / self.bound).max(1)
         m["status"] = np.where(np.isfinite(size + rate).all(1), RUNNING, Status.DIVERGED)
         pace = self._error(rate, size) * self.rtol.max() + 1e-300
@@ -57,7 +57,7 @@ class _March:
                     return
                 keep = self._tensor(np.flatnonzero(running))
                 self.m, self.dynamics = self.m[running], self.dynamics.select(keep)
-                self.u, self.rest = self.u[keep], self.rest[keep]
+                self.u, self.slope = self.u[keep], self.slope[keep]
                 self.factors = None if self.factors is None else self.factors[:, keep]
             self._attempt()
 
@@ -71,16 +71,16 @@ class _March:
         def clock(part: float) -> Tensor:
             return self._tensor(self.start[m["index"]] + m["t"] + part * h)
 
-        u, rest, last = step(self.dynamics, factors, self.u, self.rest, clock)
-        miss = (times if self.dynamics.operator.is_coupled else torch.mul)(factors[-1], last - rest)
+        u, slope, last = step(self.dynamics, factors, self.u, self.slope, clock)
+        miss = (matvec if self.dynamics.operator.is_coupled else torch.mul)(factors[-1], last - slope)
         size, miss_size = self._norms(u, miss)
         error = self._error(miss_size, size)
         accept = error <= 1  # False for NaN
         if accept.all():
-            self.u, self.rest = u, rest
+            self.u, self.slope = u, slope
         else:
             mask = self._tensor(accept).reshape(-1, *[1] * (u.ndim - 1))
-            self.u, self.rest = torch.where(mask, u, self.u), torch.where(mask, rest, self.rest)
+            self.u, self.slope = torch.where(mask, u, self.u), torch.where(mask, slope, self.slope)
         factor = np.fmin(np.fmax(SAFETY * (error + 1e-12) ** -0.25, MIN_FACTOR), MAX_FACTOR)
         # A step that an output cut short says little about how long the next may be.
         grown = np.where(h * factor > WORTH * m["wanted"], h * factor, m["wanted"])
@@ -131,12 +131,12 @@ class _March:
             arrived = arrived & ~over & (self.outputs[m["index"], m["output"] - over] == m["t"])
 
     def _norms(self, *spectra: Tensor) -> np.ndarray:
-        """(spectrum, member, field)"""
+        """Return the norm of each of the spectra, as (spectrum, member, field)."""
         norms = [torch.view_as_real(u.detach()).flatten(2).norm(dim=2) for u in spectra]
         return np.array(torch.stack(norms).tolist())
 
     def _error(self, miss: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """With the fields taken together, since one may start at zero."""
+        """Return each member's error over its tolerance. The fields count together, since one may start at zero."""
         scale = np.sqrt(np.square(size * (self.rtol / self.atol)).sum(1))
         return np.sqrt(np.square(miss / self.atol).sum(1)) / (1 + scale)
 
@@ -144,8 +144,10 @@ class _March:
         return torch.from_numpy(np.ascontiguousarray(values)).to(self.device)
 
 
-def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options, backend: str = "auto") -> Solution:
-    """Spectra (member, field, *k) to (member, time, field, *k). The options have an entry for each field."""
+def integrate_spectra(
+    dynamics: Dynamics, u0: Tensor, t: Tensor, options: StepControl, backend: str = "auto"
+) -> Solution:
+    """Advance spectra (member, field, *k) to each of the times. The tolerances have an entry for each field."""
     theta = dynamics.theta.values if isinstance(dynamics.theta, Signal) else dynamics.theta
     is_traced = in_transform() or is_tracked(u0) or is_tracked(theta)
     plain = not dynamics.operator.spectral.is_complex and not dynamics.operator.is_coupled
@@ -156,11 +158,11 @@ def march(dynamics: Dynamics, u0: Tensor, t: Tensor, options: Options, backend: 
             "gradients; use the backend auto"
         )
     if compilable and backend != "torch" and numba_works():
-        from .compiled.march import march_compiled  # Numba is slow to import
+        from .compiled.adaptive import integrate_compiled  # Numba is slow to import
 
-        return march_compiled(dynamics, u0, t, options)
+        return integrate_compiled(dynamics, u0, t, options)
     with np.errstate(all="ignore"):
-        solver = _March(dynamics, u0, t, options, is_traced)
+        solver = _AdaptiveSolver(dynamics, u0, t, options, is_traced)
         solver.run()
     members, outputs, spectra = zip(*solver.found, strict=True)
     places = tuple(torch.from_numpy(np.concatenate(part)).to(u0.device) for part in (members, outputs))

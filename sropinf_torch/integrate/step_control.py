@@ -14,7 +14,7 @@ MAX_STEPS = 100_000
 
 
 @dataclass(frozen=True)
-class Options:
+class StepControl:
     """A step may err by atol + rtol |y| in each component. A member with any |y| above `bound` has diverged."""
 
     rtol: Tensor  # (state,)
@@ -27,7 +27,7 @@ class Options:
     @classmethod
     def checked(
         cls, y0: Tensor, rtol: float, atol: Array, min_step: float, max_step: float | None, max_steps: int
-    ) -> "Options":
+    ) -> "StepControl":
         if not 1e-14 <= (rtol := positive(rtol, "rtol")) < 1:
             raise InputError(f"rtol must lie between 1e-14 and 1, got {rtol:g}")
         ones = y0.new_ones(y0.shape[-1])
