@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .experiment.config.cli import Parser, loading_libraries, run_command
-from .experiment.ensemble.options import Evaluate, add_shared_flags, add_sources, ranges, request_from
+from .experiment.ensemble.requests import Evaluate, add_shared_flags, add_sources, ranges, request_from
 
 _EXAMPLES = """examples:
   sropinf evaluate model.safetensors test_runs.h5

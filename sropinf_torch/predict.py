@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .experiment.config.cli import Parser, loading_libraries, run_command
-from .experiment.ensemble.options import Predict, add_shared_flags, add_sources, request_from
+from .experiment.ensemble.requests import Predict, add_shared_flags, add_sources, request_from
 
 _EXAMPLES = """examples:
   sropinf predict model.safetensors state.npy --until 10 --out forecast.nc

@@ -14,10 +14,10 @@ from ..rom.model import ReducedModel
 from ..schemas import checked
 from ..space.snapshots import Snapshots
 from .rollout.curves import curves
-from .rollout.options import RefineOptions
+from .rollout.refine_options import RefineOptions
 from .rollout.schedule import Schedule
 from .rollout.state import Checkpoint, State
-from .rollout.tracks import Score, Track, make_tracks
+from .rollout.trajectories import RolloutScore, Trajectories, split_trajectories
 from .select.causes import causes_in_data, lost_phase
 from .select.search import tolerance_for
 from .select.validation import escape_time
@@ -56,7 +56,7 @@ def refine(
     _check_arguments(model, checkpoint, progress)
     # The caller may have turned gradients off.
     with torch.inference_mode(False), torch.enable_grad(), collecting_warnings() as messages:
-        training, held, how = make_tracks(model, data, validation, settings.validation_share)
+        training, held, how = split_trajectories(model, data, validation, settings.validation_share)
         given = [data] if validation is None else [data, validation]
         file = None if checkpoint is None else Checkpoint(checkpoint, model, given, settings)
         saved = None if file is None else file.read()
@@ -81,10 +81,12 @@ def _check_arguments(model: Any, checkpoint: Any, progress: Any) -> None:
         raise InputError(f"progress must be a function of a fraction and a text, got {progress!r}")
 
 
-def _conclude(training: Track, held: Track | None, state: State, before: list[Score], how: str | None) -> ReducedModel:
+def _conclude(
+    training: Trajectories, held: Trajectories | None, state: State, before: list[RolloutScore], how: str | None
+) -> ReducedModel:
     """The better of the two models, with a report that describes it."""
     assert state.best_scores is not None
-    model, after = training.model, [Score(*score) for score in state.best_scores]
+    model, after = training.model, [RolloutScore(*score) for score in state.best_scores]
     kept = after[-1] < before[-1]
     result = model.with_weights((state.best if kept else model.weights).detach().clone())
     result.report["refinement"] = {
@@ -107,7 +109,7 @@ def _conclude(training: Track, held: Track | None, state: State, before: list[Sc
     return result
 
 
-def _summary(scores: list[Score]) -> dict[str, Any]:
+def _summary(scores: list[RolloutScore]) -> dict[str, Any]:
     summary: dict[str, Any] = {}
     for name, score in zip(("training", "validation"), scores, strict=False):
         summary |= {f"{name}_error": score.overall, f"{name}_failures": score.failures}
@@ -115,11 +117,13 @@ def _summary(scores: list[Score]) -> dict[str, Any]:
 
 
 @torch.no_grad()
-def _describe_new_weights(model: ReducedModel, training: Track, held: Track | None, how: str | None) -> None:
+def _describe_new_weights(
+    model: ReducedModel, training: Trajectories, held: Trajectories | None, how: str | None
+) -> None:
     report: Any = model.report
     model.time_mean = training.samples.aligned.survey.mean
-    tracks = {"validation": held, "training": training}
-    errors = {name: track.errors(model.weights) for name, track in tracks.items() if track is not None}
+    parts = {"validation": held, "training": training}
+    errors = {name: runs.errors(model.weights) for name, runs in parts.items() if runs is not None}
     model.rtol = tolerance_for(errors["training"].centred)
     # A report without a verdict is from an early release, and does not say which warnings were about its weights.
     earlier = warnings_in(report) if "verdict" in report else []

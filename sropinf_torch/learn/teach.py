@@ -8,16 +8,16 @@ from ..errors import InputError, collecting_warnings
 from ..modelfile import finite
 from ..pde.base import PDE
 from ..space.snapshots import Snapshots
+from .augment import synthetic_runs, with_equation_rates
 from .galerkin import checked_pde
 from .reduce.align import Aligned
 from .reduce.team import Reader
-from .runs import further_runs, with_equation_rates
 from .select import diagnostics
 from .select.causes import MANY_SHAPES
 from .select.options import FitOptions
 from .select.search import CLOSE
 from .select.selection import Selection, select
-from .select.validation import Extra
+from .select.validation import SyntheticRuns
 
 _ENOUGH = 1e-3  # of what varies: a model that validates this well needs no teacher
 
@@ -79,9 +79,9 @@ def _with_lesson(
     def progress(fraction: float | None, text: str) -> None:
         reader.progress(fraction, f"taught, {text}")
 
-    def more_runs(first: Aligned, across: bool) -> Extra:
+    def more_runs(first: Aligned, across: bool) -> SyntheticRuns:
         progress(None, "taking runs from the equation")
-        return further_runs(pde, first, across)
+        return synthetic_runs(pde, first, across)
 
     data = reader.data if reader.data.store.has_rates else with_equation_rates(pde, reader.data)
     more = more_runs if lesson == "runs" else None

@@ -9,7 +9,9 @@ from .template import Template
 
 def warn_if_without_phase(template: Template, u: Tensor) -> None:
     layout, centred = template.layout, template.layout.centre(u)
-    lacking = template.grip(centred) <= 1e-13 * (layout.energy(layout.pack(u)) + layout.energy(centred)).sqrt()
+    lacking = (
+        template.phase_strength(centred) <= 1e-13 * (layout.energy(layout.pack(u)) + layout.energy(centred)).sqrt()
+    )
     if bool(lacking.any()):
         warn(
             "no_phase",
@@ -25,7 +27,7 @@ def warn_at_ends(template: Template, t: Tensor, shift: Tensor) -> None:
     """For forecasts' shifts (member, time, shift)."""
     if not template.has_ends:
         return
-    low, high = template.leeway()
+    low, high = template.shift_limits()
     for name, beyond in zip(template.symmetries, ((shift < low) | (shift > high)).unbind(-1), strict=True):
         if bool(beyond.any()):
             warn(

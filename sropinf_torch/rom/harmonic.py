@@ -48,8 +48,8 @@ class HarmonicTemplate(Template):
     def tangents(self) -> Tensor:
         return -torch.tensordot(self.wavevectors().T, self.waves[:, 1], 1)
 
-    def grip(self, u: Tensor) -> Tensor:
-        return torch.minimum(self._amplitudes(u).norm(dim=-1).amin(-1), super().grip(u))
+    def phase_strength(self, u: Tensor) -> Tensor:
+        return torch.minimum(self._amplitudes(u).norm(dim=-1).amin(-1), super().phase_strength(u))
 
     def marks(self, u: Tensor) -> Tensor:
         cosine, sine = self._amplitudes(u).unbind(-1)

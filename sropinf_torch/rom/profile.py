@@ -30,8 +30,8 @@ class ProfileTemplate(Template):
     def widths(self) -> Tensor:
         return 2 * math.pi * (self.layout.energy(self.profile) / self.layout.energy(self.tangents())).sqrt()
 
-    def leeway(self) -> Tensor:
-        limits, density = super().leeway().clone(), self.profile.square() * self.layout.grid.weights
+    def shift_limits(self) -> Tensor:
+        limits, density = super().shift_limits().clone(), self.profile.square() * self.layout.grid.weights
         for column, shift in enumerate(self._along):
             if shift.is_open:
                 x, shares = shift.axis.x, density.movedim(shift.dim, 0).flatten(1).sum(1) / density.sum()

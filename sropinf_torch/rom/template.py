@@ -96,7 +96,7 @@ class Template:
         """(shift,): the same for the template's own features, which may be far narrower."""
         return self.wavelengths()
 
-    def leeway(self) -> Tensor:
+    def shift_limits(self) -> Tensor:
         """(2, shift): the least and the greatest shifts that keep the wave clear of an open axis's ends."""
         return self.layout.grid.weights.new_tensor([-math.inf, math.inf])[:, None].expand(2, self.shifts)
 
@@ -104,7 +104,7 @@ class Template:
         """(wave, shift): a whole turn of any of these waves leaves the template as it is."""
         return torch.diag(2 * math.pi / self.cycles())
 
-    def grip(self, u: Tensor) -> Tensor:
+    def phase_strength(self, u: Tensor) -> Tensor:
         """(member,): the size of the part of each field that fixes its phase, along the axis where it is least."""
         sizes = [self.layout.energy(slope).sqrt() for slope in self.slopes(u)]
         return (torch.stack(sizes, -1) * self.wavelengths() / (2 * math.pi)).amin(-1)

@@ -130,7 +130,7 @@ def test_a_shared_search_chooses_the_model_of_one_process(files, tmp_path, monke
 
     def recording(team, share):
         if share:
-            (tmp_path / f"worked{team.rank}").touch()
+            (tmp_path / f"worked{team.index}").touch()
         return gather(team, share)
 
     monkeypatch.setattr(Processes, "gather", recording)
@@ -206,7 +206,7 @@ def test_a_dead_worker_ends_an_evaluation_at_the_next_chunk_with_no_result(files
 
 def test_a_dead_worker_ends_a_search_with_no_result(files, monkeypatch):
     gather = Processes.gather
-    monkeypatch.setattr(Processes, "gather", lambda team, share: os._exit(9) if team.rank else gather(team, share))
+    monkeypatch.setattr(Processes, "gather", lambda team, share: os._exit(9) if team.index else gather(team, share))
     assert on_two_machines(lambda: train.main(files[1:])) == [2, 9]
     assert not list(Path().rglob("version_*"))
 

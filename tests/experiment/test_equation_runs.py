@@ -13,8 +13,8 @@ import sropinf_torch as sr
 from sropinf_torch import evaluate, predict
 from sropinf_torch.experiment import forecasts
 from sropinf_torch.experiment.show.results import Results
+from sropinf_torch.learn.augment import synthetic_runs
 from sropinf_torch.learn.reduce.rank import fixed_basis
-from sropinf_torch.learn.runs import further_runs
 
 pytestmark = pytest.mark.usefixtures("quietly")
 
@@ -142,7 +142,7 @@ def test_runs_that_leave_for_another_attractor_are_not_taught():
     levels = toys.tensor([0.1, 0.2, 0.9, 1.2, 1.4, 1.6])[:, None]
     starts = levels + 0.2 * levels**2 * pde.x.cos()
     data = pde.simulate(starts, toys.times(5, 11), 0.01)
-    runs = further_runs(pde, fixed_basis(data, 2, "none", None).aligned, across=True).data
+    runs = synthetic_runs(pde, fixed_basis(data, 2, "none", None).aligned, across=True).data
     assert 64 < len(runs) < 128 and torch.fft.rfft(runs.u, norm="forward")[..., 5].abs().max() < 0.01
 
 

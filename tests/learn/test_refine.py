@@ -19,7 +19,7 @@ from sropinf_torch.learn.reduce.survey import survey_of
 from sropinf_torch.learn.reduce.team import Reader
 from sropinf_torch.learn.rollout.lbfgs import LBFGS
 from sropinf_torch.learn.rollout.stage import Objective
-from sropinf_torch.learn.rollout.tracks import Track
+from sropinf_torch.learn.rollout.trajectories import Trajectories
 from sropinf_torch.learn.rollout.whitening import whiten, whiten_features
 from sropinf_torch.learn.rollout.windows import CEILING, Windows
 
@@ -33,7 +33,7 @@ BRIEF = {"windows": (2, 6), "epochs": 2}
 
 
 def track(model, data):
-    return Track.of(model, survey_of(Reader(data)))
+    return Trajectories.of(model, survey_of(Reader(data)))
 
 
 def wave(t=T, moved=None, k=1, decay=0.3, phase=0.0):
@@ -154,7 +154,7 @@ def test_the_gradient_matches_finite_differences():
     data = ragged_inputs()[0]
     model = spoiled(data)
     windows, weights = Windows.of(track(model, data), 6), model.weights.detach()
-    objective = Objective(windows, weights, whiten(windows, weights, whiten_features(windows.track)), True)
+    objective = Objective(windows, weights, whiten(windows, weights, whiten_features(windows.runs)), True)
     x, direction = 1e-3 * torch.randn(2, objective.size, generator=torch.Generator().manual_seed(0), **REAL)
     slope = (objective.loss(x + 0.01 * direction) - objective.loss(x - 0.01 * direction)) / 0.02
     assert float(objective.gradient(x) @ direction) == pytest.approx(slope, rel=1e-3)
@@ -235,7 +235,7 @@ def test_a_diverging_window_is_survived_and_reported(data, tmp_path):
     model.weights[0, 3, 0] = 0.01  # da/dt gains 0.01 a^2, which only a huge state feels
     outlier = snapshots([wave(), 1e5 * wave()[:3], -1e5 * wave()[:3]], [T, T[:3], T[:3]])
     windows, weights = Windows.of(track(model, outlier), 2), model.weights.detach()
-    objective = Objective(windows, weights, whiten(windows, weights, whiten_features(windows.track)), False)
+    objective = Objective(windows, weights, whiten(windows, weights, whiten_features(windows.runs)), False)
     optimiser = LBFGS(weights.new_zeros(objective.size), {})
     loss = objective.loss(optimiser.x)
     assert objective.failures(optimiser.x) and loss < CEILING

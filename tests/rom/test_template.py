@@ -10,12 +10,12 @@ from sropinf_torch.learn.reduce.align import align
 from sropinf_torch.learn.reduce.samples import pod
 from sropinf_torch.learn.reduce.survey import survey_of
 from sropinf_torch.learn.reduce.team import Reader
-from sropinf_torch.learn.reduce.templates import candidates
+from sropinf_torch.learn.reduce.templates import candidate_frames
 
 
 def aligned(data, template):
     survey = survey_of(Reader(data))
-    return align(survey, candidates(survey, survey.layout(None), template)[:1])[0]
+    return align(survey, candidate_frames(survey, survey.layout(None), template)[:1])[0]
 
 
 def fields(result):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...io.read_options import ReadOptions
-from ...learn.rollout.options import RefineOptions
+from ...learn.rollout.refine_options import RefineOptions
 from ...limits import MAX_CANDIDATES, MAX_RANK
 from ...model.solver import Solver
 from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number

@@ -23,16 +23,16 @@ from ..scores import Score, energies
 from ..show.screen import Screen
 from .members import Members
 from .moments import Moments
-from .options import Evaluate
 from .outcomes import Outcomes, ensemble_warnings, run_chunk
 from .report import SPLIT, EnsembleReport
+from .requests import Evaluate
 from .timeline import on_axis
 
 
 def evaluate(request: Evaluate) -> Path | None:
     """Returns the run's folder, on the process that writes it."""
     with processes(request.device) as team:
-        screen = Screen(quiet=team.rank > 0)
+        screen = Screen(quiet=team.index > 0)
         model = load_model(request.model, team.device)
         solver = model.solver_settings(**request.solver.given())
         members = Members(model, request)
@@ -41,7 +41,7 @@ def evaluate(request: Evaluate) -> Path | None:
         chunks = members.chunks(request.chunk, team.size)
         for note in members.notes:
             screen.say(note)
-        folder = new_run_folder(request.out, request.name) if team.rank == 0 else None
+        folder = new_run_folder(request.out, request.name) if team.index == 0 else None
         try:
             report = _stream(model, members, chunks, request, team, screen)
         except BaseException:

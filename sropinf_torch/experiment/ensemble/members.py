@@ -16,8 +16,8 @@ from ...model.base import Model
 from ...pde.perturb import perturb
 from ...space.snapshots import Snapshots
 from ...tensors import CPU
-from .options import Evaluate, Request
 from .parameters import ParameterPlan, gives_numbers
+from .requests import Evaluate, Request
 from .timeline import Timeline, unpadded
 
 # Values of the forecast in one chunk. Scoring holds about ten such arrays; a GPU needs many members to be busy.

@@ -13,7 +13,7 @@ from ...io.states import EnsembleFile
 from ...space.clock import Clock
 from ...tensors import as_tensor
 from .columns import Columns, read_signal
-from .options import Request
+from .requests import Request
 
 
 def gives_numbers(request: Request) -> bool:

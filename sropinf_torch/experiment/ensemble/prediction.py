@@ -23,8 +23,8 @@ from ..forecasts import Forecast
 from ..run.team import own_device
 from ..show.screen import Screen, Update
 from .members import Members
-from .options import Predict
 from .outcomes import Outcomes, ensemble_warnings, run_chunk
+from .requests import Predict
 from .timeline import unpadded
 
 _MOST_PANELS = 4

@@ -8,7 +8,7 @@ from ...limits import check_size
 from ...space.clock import Clock
 from ...tensors import CPU, as_tensor
 from .columns import read_times
-from .options import DEFAULT_SNAPSHOTS, Request
+from .requests import DEFAULT_SNAPSHOTS, Request
 
 _ROUNDING = 1e-9
 

@@ -18,13 +18,13 @@ _PLACE_ON_MACHINE = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK"
 
 
 class Processes:
-    """Attributes: `rank` and `size` in the run, and this process's `device`. Only rank 0 writes."""
+    """Attributes: `index` and `size` in the run, and this process's `device`. Only process 0 writes."""
 
-    def __init__(self, device: torch.device, rank: int = 0, size: int = 1) -> None:
-        self.device, self.rank, self.size = device, rank, size
+    def __init__(self, device: torch.device, index: int = 0, size: int = 1) -> None:
+        self.device, self.index, self.size = device, index, size
 
     def gather(self, value: Any) -> list[Any]:
-        """Every process's value, in order of rank, for every process."""
+        """Every process's value, in order of their indices, for every process."""
         values = [value] * self.size
         if self.size > 1:
             with self._in_contact():
@@ -35,7 +35,7 @@ class Processes:
         """Each process takes every size-th item. A sampler's padding would count some twice."""
         share: list[Any] | InputError
         try:
-            share = [function(item) for item in items[self.rank :: self.size]]
+            share = [function(item) for item in items[self.index :: self.size]]
         except InputError as error:  # all must stop, and with its cause
             share = error
         shares = self.gather(share)
@@ -45,28 +45,28 @@ class Processes:
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
     def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
-        """Every process's result, merged in order of rank. Up a tree, so that none holds more than two."""
+        """Every process's result, merged in order of their indices. Up a tree, so that none holds more than two."""
         if self.size == 1:
             return work()
         own: list[Tensor] = []
 
-        def start(rank: int) -> None:
+        def start(index: int) -> None:
             own.extend(work())
 
         self.map(start, range(self.size))
         step, box = 1, list[Any]([None])
-        while step < self.size and not self.rank % (2 * step):
-            if self.rank + step < self.size:
+        while step < self.size and not self.index % (2 * step):
+            if self.index + step < self.size:
                 with self._in_contact():
-                    distributed.recv_object_list(box, self.rank + step)
+                    distributed.recv_object_list(box, self.index + step)
                 other = [values.to(self.device) for values in box[0]]
                 own = merge(own, other) if own and other else own or other
             step *= 2
         # Copies, since a view would be sent with all of its storage.
         box = [[values.to(CPU, copy=True) for values in own]]
         with self._in_contact():
-            if self.rank:
-                distributed.send_object_list(box, self.rank - step)
+            if self.index:
+                distributed.send_object_list(box, self.index - step)
             distributed.broadcast_object_list(box, 0)
         return [values.to(self.device) for values in box[0]]
 
@@ -78,14 +78,14 @@ class Processes:
         except RuntimeError as error:
             cause = " ".join(str(error).split())[:200]
             raise InputError(
-                f"process {self.rank} lost contact with another ({cause}); see why that one stopped, "
+                f"process {self.index} lost contact with another ({cause}); see why that one stopped, "
                 "and start the run again"
             ) from error
 
 
 @contextmanager
 def processes(device_name: str) -> Iterator[Processes]:
-    """Nobody waits at the end: rank 0 may go on alone for longer than a collective's time limit."""
+    """Nobody waits at the end: process 0 may go on alone for longer than a collective's time limit."""
     size = int(os.environ["WORLD_SIZE"]) if all(map(os.environ.get, _MEETING)) else 1
     if size == 1:
         yield Processes(own_device(device_name))

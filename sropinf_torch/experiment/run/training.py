@@ -42,15 +42,15 @@ Scored = tuple[dict[str, Score], list[Notice]]  # a model's scores by split, and
 def train(config: Config) -> Path | None:
     """Returns the run's folder, on the process that writes it."""
     with processes(config.device) as team, collecting_warnings(silent=True) as messages:
-        screen = Screen(quiet=team.rank > 0)
+        screen = Screen(quiet=team.index > 0)
         pde = None if config.simulation is None else make_pde(config.simulation, team.device)
         splits = {} if config.data is None else _read_splits(config.data, team, screen)
         if config.simulation is not None and pde is not None:
             _rehearse(config, outline(pde, config.simulation))
-        folder = new_run_folder(config.out, config.name) if team.rank == 0 else None
+        folder = new_run_folder(config.out, config.name) if team.index == 0 else None
         try:
             if config.simulation is not None and pde is not None:
-                splits = simulate_splits(pde, config.simulation, Cache(writes=team.rank == 0), screen)
+                splits = simulate_splits(pde, config.simulation, Cache(writes=team.index == 0), screen)
             seen = _before_holdout(splits["train"], config.holdout)
             start = time.perf_counter()
             models, config, notes = _fit_models(config, seen, pde, team, screen)

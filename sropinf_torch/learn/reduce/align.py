@@ -15,8 +15,8 @@ from .frames import Frame, across_gaps
 from .span import Span
 from .survey import Survey
 
-_ROOM = (128, 512)  # coordinates per snapshot, for the largest snapshots and for small ones
-_ROOM_VALUES = (2**23, 2**26)  # in a frame's vectors: as many as the data has, within these bounds
+_CAPACITY = (128, 512)  # coordinates per snapshot, for the largest snapshots and for small ones
+_CAPACITY_VALUES = (2**23, 2**26)  # in a frame's vectors: as many as the data has, within these bounds
 _ARITHMETIC = 1e-14  # bounds the relative error of shifting and projecting
 
 
@@ -29,7 +29,7 @@ class Aligned:
     coordinates: Tensor  # (row, vector)
     lost: Tensor  # (row,): the energy outside the span, or lost to an open axis; else rounding, unless the rank is high
     shift: Tensor  # (row, shift)
-    leap: float  # the largest turn of the phase between snapshots, in radians, that had to be guessed
+    largest_turn: float  # the largest turn of the phase between snapshots, in radians, that had to be guessed
     fluctuation: Tensor  # (row,): the squared distance from the survey's mean, before aligning
     rates: Tensor | None = None  # (row, vector + shift): of du/dt, as `Span.test` gives them
 
@@ -104,13 +104,13 @@ class Reduction:
 def align(
     survey: Survey, frames: list[Frame], rank: int | float | None = None, modes: Tensor | None = None
 ) -> list[Aligned]:
-    """u_fit = S_{-c} u (equations 13 and 15), compressed. There is room for `rank` modes, and any `modes` are held."""
+    """Align the data in each frame (equations 13 and 15), and compress it to at least `rank` modes and any `modes`."""
     reader, layout, table = survey.reader, frames[0].template.layout, survey.data.timetable
     root = layout.grid.weights.sqrt().expand(layout.channel_shape).flatten()
-    energy, room = survey.energy(layout, centred=True), _room(len(survey.levels), len(root), rank)
+    energy, capacity = survey.energy(layout, centred=True), _capacity(len(survey.levels), len(root), rank)
     slack = (survey.precision**2 * survey.energy(layout, centred=False) + _ARITHMETIC**2 * energy)[reader.share]
     held = root.new_zeros(0, len(root)) if modes is None else modes.flatten(1)
-    compressors = [Compressor(len(root), room, torch.cat([held[:, 0] * 0, slack])) for _ in frames if len(slack)]
+    compressors = [Compressor(len(root), capacity, torch.cat([held[:, 0] * 0, slack])) for _ in frames if len(slack)]
     for compressor in compressors:
         compressor.add(held, root * energy.sum().sqrt())  # as strong as all the data, so that they stay
     mean = layout.centre(survey.mean)
@@ -133,16 +133,16 @@ def align(
         return [vectors, *(values[len(held) :] for values in by_row)]
 
     def merge(one: list[Tensor], other: list[Tensor]) -> list[Tensor]:
-        return list(merged([Compressed(*one), Compressed(*other)], room))
+        return list(merged([Compressed(*one), Compressed(*other)], capacity))
 
     widths = [1, *(width for frame in frames for width in (frame.template.shifts, 1))]
     fluctuation, *found = reader.scan("aligning and compressing", absorb).split(widths, 1)
     results = []
     for frame, shift, missed in zip(frames, found[::2], found[1::2], strict=True):
         vectors, coordinates, lost, _ = reader.team.reduce(own_part, merge)
-        path, leap = across_gaps(shift[table.row_index], table, frame.template.wavevectors())
+        path, largest_turn = across_gaps(shift[table.row_index], table, frame.template.wavevectors())
         span, lost = Span(frame.template, vectors), lost + missed[:, 0]
-        results.append(Aligned(survey, span, coordinates, lost, table.rows(path), leap, fluctuation[:, 0]))
+        results.append(Aligned(survey, span, coordinates, lost, table.rows(path), largest_turn, fluctuation[:, 0]))
     return results
 
 
@@ -161,8 +161,8 @@ def with_rates(frames: list[Aligned]) -> list[Aligned]:
     return [replace(one, rates=rates.contiguous()) for one, rates in zip(frames, parts, strict=True)]
 
 
-def _room(rows: int, values: int, rank: int | float | None) -> int:
+def _capacity(rows: int, values: int, rank: int | float | None) -> int:
     """The same for a search as for its choice, once that is pinned."""
-    affordable = min(max(rows * values, _ROOM_VALUES[0]), _ROOM_VALUES[1]) // values
+    affordable = min(max(rows * values, _CAPACITY_VALUES[0]), _CAPACITY_VALUES[1]) // values
     needed = 2 * (rank + 16) if isinstance(rank, int) else 0
-    return max(_ROOM[0], needed, min(_ROOM[1], affordable))
+    return max(_CAPACITY[0], needed, min(_CAPACITY[1], affordable))

@@ -1,4 +1,4 @@
-"""An SVD of rows that arrive a few at a time, exact down to their rounding error while there is room.
+"""An SVD of rows that arrive a few at a time, exact down to their rounding error while they fit its capacity.
 
 It works on residuals. A Gram matrix would lose the modes below 1e-8 of the first.
 """
@@ -23,15 +23,15 @@ class Compressed(NamedTuple):
 
 
 class Compressor:
-    """Takes one row for each entry of `slack`. If they need more than `room` vectors, it keeps half as many."""
+    """Takes one row for each entry of `slack`. If they need more than `capacity` vectors, it keeps half as many."""
 
-    def __init__(self, values: int, room: int, slack: Tensor) -> None:
+    def __init__(self, values: int, capacity: int, slack: Tensor) -> None:
         rows = len(slack)
         batch = min(rows, max(_BATCH, block_rows(values, slack.device)))
-        self.room, self.slack, self.overflowed = room, slack, False
+        self.capacity, self.slack, self.overflowed = capacity, slack, False
         self.pending, self.waiting = slack.new_empty(batch, values), 0
         # Memory that is never written to is never taken from the system.
-        self.vectors, self.count = slack.new_empty(min(room + batch, rows, values), values), 0
+        self.vectors, self.count = slack.new_empty(min(capacity + batch, rows, values), values), 0
         self.coordinates, self.done = slack.new_zeros(rows, 0), 0
         self.energy, self.lost = torch.zeros_like(slack), torch.zeros_like(slack)
         # As of the last trim: the rows that there were, and their singular values.
@@ -75,7 +75,7 @@ class Compressor:
             self.coordinates = torch.nn.functional.pad(self.coordinates, (0, wider - width))
         self.coordinates[rows, : self.count], self.lost[rows] = found, rest.norm(dim=1).square()
         self.energy[rows] = found.square().sum(1) + self.lost[rows]
-        if self.count > min(self.room, 2 * len(self.sizes) + _BATCH):
+        if self.count > min(self.capacity, 2 * len(self.sizes) + _BATCH):
             self._trim()
 
     def _extend(self, rest: Tensor, allowed: Tensor) -> Tensor:
@@ -91,24 +91,24 @@ class Compressor:
         return new
 
     def _trim(self) -> None:
-        """Turn the vectors into the singular ones, and drop those that hold rounding error or find no room."""
+        """Turn the vectors into the singular ones, and drop those that hold rounding error or exceed the capacity."""
         recent, before = self.coordinates[self.trimmed : self.done, : self.count], len(self.sizes)
         earlier = torch.nn.functional.pad(torch.diag(self.sizes), (0, self.count - before))
         sizes, turn = directions(torch.cat([earlier, recent]))
         keep = max(1, _needed(sizes, self.slack[: self.done].sum() / 4))
-        self.overflowed |= keep > self.room
-        turn = turn[: min(keep, self.room // 2) if self.overflowed else keep]
+        self.overflowed |= keep > self.capacity
+        turn = turn[: min(keep, self.capacity // 2) if self.overflowed else keep]
         _mix(self.vectors[: self.count], turn)
         recent[:, : len(turn)] = recent @ turn.T
         self.turns.append((self.trimmed, turn[:, :before].T.clone()))
         self.trimmed, self.sizes, self.count = self.done, sizes[: len(turn)], len(turn)
 
 
-def merged(parts: list[Compressed], room: int) -> Compressed:
+def merged(parts: list[Compressed], capacity: int) -> Compressed:
     """The rows of all parts. Each part's vectors, at their sizes, stand for its rows."""
     sizes = [part.coordinates.norm(dim=0) for part in parts]
     slack = [(part.slack.sum() / (4 * len(part.vectors))).expand(len(part.vectors)) for part in parts]
-    compressor = Compressor(parts[0].vectors.shape[1], room, torch.cat(slack))
+    compressor = Compressor(parts[0].vectors.shape[1], capacity, torch.cat(slack))
     for part, size in zip(parts, sizes, strict=True):
         compressor.add(part.vectors, size[:, None])
     whole = compressor.result()

@@ -80,7 +80,7 @@ def _like_the_first(survey: Survey, template: Template, starts: Tensor) -> Tenso
 
 
 def across_gaps(shift: Tensor, table: Timetable, wavevectors: Tensor) -> tuple[Tensor, float]:
-    """Restore the whole turns that a gap in time hides, from the speed on each side. Also returns `Aligned.leap`."""
+    """Restore the whole turns that a gap in time hides, from the speed on each side. Also return the largest turn."""
     dt = torch.diff(table.times)
     if not shift.shape[-1] or not dt.shape[1]:
         return shift, 0.0

@@ -11,15 +11,15 @@ from ...space.symmetry import PHASE, Names
 from ...tensors import Array, as_tensor
 from .align import Aligned, align
 from .compress import triangle
-from .evidence import glance
-from .profiles import at_rest, unrest
+from .profiles import aligned_sample, variance
 from .survey import Survey
-from .templates import candidates
+from .symmetries import few_snapshots
+from .templates import candidate_frames
 
 _MODES = 8  # the most shapes that may explain how the spatial mean changes
 _CLEAR, _EXACT = 0.03, 1e-6  # what they may leave unexplained, against what the offset explains
 _FARTHEST = 10.0  # an offset this many spreads from the mean would hide what varies again
-_CENTRED = 0.5  # the share of the unrest about zero that turning about another level may leave
+_CENTRED = 0.5  # the share of the variance about zero that turning about another level may leave
 _CONSERVED = 0.01  # a spatial mean that changes by less than this, against the spread
 
 
@@ -47,7 +47,7 @@ def find_offsets(survey: Survey, scales: Array, template: object, sets: list[Nam
     found, _ = _resting_offsets(survey, scales, "auto", [sets[0][:-1], ()])
     about_found = survey.layout(scales, found)
     own, zero = (
-        unrest(layout, at_rest(layout, sets[0], glance(survey.data, layout))[0])
+        variance(layout, aligned_sample(layout, sets[0], few_snapshots(survey.data, layout))[0])
         for layout in (about_found, replace(about_found, offsets=()))
     )
     return found if own < _CENTRED * zero else torch.zeros_like(found), False
@@ -60,7 +60,7 @@ def _resting_offsets(survey: Survey, scales: Array, template: object, sets: list
     mean, sample = survey.level, survey.sample()
     layout = survey.layout(scales, mean)
     units = mean.new_tensor(layout.scales).repeat(1 + layout.is_complex)
-    (some,) = align(sample, candidates(sample, layout, template, sets)[:1])
+    (some,) = align(sample, candidate_frames(sample, layout, template, sets)[:1])
     spread, noise = float(some.energy.mean().sqrt()), survey.rounding(layout)
     if spread <= noise:
         return torch.zeros_like(mean), False

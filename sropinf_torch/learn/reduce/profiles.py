@@ -23,10 +23,10 @@ def profile_template(layout: Layout, names: Names, profile: Tensor) -> ProfileTe
 
 def typical_template(layout: Layout, names: Names, sample: Tensor) -> ProfileTemplate:
     """From the mean of some snapshots, once they are aligned with the middle one."""
-    return profile_template(layout, names, at_rest(layout, names, sample)[0].mean(0))
+    return profile_template(layout, names, aligned_sample(layout, names, sample)[0].mean(0))
 
 
-def at_rest(layout: Layout, names: Names, sample: Tensor) -> tuple[Tensor, Tensor]:
+def aligned_sample(layout: Layout, names: Names, sample: Tensor) -> tuple[Tensor, Tensor]:
     """Some snapshots, each aligned on its own with the middle one, and their shifts."""
     if not names:
         return sample, sample.new_zeros(len(sample), 0)
@@ -35,7 +35,7 @@ def at_rest(layout: Layout, names: Names, sample: Tensor) -> tuple[Tensor, Tenso
     return template.move(sample, -shift), shift
 
 
-def unrest(layout: Layout, fields: Tensor) -> float:
+def variance(layout: Layout, fields: Tensor) -> float:
     """Their mean squared distance from their mean."""
     return float(layout.energy(fields - fields.mean(0)).mean())
 

@@ -10,11 +10,11 @@ from ...limits import MAX_RANK
 from ...space.snapshots import Snapshots
 from ...tensors import Array
 from .align import Aligned, align
-from .evidence import symmetry_sets
 from .samples import Samples, pod
 from .survey import survey_of
+from .symmetries import symmetry_sets
 from .team import Reader
-from .templates import candidates
+from .templates import candidate_frames
 
 _EMPTY = 1e-13  # a mode this weak, against the first, is rounding error
 
@@ -65,5 +65,5 @@ def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array, symmet
     assert count is not None
     survey = survey_of(Reader(data))
     sets = symmetry_sets(survey.data, template, symmetries)
-    (aligned,) = align(survey, candidates(survey, survey.layout(scales), template, sets)[:1], count)
+    (aligned,) = align(survey, candidate_frames(survey, survey.layout(scales), template, sets)[:1], count)
     return leading_modes(aligned, count)[0]

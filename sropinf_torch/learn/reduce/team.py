@@ -20,7 +20,7 @@ class Team(Protocol):
     """Each process runs the whole fit, and takes a part of the passes and of the rollouts."""
 
     @property
-    def rank(self) -> int: ...
+    def index(self) -> int: ...
 
     @property
     def size(self) -> int: ...
@@ -30,11 +30,11 @@ class Team(Protocol):
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]: ...
 
     def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
-        """Every process's result, merged in order of rank, for every process. Empty results are passed over."""
+        """Give every process the results of all, merged in order. Empty results are passed over."""
 
 
 class Alone:
-    rank, size = 0, 1
+    index, size = 0, 1
 
     def gather(self, value: Any) -> list[Any]:
         return [value]
@@ -61,7 +61,7 @@ class Reader:
     @property
     def share(self) -> slice:
         rows, team = sum(self.data.counts), self.team
-        return slice(rows * team.rank // team.size, rows * (team.rank + 1) // team.size)
+        return slice(rows * team.index // team.size, rows * (team.index + 1) // team.size)
 
     def scan(self, text: str, function: Callable[[Tensor, slice], Tensor], rates: bool = False) -> Tensor:
         """(row, ...): function(fields, rows) for each block in turn, gathered from all processes."""

@@ -17,16 +17,16 @@ from ...space.grid import Grid, periodic_dims, periodic_shape
 from ...space.layout import Layout
 from ...space.symmetry import Names, periodic_along, periodic_names
 from ...tensors import as_tensor
-from .evidence import glance
 from .frames import Frame, followed, frames_of, standing
 from .profiles import independent, profile_template, typical_template
 from .survey import Survey
+from .symmetries import few_snapshots
 
 _HIGHEST = (8, 2, 2)  # harmonic tried, by the number of periodic axes
 _FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usable phase
 
 
-def candidates(survey: Survey, layout: Layout, setting: Any, sets: list[Names] | None = None) -> list[Frame]:
+def candidate_frames(survey: Survey, layout: Layout, setting: Any, sets: list[Names] | None = None) -> list[Frame]:
     """The frame that `setting` names, under the first of the sets of symmetries. By default, the periodic axes.
 
     For "auto", the candidates under each set: likeliest first, and no shift last.
@@ -53,16 +53,16 @@ def candidates(survey: Survey, layout: Layout, setting: Any, sets: list[Names] |
             raise InputError(f"the data has no harmonic {setting}, so it cannot fix a shift; set template to auto")
         return [waves.frame(harmonics)]
     if word == "profile":
-        _check_grip(layout, names, sample := glance(survey.data, layout), "data")
+        _check_fixes_shifts(layout, names, sample := few_snapshots(survey.data, layout), "data")
         return frames_of(survey, [typical_template(layout, names, sample)])
     profile = layout.centre(survey.data.read(0, [0]))[0].clone() if word == "first" else _as_profile(setting, layout)
-    _check_grip(layout, names, profile[None], "template")
+    _check_fixes_shifts(layout, names, profile[None], "template")
     return frames_of(survey, [profile_template(layout, names, profile)])
 
 
 def _automatic(survey: Survey, layout: Layout, names: Names) -> list[Frame]:
     if not _are_periodic(layout.grid, names):
-        return candidates(survey, layout, "profile", [names])
+        return candidate_frames(survey, layout, "profile", [names])
     if not (tried := _worth_trying(survey, layout, names)):
         return []
     waves = _Waves(survey, layout, names, tried)
@@ -73,7 +73,7 @@ def _are_periodic(grid: Grid, names: Names) -> bool:
     return set(names) <= set(periodic_names(grid))
 
 
-def _check_grip(layout: Layout, names: Names, fields: Tensor, what: str) -> None:
+def _check_fixes_shifts(layout: Layout, names: Names, fields: Tensor, what: str) -> None:
     if idle := [name for name in names if name not in independent(layout, names, fields)]:
         raise InputError(
             f"the {what} is flat along {idle[0]}, or changes along it only as under the other symmetries, so it cannot "

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from ..select.accuracy import LARGE_ERROR
 from .curves import Record
-from .options import RefineOptions
+from .refine_options import RefineOptions
 from .stage import Objective, Stage
 from .start import steadiest_start
 from .state import Checkpoint, State
-from .tracks import Score, Track
 from .trainer import train
+from .trajectories import RolloutScore, Trajectories
 from .whitening import whiten, whiten_features
 from .windows import Windows
 
@@ -22,8 +22,8 @@ _GAIN = 0.99  # a loss must fall to this share of the lowest so far to count as 
 
 @dataclass
 class Schedule:
-    training: Track
-    validation: Track | None
+    training: Trajectories
+    validation: Trajectories | None
     options: RefineOptions
     record: Record
     checkpoint: Checkpoint | None
@@ -35,18 +35,18 @@ class Schedule:
         return sorted({min(length, longest) for length in self.options.windows})
 
     @cached_property
-    def before(self) -> list[Score]:
+    def before(self) -> list[RolloutScore]:
         return self.scores(self.training.model.weights.detach())
 
-    def scores(self, weights: Tensor) -> list[Score]:
+    def scores(self, weights: Tensor) -> list[RolloutScore]:
         """Training, then validation if there is any. The last one judges."""
-        return [track.score(weights) for track in (self.training, self.validation) if track is not None]
+        return [runs.score(weights) for runs in (self.training, self.validation) if runs is not None]
 
     def begin(self) -> State:
         own = weights = self.training.model.weights.detach()
         windows = Windows.of(self.training, self.lengths[0])
         failed = int((windows.forecast(own).status != 0).sum())
-        if self.before[0] > Score(0, LARGE_ERROR):
+        if self.before[0] > RolloutScore(0, LARGE_ERROR):
             weights = steadiest_start(windows)
         state = State(weights, weights, restarted=not weights.equal(own), failed_windows=failed)
         self.record(_curves(self.before) | {"failed_windows/training": failed}, 0)
@@ -67,7 +67,7 @@ class Schedule:
     def _end_epoch(self, state: State, weights: Tensor, metrics: dict[str, float], stalled: bool) -> bool:
         """Returns whether the stage is over."""
         scores, length, options = self.scores(weights), self.lengths[state.stage], self.options
-        if state.best_scores is None or self._rank(scores) < self._rank([Score(*s) for s in state.best_scores]):
+        if state.best_scores is None or self._rank(scores) < self._rank([RolloutScore(*s) for s in state.best_scores]):
             state.best, state.best_scores = weights, [list(score) for score in scores]
         state.epochs += 1
         state.failed_windows = max(state.failed_windows, int(metrics["failed_windows/training"]))
@@ -84,7 +84,7 @@ class Schedule:
         )
         return over
 
-    def _rank(self, scores: list[Score]) -> tuple[bool, int, float]:
+    def _rank(self, scores: list[RolloutScore]) -> tuple[bool, int, float]:
         """Of the epochs that beat the model, prefer those that fail least, on the training data too."""
         return scores[-1] >= self.before[-1], sum(score.failures for score in scores), scores[-1].error
 
@@ -97,7 +97,7 @@ def _is_stale(losses: list[float], patience: int) -> bool:
     return len(losses) > patience and min(losses[-patience:]) >= _GAIN * min(losses[:-patience])
 
 
-def _curves(scores: list[Score]) -> dict[str, float]:
+def _curves(scores: list[RolloutScore]) -> dict[str, float]:
     metrics: dict[str, float] = {}
     for name, score in zip(("training", "validation"), scores, strict=False):
         metrics[f"failed_forecasts/{name}"] = score.failures

@@ -14,10 +14,10 @@ def steadiest_start(windows: Windows) -> Tensor:
 
     Poor derivatives give operators that blow up within one interval, and a window that fails has no gradient.
     """
-    track = windows.track
-    model, samples, features = track.model, track.samples, track.model.features
+    runs = windows.runs
+    model, samples, features = runs.model, runs.samples, runs.model.features
     candidates = [model.weights.detach(), torch.zeros_like(model.weights)]
-    if track.data.store.has_rates or min(track.data.counts) >= 3:
+    if runs.data.store.has_rates or min(runs.data.counts) >= 3:
         velocities = Velocities.of(samples, bool(model.report.get("smoothing")))
         regression = velocities.regression(samples, features, samples.amplitude)
         candidates.extend(regression.weights(samples.a.new_tensor(_PENALTIES)))

@@ -19,7 +19,7 @@ from ...paths import expanded
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots, blocks
 from ...tensors import to_numpy
-from .options import RefineOptions
+from .refine_options import RefineOptions
 
 _FORMAT = "sropinf_torch.checkpoint 1"
 _REMEDY = "delete it to start again, or choose another path"
@@ -27,7 +27,7 @@ _REMEDY = "delete it to start again, or choose another path"
 
 @dataclass
 class State:
-    """A stage is the training at one window length. Scores are `Score`s as lists, training first."""
+    """A stage is the training at one window length. Scores are `RolloutScore`s as lists, training first."""
 
     origin: Tensor  # the weights at the start of the stage
     best: Tensor  # the weights of the best epoch

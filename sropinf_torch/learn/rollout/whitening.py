@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..regress.terms import parameter_rows
 from ..select.validation import spread
-from .tracks import Track
+from .trajectories import Trajectories
 from .windows import CEILING, Windows
 
 _FEATURE_DAMPING = 1e-10  # directions that the data excites less than this are left nearly as they are
@@ -32,11 +32,11 @@ class Whitening:
         return self.features @ (change @ self.equations)
 
 
-def whiten_features(track: Track) -> Tensor:
+def whiten_features(runs: Trajectories) -> Tensor:
     """(term, monomial, direction): combinations of the features that are orthonormal over the data."""
-    features, a, amplitude = track.model.features, track.samples.a, track.samples.amplitude
+    features, a, amplitude = runs.model.features, runs.samples.a, runs.samples.amplitude
     rows = spread(torch.arange(len(a), device=a.device), 4096 + 4 * features.count(a.shape[1]))
-    theta = features.theta(parameter_rows(track.data)[rows])
+    theta = features.theta(parameter_rows(runs.data)[rows])
     matrix = features(a[rows] / amplitude, theta) / len(rows) ** 0.5
     _, values, right = torch.linalg.svd(torch.linalg.qr(matrix, mode="r")[1], full_matrices=False)
     units = features(torch.full_like(a[:1], amplitude), torch.ones_like(theta[:1])).T
@@ -45,7 +45,7 @@ def whiten_features(track: Track) -> Tensor:
 
 def whiten(windows: Windows, weights: Tensor, features: Tensor) -> Whitening:
     """Measure how strongly the forecasts answer to each equation, by the gradients of random errors."""
-    samples, size = windows.track.samples, weights.shape[-1]
+    samples, size = windows.runs.samples, weights.shape[-1]
     count = max(_PROBED_INTERVALS // (windows.t.shape[1] - 1), 16)
     windows = windows.select(spread(torch.arange(len(windows), device=weights.device), count))
     # A shift counts by how much it changes the field.

@@ -13,7 +13,7 @@ from ...integrate.solve import integrate
 from ...rom.model import solver_options
 from ..regress.terms import trajectory_terms
 from ..select.validation import spread
-from .tracks import Track
+from .trajectories import Trajectories
 
 CEILING = 1e-2  # the most that a snapshot's squared relative error can cost, and what a failure costs
 _INTERVALS = 2048  # that the windows cover, unless the model has so many coefficients that it needs more
@@ -25,7 +25,7 @@ _BATCH_VALUES = 2**21  # of features that a backward pass holds
 class Windows:
     """A window that its trajectory cuts short is padded by repeating its last snapshot."""
 
-    track: Track
+    runs: Trajectories
     rows: Tensor  # (window, time): into the track's samples
     t: Tensor  # (window, time)
     theta: Tensor | Signal
@@ -33,27 +33,27 @@ class Windows:
     share: Tensor  # (window, time): each snapshot's weight in the loss; 0 on padding
 
     @classmethod
-    def of(cls, track: Track, length: int) -> "Windows":
-        data, samples = track.data, track.samples
-        members, index = _places(track, length)
+    def of(cls, runs: Trajectories, length: int) -> "Windows":
+        data, samples = runs.data, runs.samples
+        members, index = _places(runs, length)
         rows, t = (table[members[:, None], index] for table in (samples.data.timetable.row_index, data.timetable.times))
-        theta = trajectory_terms(data, track.model.features, torch.arange(len(data), device=t.device))
+        theta = trajectory_terms(data, runs.model.features, torch.arange(len(data), device=t.device))
         theta = cut_windows(theta, members, index) if isinstance(theta, Signal) else theta[members]
         energy = torch.stack([part.mean() for part in samples.energy.split(data.counts)])
         real = (index.diff(prepend=index[:, :1] - 1) > 0).double()
-        return cls(track, rows, t, theta, energy[members, None], real / real.sum())
+        return cls(runs, rows, t, theta, energy[members, None], real / real.sum())
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def select(self, which: Tensor) -> "Windows":
         theta = select_members(self.theta, which) if isinstance(self.theta, Signal) else self.theta[which]
-        return Windows(self.track, self.rows[which], self.t[which], theta, self.energy[which], self.share[which])
+        return Windows(self.runs, self.rows[which], self.t[which], theta, self.energy[which], self.share[which])
 
     def forecast(self, weights: Tensor, offsets: Tensor | float = 0.0) -> Solution:
         """From each window's first snapshot, moved by `offsets` (window, state)."""
-        model, samples = self.track.model, self.track.samples
-        basis, rtol = model.basis, max(self.track.rtol, 1e-6)
+        model, samples = self.runs.model, self.runs.samples
+        basis, rtol = model.basis, max(self.runs.rtol, 1e-6)
         system = PolynomialSystem(weights[None], basis.transport, model.features.degree, model.delta, self.theta)
         # The default atol would spend most steps on the weakest modes, which hardly touch the loss.
         options = solver_options(
@@ -67,7 +67,7 @@ class Windows:
 
     def errors(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """(window, time): the squared relative errors, less what the modes miss, and where they exist."""
-        samples, sound = self.track.samples, y.isfinite().all(-1)
+        samples, sound = self.runs.samples, y.isfinite().all(-1)
         squared = samples.squared_error(torch.where(sound[..., None], y, 0.0), self.rows)
         return (squared - samples.outside[self.rows]) / self.energy, sound
 
@@ -86,17 +86,17 @@ class Windows:
         moving = (reached.t[:, -1] > reached.t[:, 0]).nonzero()[:, 0]
         order = moving[solution.steps[moving].argsort(descending=True, stable=True)]
         while len(order):
-            each = 3 * int(solution.steps[order[0]]) * self.track.model.weights[..., 0].numel()
+            each = 3 * int(solution.steps[order[0]]) * self.runs.model.weights[..., 0].numel()
             count = max(1, _BATCH_VALUES // each)
             yield order[:count], reached.select(order[:count])
             order = order[count:]
 
 
-def _places(track: Track, length: int) -> tuple[Tensor, Tensor]:
+def _places(runs: Trajectories, length: int) -> tuple[Tensor, Tensor]:
     """Each window's trajectory, and its snapshots (window, time). With scarce data they overlap by half."""
-    device, model = track.scored.device, track.model
-    firsts = (track.scored.int().argmax(1) - 1).clamp(min=0).tolist()
-    spans = [(first, count - 1) for first, count in zip(firsts, track.data.counts, strict=True)]
+    device, model = runs.scored.device, runs.model
+    firsts = (runs.scored.int().argmax(1) - 1).clamp(min=0).tolist()
+    spans = [(first, count - 1) for first, count in zip(firsts, runs.data.counts, strict=True)]
     length = min(length, max(last - first for first, last in spans))
     budget = max(_INTERVALS, 4 * model.features.count(model.rank))
     stride = (length + 1) // 2 if 4 * sum(last - first for first, last in spans) <= budget else length

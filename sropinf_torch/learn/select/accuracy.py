@@ -30,7 +30,7 @@ class Errors:
 
 
 @dataclass(frozen=True)
-class Yardstick:
+class ErrorNorms:
     """The squared sizes of each snapshot, as (row,), in the order of `Errors`."""
 
     whole: Tensor
@@ -38,7 +38,7 @@ class Yardstick:
     fluctuation: Tensor | None
 
     @classmethod
-    def of(cls, aligned: Aligned) -> "Yardstick":
+    def of(cls, aligned: Aligned) -> "ErrorNorms":
         survey, layout, fluctuation = aligned.survey, aligned.template.layout, aligned.fluctuation
         whole, centred = survey.energy(layout, centred=False), survey.energy(layout, centred=True)
         steady = float(fluctuation.mean().sqrt()) <= survey.rounding(layout) + 1e-12 * float(centred.mean().sqrt())

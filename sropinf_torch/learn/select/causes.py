@@ -168,11 +168,11 @@ def _coarse(samples: Samples) -> Notice | None:
 
 
 def lost_phase(aligned: Aligned) -> Notice | None:
-    if aligned.leap <= math.pi / 2:
+    if aligned.largest_turn <= math.pi / 2:
         return None
     return Notice(
         "coarse_phase",
-        f"The sampling is too coarse to follow the phase: it turns by up to {math.degrees(aligned.leap):.0f} degrees "
+        f"The sampling is too coarse to follow the phase: it turns by up to {math.degrees(aligned.largest_turn):.0f} degrees "
         "between snapshots, or that much more than expected across a gap, so the speed may be wrong. Sample more "
         "often, or use a lower harmonic.",
     )

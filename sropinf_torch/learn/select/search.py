@@ -107,7 +107,7 @@ class Search:
         )
 
     def climb(self, aligned: Aligned, smoothing: bool, rank: int | None, highest: int) -> None:
-        """Score one template at the given rank, or up the ladder as far as `highest`."""
+        """RolloutScore one template at the given rank, or up the ladder as far as `highest`."""
         ranks = [r for r in self._ladder(len(aligned.shift)) if r <= highest] if rank is None else [rank]
         folds = [Fold(aligned, split, self.features, ranks[-1], smoothing, self.delta) for split in self.splits]
         amplitude = (
@@ -246,7 +246,7 @@ class Search:
             self._score(rung, [(_moved(shape, i), _moved(shift, j)) for shape, shift in centres for i, j in grid])
 
     def _score_exactly(self, rung: Rung, pairs: list[Pair], before: float) -> None:
-        """Score a new rung. Over many periods the solver's own error adds up, and must not pass for the model's."""
+        """RolloutScore a new rung. Over many periods the solver's own error adds up, and must not pass for the model's."""
         self._score(rung, pairs)
         if self._is_costly(rung.rank) and self.penalties is None:
             if rung.error * CLOSE >= before:

@@ -16,22 +16,22 @@ from ...rom.template import Template
 from ...space.layout import Layout
 from ...space.symmetry import PHASE, Names
 from ..reduce.align import Aligned, Reduction, align
-from ..reduce.evidence import symmetry_sets
 from ..reduce.frames import frames_of
 from ..reduce.offset import checked_offsets, find_offsets
 from ..reduce.survey import Survey, measured, survey_of
+from ..reduce.symmetries import symmetry_sets
 from ..reduce.team import Reader
-from ..reduce.templates import candidates
+from ..reduce.templates import candidate_frames
 from ..regress.infer import Choices
 from ..regress.ridge import check_regression
 from ..regress.terms import make_features
 from . import diagnostics
-from .accuracy import Errors, Yardstick
+from .accuracy import ErrorNorms, Errors
 from .fitted import Fitted, with_naive_speed
 from .options import FitOptions
 from .search import Rung, Search, tolerance_for
 from .strategy import searched, spare_profile
-from .validation import Extra, Split, escape_from, make_splits
+from .validation import Split, SyntheticRuns, escape_from, make_splits
 
 _RETRIES = 12  # candidates to refit before settling for the least bad
 _SLACK = 3.0  # how much worse than in validation a refitted or a fallback model may be
@@ -54,7 +54,7 @@ class Selection:
 def select(
     reader: Reader,
     options: FitOptions,
-    more: Callable[[Aligned, bool], Extra] | None = None,
+    more: Callable[[Aligned, bool], SyntheticRuns] | None = None,
     earlier: Selection | None = None,
 ) -> Selection:
     """`more` makes further runs, from the aligned data and whether whole trajectories validate.
@@ -66,12 +66,12 @@ def select(
         data, sets = survey.data, symmetry_sets(survey.data, options.template, options.symmetries)
         sets = [names for names in sets if options.may_turn or PHASE not in names]
         layout, features = _layout_and_features(survey, options, sets)
-        frames = candidates(survey, layout, options.template, sets)[: None if options.searches else 1]
+        frames = candidate_frames(survey, layout, options.template, sets)[: None if options.searches else 1]
         is_weak = max(frame.strength for frame in frames) < _WEAK
         if earlier is not None and (known := earlier.suitable) is not None:
             kind = known.symmetries, known.setting
             same = [frame for frame in frames if (frame.template.symmetries, frame.template.setting) == kind]
-            frames = same or candidates(survey, layout, known.setting, [known.symmetries])  # a spare one
+            frames = same or candidate_frames(survey, layout, known.setting, [known.symmetries])  # a spare one
         splits, how = make_splits(data, features, options.validate)
         (whole,), own = make_splits(data, features, validate=False)[0], None
         if more is not None:
@@ -81,11 +81,11 @@ def select(
             frames = frames_of(survey, [frame.template for frame in frames])
         reduction = Reduction(survey, frames, options.rank)
         aligned = reduction.aligned(frames[0].template)
-        first, yardstick = own or aligned, Yardstick.of(aligned)
+        first, norms = own or aligned, ErrorNorms.of(aligned)
         smoothings = [options.smoothing] if isinstance(options.smoothing, bool) else diagnostics.smoothings(first)
         validation, suitable, report = None, None, {}
         if options.searches:
-            share = yardstick.share if options.penalties is None else 1.0
+            share = norms.share if options.penalties is None else 1.0
             search = Search(features, splits, options.delta, options.penalties, reader.team, reader.progress, share)
             spare = partial(spare_profile, data, layout, sets[0])
             search = searched(search, reduction, smoothings, options, spare, is_weak)
@@ -93,7 +93,7 @@ def select(
             if options.finds_offset and PHASE in sets[0] and PHASE not in rung.aligned.template.symmetries:
                 return select(reader, replace(options, may_turn=False), more, earlier)  # the offset was the phase's
             suitable = search.telling_template()
-            validation = yardstick.errors(fitted.samples, splits, rung.members[pair])
+            validation = norms.errors(fitted.samples, splits, rung.members[pair])
             report = {"validation": how, "validation_error": finite(validation.relative), **_trials(search, rung)}
         else:
             assert options.rank is not None and options.penalties is not None
@@ -102,7 +102,7 @@ def select(
         rtol = tolerance_for(fitted.error)
         if options.naive_speed:
             fitted, validation = with_naive_speed(fitted), None
-        training = yardstick.errors(fitted.samples, [fitted.split], fitted.errors)
+        training = norms.errors(fitted.samples, [fitted.split], fitted.errors)
         fitted.model.rtol, fitted.model.time_mean = rtol, survey.mean
         fitted.model.report = _report(fitted, len(data), options, training, validation) | report
     first = first if earlier is None else earlier.first

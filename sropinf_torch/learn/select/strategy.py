@@ -13,11 +13,11 @@ from ...space.layout import Layout
 from ...space.snapshots import Snapshots
 from ...space.symmetry import Names
 from ..reduce.align import Aligned, Reduction
-from ..reduce.evidence import calms, glance
 from ..reduce.frames import frames_of
 from ..reduce.profiles import independent, typical_template
 from ..reduce.rank import modes_for
 from ..reduce.samples import pod
+from ..reduce.symmetries import aligning_helps, few_snapshots
 from .options import FitOptions
 from .search import Search
 
@@ -61,8 +61,8 @@ def searched(
 
 
 def spare_profile(data: Snapshots, layout: Layout, names: Names) -> Template | None:
-    sample = glance(data, layout)
-    if not names or independent(layout, names, sample) != names or not calms(layout, names, sample):
+    sample = few_snapshots(data, layout)
+    if not names or independent(layout, names, sample) != names or not aligning_helps(layout, names, sample):
         return None
     return typical_template(layout, names, sample)
 

@@ -49,7 +49,7 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Extra:
+class SyntheticRuns:
     """Runs that an equation made. They are fitted, and never scored."""
 
     data: Snapshots | None

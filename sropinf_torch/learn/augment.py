@@ -15,7 +15,7 @@ from ..space.snapshots import Snapshots
 from .reduce.align import Aligned
 from .reduce.samples import pod
 from .regress.terms import parameter_rows
-from .select.validation import Extra
+from .select.validation import SyntheticRuns
 
 _MIXED_RUNS, _OWN_RUNS = 128, 4
 _MIXED_SNAPSHOTS, _OWN_SNAPSHOTS = 64, 512  # the most in a run
@@ -50,7 +50,7 @@ def with_equation_rates(pde: PDE, data: Snapshots) -> Snapshots:
     return result
 
 
-def further_runs(pde: PDE, first: Aligned, across: bool) -> Extra:
+def synthetic_runs(pde: PDE, first: Aligned, across: bool) -> SyntheticRuns:
     """From starts a + w (b - c) among the aligned snapshots, so that they stay like the data's own.
 
     Where whole trajectories validate, a, b and c are the starts of three, and w is large enough to reach starts that
@@ -89,7 +89,7 @@ def further_runs(pde: PDE, first: Aligned, across: bool) -> Extra:
             i for i, strays in zip(kept, _strays(first, fields[kept, :: count // 8 + 1]), strict=True) if not strays
         ]
     if not kept:
-        return Extra(None, u.new_zeros(0, len(data), dtype=torch.bool))
+        return SyntheticRuns(None, u.new_zeros(0, len(data), dtype=torch.bool))
     values = None if parameters is None else [parameters[i, valid[i]] if has_inputs else parameters[i] for i in kept]
     names: dict[str, Any] = {"field_names": data.field_names, "parameter_names": data.parameter_names}
     runs = Snapshots(
@@ -100,7 +100,7 @@ def further_runs(pde: PDE, first: Aligned, across: bool) -> Extra:
         **names,
     )
     parents = (np.column_stack([own, others])[kept, :, None] == np.arange(len(data))).any(1)
-    return Extra(with_equation_rates(pde, runs), torch.as_tensor(parents, device=u.device))
+    return SyntheticRuns(with_equation_rates(pde, runs), torch.as_tensor(parents, device=u.device))
 
 
 def _strays(first: Aligned, fields: Tensor) -> list[bool]:

@@ -16,14 +16,14 @@ from ..reduce.samples import Samples, in_basis
 from ..reduce.survey import Survey, checked_data, survey_of
 from ..reduce.team import Reader
 from ..regress.terms import parameter_rows, spans
-from ..select.accuracy import Errors, Yardstick
+from ..select.accuracy import ErrorNorms, Errors
 from ..select.search import tolerance_for
 from ..select.validation import Split, rollout_errors, spread
 
 _MEMBERS = 100  # the most trajectories that are forecast after each epoch
 
 
-class Score(NamedTuple):
+class RolloutScore(NamedTuple):
     """Of whole forecasts. As a tuple it ranks models: by failures first."""
 
     failures: int
@@ -35,7 +35,7 @@ class Score(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Track:
+class Trajectories:
     """Trajectories as `model` sees them. Only its weights vary from here on."""
 
     model: ReducedModel
@@ -43,7 +43,7 @@ class Track:
     scored: Tensor  # (trajectory, time): True on an end of each trajectory, or on all of it
 
     @classmethod
-    def of(cls, model: ReducedModel, survey: Survey, scored: Tensor | None = None) -> "Track":
+    def of(cls, model: ReducedModel, survey: Survey, scored: Tensor | None = None) -> "Trajectories":
         basis = model.basis
         (aligned,) = with_rates(align(survey, [_frame_as_encoded(survey, basis)], basis.rank, basis.modes))
         return cls(model, in_basis(aligned, basis), survey.data.timetable.valid if scored is None else scored)
@@ -68,37 +68,37 @@ class Track:
         return rollout_errors(self.samples, model.features, weights[None], model.delta, self.split, self.rtol)[0]
 
     def errors(self, weights: Tensor) -> Errors:
-        yardstick = Yardstick.of(self.samples.aligned)
-        return yardstick.errors(self.samples, [self.split], self.member_errors(weights).tolist())
+        norms = ErrorNorms.of(self.samples.aligned)
+        return norms.errors(self.samples, [self.split], self.member_errors(weights).tolist())
 
-    def score(self, weights: Tensor) -> Score:
+    def score(self, weights: Tensor) -> RolloutScore:
         errors = self.member_errors(weights)
         sound = errors[errors.isfinite()]
-        return Score(len(errors) - len(sound), float(sound.sum()) / max(len(sound), 1))
+        return RolloutScore(len(errors) - len(sound), float(sound.sum()) / max(len(sound), 1))
 
 
-def make_tracks(
+def split_trajectories(
     model: ReducedModel, data: Snapshots, validation: Snapshots | None, share: float
-) -> tuple[Track, Track | None, str | None]:
-    """The training track, the validation track, and what the second one is in words."""
+) -> tuple[Trajectories, Trajectories | None, str | None]:
+    """Return the trajectories that train, those that validate, and what the latter are in words."""
     survey = _suited(model, data, "data")
     survey = survey if model.time_mean is None else replace(survey, mean=model.time_mean)
     data = survey.data
     if validation is not None:
         given = replace(_suited(model, validation, "validation"), mean=survey.mean)
-        return Track.of(model, survey), Track.of(model, given), "given data"
+        return Trajectories.of(model, survey), Trajectories.of(model, given), "given data"
     if not share:
-        return Track.of(model, survey), None, None
+        return Trajectories.of(model, survey), None, None
     if bool((held := _spare_trajectories(model, data, share)).any()):
-        training, spare = (Track.of(model, survey.part(data.timetable.valid & runs)) for runs in (~held, held))
+        training, spare = (Trajectories.of(model, survey.part(data.timetable.valid & runs)) for runs in (~held, held))
         return training, spare, "other trajectories"
     early = data.timetable.until(1 - share)
     if int(early.sum(1).min()) < 2 or not bool((data.timetable.valid & ~early).any(1).all()):
         raise InputError(
             "a trajectory is too short to hold back its end; give validation, or set validation_share to 0"
         )
-    training = Track.of(model, survey.part(early))
-    return training, Track.of(model, survey, data.timetable.valid & ~early), "end of the window"
+    training = Trajectories.of(model, survey.part(early))
+    return training, Trajectories.of(model, survey, data.timetable.valid & ~early), "end of the window"
 
 
 def _spare_trajectories(model: ReducedModel, data: Snapshots, share: float) -> Tensor:

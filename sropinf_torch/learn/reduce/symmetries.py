@@ -11,15 +11,15 @@ from ...space.interval import OpenAxis
 from ...space.layout import Layout
 from ...space.snapshots import Snapshots, read_rows, sample_rows
 from ...space.symmetry import AXES, PHASE, Names, Shift, checked_names, in_order, periodic_names, possible_names
-from .profiles import at_rest, independent, unrest
+from .profiles import aligned_sample, independent, variance
 
 _ROWS, _VALUES = 32, 2**20
 _STEADY = 0.05  # of the wave's height: how much the field may vary near an open end
-_CALMER = 0.7  # aligning is worth a try if it leaves less than this share of the unrest
+_ALIGNED_SHARE = 0.7  # aligning is worth a try if it leaves less than this share of the variance
 _STILL, _WOBBLE, _MOVING = 0.003, 0.1, 0.5  # standard deviations of an angle, in radians
 
 
-def glance(data: Snapshots, layout: Layout) -> Tensor:
+def few_snapshots(data: Snapshots, layout: Layout) -> Tensor:
     """The centred channels of a few snapshots. Every process reads the same."""
     return layout.centre(read_rows(data, _rows(data)))
 
@@ -42,13 +42,13 @@ def symmetry_sets(data: Snapshots, template: Any, symmetries: Any) -> list[Names
     return list(dict.fromkeys([*_plausible(data, layout), ()]))
 
 
-def calms(layout: Layout, names: Names, sample: Tensor) -> bool:
+def aligning_helps(layout: Layout, names: Names, sample: Tensor) -> bool:
     """Whether the snapshots are much more alike once they are aligned."""
-    return unrest(layout, at_rest(layout, names, sample)[0]) < _CALMER * unrest(layout, sample)
+    return variance(layout, aligned_sample(layout, names, sample)[0]) < _ALIGNED_SHARE * variance(layout, sample)
 
 
 def _plausible(data: Snapshots, layout: Layout) -> list[Names]:
-    u, periodic = glance(data, layout), periodic_names(data.grid)
+    u, periodic = few_snapshots(data, layout), periodic_names(data.grid)
     rows = _rows(data)
     runs = torch.as_tensor(np.searchsorted(np.cumsum(data.counts), rows, "right"), device=u.device)
     varying = u - (u * data.grid.weights).sum(tuple(range(2, u.ndim)), keepdim=True)
@@ -67,9 +67,9 @@ def _plausible(data: Snapshots, layout: Layout) -> list[Names]:
     maybe = tuple(name for name in periodic if moves[name] is not False)
     turn = (PHASE,) if PHASE in usable and _turns(layout, in_order(maybe + ends), u) else ()
     if ends:
-        before = unrest(layout, at_rest(layout, maybe + turn, u)[0])
-        after = {name: unrest(layout, at_rest(layout, in_order((*maybe, name, *turn)), u)[0]) for name in ends}
-        ends = tuple(name for name in ends if after[name] < _CALMER * before)
+        before = variance(layout, aligned_sample(layout, maybe + turn, u)[0])
+        after = {name: variance(layout, aligned_sample(layout, in_order((*maybe, name, *turn)), u)[0]) for name in ends}
+        ends = tuple(name for name in ends if after[name] < _ALIGNED_SHARE * before)
     if ends or turn:
         return [*(in_order(names + ends + turn) for names in (surely, maybe)), maybe or periodic]
     return [surely, maybe] if surely else [maybe, periodic] if maybe else [periodic]
@@ -110,9 +110,9 @@ def _moves(layout: Layout, shift: Shift, varying: Tensor, times: Tensor) -> bool
 
 
 def _turns(layout: Layout, shifts: Names, u: Tensor) -> bool:
-    aligned, shift = at_rest(layout, (*shifts, PHASE), u)
+    aligned, shift = aligned_sample(layout, (*shifts, PHASE), u)
     angle = 2 * (shift[:, -1] - shift[len(shift) // 2, -1])  # half a turn may only be a change of sign
     spread = float(torch.atan2(angle.sin(), angle.cos()).std(correction=0)) / 2
     if not _STILL < spread <= _MOVING:
         return spread > _MOVING
-    return unrest(layout, aligned) < _CALMER * unrest(layout, at_rest(layout, shifts, u)[0])
+    return variance(layout, aligned) < _ALIGNED_SHARE * variance(layout, aligned_sample(layout, shifts, u)[0])
