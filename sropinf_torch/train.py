@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 from .errors import InputError
 from .experiment.config.cli import Parser, flag_value, loading_libraries, overrides, run_command
-from .experiment.config.schema import Config, ModelSettings
+from .experiment.config.schema import Config
 from .experiment.config.settings import load_config, presets
 from .io.read_options import ReadOptions
+from .learn.fit_options import FitOptions
 
 _EXAMPLES = """examples:
   sropinf train multi
@@ -29,7 +30,7 @@ def _parser() -> Parser:
     parser.add_argument("--refine", action="store_true", help="also train sr_opinf_refined on rollouts")
     parser.add_keys("the run", Config, "", ("out", "name", "device", "holdout", "compare"))
     parser.add_keys(
-        "the model", ModelSettings, "model.", [name for name in ModelSettings.model_fields if name != "validation"]
+        "the model", FitOptions, "model.", [name for name in FitOptions.model_fields if name != "validation"]
     )
     parser.add_keys("reading snapshot files", ReadOptions, "data.")
     return parser

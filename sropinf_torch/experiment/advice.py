@@ -1,49 +1,69 @@
-"""Which of a run's models to use, and the one verdict on it."""
+"""Which of a run's models to use, and whether its scores bear out what its own validation found."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
 
-from ..errors import Notice
-from ..learn.select.search import CLOSE
-from ..learn.select.verdict import judge
+import torch
+
+from ..errors import Notice, collecting_warnings
+from ..learn.select.levels import CLOSE
 from ..model.base import Model
-from ..model.reports import warnings_in
+from ..model.reports import warning_entries, warnings_in
+from ..model.verdict import Errors, accounts_for, judge, noisy
+from ..numerals import percent
+from ..space.snapshots import Snapshots
 from .scores import Score
 
-MAIN, REFINED, EQUATION = "sr_opinf", "sr_opinf_refined", "equation"
-_EXACT = 1e-4  # of the fluctuation; a reduced model this good is preferred for its speed
-_UNLIKE = Notice(
-    "new_shapes",
-    "It did better on its training data, so these states differ from those. Add trajectories like them, or train on "
-    "a longer span.",
-)
+MAIN, REFINED = "sr_opinf", "sr_opinf_refined"
+_AMPLE = 1e-4  # of the fluctuation; no user would trade the speed of a model this good for more accuracy
 
 
 def best_model(models: Mapping[str, Model]) -> str:
-    """By what their own validation found. No score of the run plays a part."""
-    small = REFINED if REFINED in models and models[REFINED].summary()["refinement"]["kept"] else MAIN
-    if EQUATION not in models:
-        return small
-    own, other = models[small].report, models[EQUATION].report
-    if not own["trusted"]:
-        return EQUATION
-    errors = [
-        math.inf if report["fluctuation_error"] is None else report["fluctuation_error"] for report in (own, other)
-    ]
-    return EQUATION if other["rival"] is None and errors[0] > max(CLOSE * errors[1], _EXACT) else small
+    """Choose among models, fastest first, by what their own validation found. No score of the run plays a part."""
+
+    def error(name: str) -> float:
+        found = models[name].report.get("fluctuation_error")
+        return math.inf if found is None else found
+
+    best, *others = [name for name, model in models.items() if model.report.get("trusted")] or list(models)[:1]
+    for name in others:
+        if not models[name].report.get("rival") and error(best) > max(CLOSE * error(name), _AMPLE):
+            best = name
+    return best
 
 
-def own_warnings(model: Model, scores: Mapping[str, Score]) -> list[Notice]:
-    """The model's warnings, with a verdict from these scores if it has none and they are poor."""
-    report: Any = model.report
-    warnings = warnings_in(report)
-    if not scores or report.get("verdict") is not None:
-        return warnings
-    cause = _UNLIKE if report.get("cause") is None else Notice(report["cause_code"], report["cause"])
-    verdict = judge({split: score.means for split, score in scores.items()}, None, lambda _: [cause])["verdict"]
-    return (
-        warnings
-        if verdict is None
-        else [*(notice for notice in warnings if notice != cause), Notice("verdict", verdict)]
-    )
+def reconsider(model: Model, scores: Mapping[str, Score], truths: Mapping[str, Snapshots]) -> Notice | None:
+    """Withdraw trust from a model whose scores are poor, and return the new verdict. `truths` are the scored data."""
+    if not scores or model.report.get("verdict") is not None:
+        return None
+    means = {split: score.means for split, score in scores.items()}
+
+    def causes(errors: Errors) -> Iterator[Notice]:
+        split = next(name for name in means if means[name] is errors)
+        yield from noisy(model.report.get("noise", 0.0), errors)
+        if split in truths and accounts_for(missed := _unrepresented(model, truths[split]), errors.centred):
+            yield Notice(
+                "new_shapes",
+                f"The model's states cannot hold {percent(missed)} of the last snapshots. Train on a longer span, or "
+                "on trajectories that reach such states.",
+            )
+
+    if not any(errors.is_large for errors in means.values()):
+        model.report.setdefault("trusted", True)
+        return None
+    model.report |= judge(means, None, causes)
+    verdict = Notice("verdict", str(model.report["verdict"]))
+    model.report |= warning_entries([*warnings_in(model.report), verdict])
+    return verdict
+
+
+def _unrepresented(model: Model, data: Snapshots) -> float:
+    """Return the mean share of each run's last snapshot that encoding and decoding lose."""
+    layout, shares = model.layout, []
+    with collecting_warnings(silent=True):
+        for run, count in enumerate(data.counts):
+            u = data.read(run, [count - 1])
+            shares.append(
+                layout.energy(layout.pack(model.decode(model.encode(u)) - u)) / layout.energy(layout.centre(u))
+            )
+    return float(torch.cat(shares).sqrt().mean())

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..learn.reduce.team import Team
-from ..learn.select.accuracy import Errors
 from ..model.base import Model
 from ..model.solver import Solver
+from ..model.verdict import Errors
 from ..space.snapshots import Snapshots
 from ..tensors import to_numpy
 from .forecasts import Forecast
@@ -24,7 +24,7 @@ _CHUNK_VALUES = 2**22
 class Score:
     """One model on one split. Several fields add up after scaling, so that none hides another."""
 
-    cumulative: np.ndarray  # (member, time): equation 37; infinite from a failure on, NaN before the scored times
+    cumulative: np.ndarray  # (member, time): the error so far; infinite from a failure on, NaN before the scored times
     by_field: np.ndarray  # (member, field)
     centred: np.ndarray  # (member,): the error against the field less any offset
     fluctuation: np.ndarray  # (member,): against its distance from the training mean; NaN if that is unknown or 0
@@ -55,6 +55,10 @@ class Score:
         return self.cumulative[:, -1]
 
     @property
+    def failed(self) -> int:
+        return int(np.isinf(self.errors).sum())
+
+    @property
     def means(self) -> Errors:
         fluctuation = float(self.fluctuation.mean())
         return Errors(
@@ -67,7 +71,7 @@ class Score:
             "mean": float(errors.mean()),
             "median": float(np.median(errors)),
             "max": float(errors.max()),
-            "failed": int(np.isinf(errors).sum()),
+            "failed": self.failed,
         }
 
     def as_json(self, field_names: Sequence[str]) -> dict[str, Any]:
@@ -82,12 +86,12 @@ class Score:
         return {**entry, **self.summary()}
 
 
-def energies(judge: Model, u: Tensor, truth: Tensor) -> Tensor:
+def energies(reference: Model, u: Tensor, truth: Tensor) -> Tensor:
     """(4, member, time, field): the squared norms of the error, and of the truth as `Errors` measures against it.
 
-    They have the scales, the offset and the time mean of the model `judge`.
+    They have the scales, the offset and the time mean of the `reference` model.
     """
-    layout, mean = judge.layout, judge.time_mean
+    layout, mean = reference.layout, reference.time_mean
     weights = layout.grid.weights.flatten()
 
     def energy(channels: Tensor) -> Tensor:
@@ -116,7 +120,7 @@ def forecast(model: Model, truth: Snapshots, runs: range, options: dict[str, Any
 
 def score_windows(
     model: Model,
-    judge: Model,
+    reference: Model,
     truth: Snapshots,
     windows: dict[str, Tensor],
     options: dict[str, Any],
@@ -136,7 +140,7 @@ def score_windows(
                 for member, run in enumerate(runs):
                     if len(own := truth.read(run, times) if times.start < truth.counts[run] else u[member, :0]):
                         where = slice(times.start, times.start + len(own))
-                        sums[:, member, where] = energies(judge, u[None, member, : len(own)], own[None])[:, 0]
+                        sums[:, member, where] = energies(reference, u[None, member, : len(own)], own[None])[:, 0]
                 progress((runs.start + len(runs) * min(1, team.size * times.stop / sums.shape[2])) / len(truth))
             return sums.cpu()
 

@@ -1,20 +1,25 @@
 """Symmetry-reduced operator inference (Algorithm 1), with its choices made by validation."""
 
+from collections.abc import Iterator
 from typing import Any
+
+import torch
 
 from ..errors import Notice, warn
 from ..model.reports import warning_entries
+from ..model.verdict import Errors, judge, noisy
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
+from ..schemas import checked
 from ..space.snapshots import Snapshots
 from ..tensors import Array
+from .fit_options import FitOptions
 from .reduce.survey import checked_data
-from .reduce.team import Alone, Progress, Reader, Team, silent
-from .select.causes import causes_of_fit, lost_phase, underdetermined
-from .select.options import FitOptions
-from .select.selection import Selection
-from .select.verdict import judge
-from .teach import taught
+from .reduce.team import Reader
+from .select.causes import measured_causes, tried_causes
+from .select.diagnostics import white_noise
+from .select.remarks import remarks
+from .select.selection import select
 
 
 def fit(
@@ -55,66 +60,40 @@ def fit(
         validate: with False, the search scores forecasts of the very data it fits, as the paper does.
         offset: a number, or one per field, that is taken from the data first and added to forecasts. "auto" finds
             it, so that adding a constant to the data changes nothing else, but takes none if `penalty` is given.
-        equation: the teacher, which gives derivatives and further runs where validation shows that the model lacks
+        equation: what adds derivatives and further runs to the data, where validation shows that the model lacks
             them: any PDE, True to `identify` one, or False. "auto" is True unless rank and penalty are both given.
         symmetries: what to remove: a list from "x", "y", "z" and "phase", or "auto". Default: "auto", but the
             periodic axes if rank and penalty are both given, or a template is.
 
     The model's `report` holds the errors, the choices, the verdict and any warnings, which are also issued.
     """
-    options = FitOptions.checked(
-        rank=rank,
-        penalty=penalty,
-        template=template,
-        degree=degree,
-        constant=constant,
-        dependence=dependence,
-        smoothing=smoothing,
-        scales=scales,
-        offset=offset,
-        delta=delta,
-        naive_speed=naive_speed,
-        validate=validate,
-        equation=equation,
-        symmetries=symmetries,
-    )
-    return fit_shared(data, options, Alone(), silent)
+    pde = equation if isinstance(equation, PDE) else None
+    arguments = {"rank": rank, "penalty": penalty, "template": template, "symmetries": symmetries, "degree": degree}
+    arguments |= {"constant": bool(constant), "dependence": dependence, "smoothing": smoothing, "scales": scales}
+    arguments |= {"offset": offset, "delta": delta, "validation": bool(validate), "equation": bool(pde) or equation}
+    return fit_with(Reader(checked_data(data)), checked(FitOptions, arguments), pde, naive_speed)
 
 
-def fit_shared(data: Snapshots, options: FitOptions, team: Team, progress: Progress) -> ReducedModel:
-    """`fit`, with the passes and the search shared among a team of processes."""
-    return conclude(taught(Reader(checked_data(data), team, progress), options))
+def fit_with(
+    reader: Reader, options: FitOptions, pde: PDE | None, naive_speed: bool = False, tries_remedies: bool = True
+) -> ReducedModel:
+    """Do the work of `fit` on a reader's data: select the model, give it its verdict, and issue its warnings."""
+    found = select(reader, options, pde, naive_speed)
+    model = found.fitted.model
+    model.report["noise"] = white_noise(found.candidates.first.aligned)
 
+    def causes(errors: Errors) -> Iterator[Notice]:
+        if not errors.is_large:
+            yield from noisy(model.report["noise"], errors)
+            return
+        yield from tried_causes(found, errors, naive_speed) if tries_remedies else ()
+        yield from measured_causes(found, errors)
 
-def conclude(found: Selection) -> ReducedModel:
-    """Give the model its verdict, and issue the warnings."""
-    fitted, model = found.fitted, found.fitted.model
-    errors = {"training": found.training}
-    if found.validation is not None and found.options.validate:
-        errors = {"validation": found.validation} | errors
-    model.report |= judge(errors, fitted.escape, lambda worst: causes_of_fit(found, worst))
+    with torch.no_grad():
+        model.report |= judge(found.errors, found.fitted.escape, causes)
     verdict = model.report["verdict"]
-    notices = [*found.messages, *(_remarks(found) if verdict is None else [Notice("verdict", verdict)])]
+    notices = [*found.notices, *remarks(found), *([] if verdict is None else [Notice("verdict", verdict)])]
     model.report |= warning_entries(notices)
     for notice in notices:
         warn(notice.code, notice.text)
     return model
-
-
-def _remarks(found: Selection) -> list[Notice]:
-    """What to know of a model that forecasts well, since it is not what was asked for or its report may mislead."""
-    model = found.fitted.model
-    remarks = [cause for cause in (lost_phase(found.fitted.aligned), underdetermined(found.fitted)) if cause]
-    is_open = found.options.finds_template and (found.options.finds_symmetries or found.options.symmetries is None)
-    if not model.shifts and model.grid.periods and is_open:
-        tried = found.first.template.shifts
-        reason = "a model without a shift validates better" if tried else "no harmonic keeps a clear phase"
-        remarks.append(
-            Notice(
-                "no_shift",
-                f"Aligning does not help here: {reason}, so this is standard OpInf. The field stands, moves at "
-                "several speeds, or has so few waves that fixed modes hold them. Set template to none to silence "
-                "this, or to a harmonic to insist on a shift.",
-            )
-        )
-    return remarks

@@ -9,6 +9,7 @@ from lightning.fabric.loggers import Logger
 
 from ..errors import InputError, collecting_warnings, warn
 from ..model.reports import warning_entries, warnings_in
+from ..model.verdict import judge
 from ..modelfile import finite
 from ..rom.model import ReducedModel
 from ..schemas import checked
@@ -18,10 +19,10 @@ from .rollout.refine_options import RefineOptions
 from .rollout.schedule import Schedule
 from .rollout.state import Checkpoint, State
 from .rollout.trajectories import RolloutScore, Trajectories, split_trajectories
-from .select.causes import causes_in_data, lost_phase
-from .select.search import tolerance_for
-from .select.validation import escape_time
-from .select.verdict import judge
+from .select.causes import causes_in_samples
+from .select.diagnostics import white_noise
+from .select.remarks import lost_phase
+from .select.validation import escape_time, tolerance_for
 
 
 def refine(
@@ -133,11 +134,11 @@ def _describe_new_weights(
     report |= {f"{name}_error": finite(error.relative) for name, error in errors.items()}
     report |= {} if how is None else {"validation": how}
     report["fluctuation_error"] = finite(errors.get("validation", errors["training"]).fluctuation)
-    escape, aligned, samples = escape_time(model, training.samples), training.samples.aligned, training.samples
-    report |= judge(
-        errors, escape, lambda worst: causes_in_data(aligned, aligned, samples, worst, splines=False, fixed_rank=True)
-    )
+    samples = training.samples
+    report["noise"] = noise = white_noise(samples.aligned)
+    report |= judge(errors, escape_time(model, samples), lambda large: causes_in_samples(samples, large, noise))
+    for doubt in lost_phase(samples.aligned):
+        if doubt.text not in report["warnings"]:
+            warn(doubt.code, doubt.text)
     if report["verdict"] is not None:
         warn("verdict", report["verdict"])
-    elif (doubt := lost_phase(aligned)) is not None and doubt.text not in report["warnings"]:
-        warn(doubt.code, doubt.text)

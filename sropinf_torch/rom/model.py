@@ -136,7 +136,7 @@ class ReducedModel(nn.Module, Model):
 
     def summary(self) -> dict[str, Any]:
         sizes = {"rank": self.rank, "shifts": self.shifts, "degree": self.features.degree, "penalty": self.penalty}
-        choices = ("symmetries", "template", "smoothing", "offset", "ranks", "taught", "refinement")
+        choices = ("symmetries", "template", "smoothing", "offset", "trials", "ranks", "taught", "refinement")
         return sizes | entries_of(self.report, *choices, "travelling", "speed", "frequency", "projection_error")
 
     def describe(self) -> str:

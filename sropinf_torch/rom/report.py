@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..model.reports import Report
+from ..numerals import percent
 from ..space.clock import Clock
 
 
@@ -22,6 +23,7 @@ class ReducedReport(Report, total=False):
     training_error: float | None
     mode_amplitudes: list[float]
     validation: str
+    trials: list[dict[str, Any]]
     ranks: list[dict[str, Any]]
     penalty_map: list[list[float | None]]
     refinement: dict[str, Any]
@@ -37,3 +39,10 @@ def motion_in_words(report: ReducedReport, clock: Clock | None) -> str:
     if report["frequency"] is not None:
         text += f" Its phase turns at a mean frequency of {report['frequency']:.4g} radians{unit or ' per unit time'}."
     return f"{text} Symmetries: {', '.join(report['symmetries'])}."
+
+
+def trials_in_words(trials: list[dict[str, Any]]) -> str:
+    """Lay out the search's trials as a table of plain text."""
+    rows = [list(trials[0]), *([percent(v) if key == "error" else str(v) for key, v in t.items()] for t in trials)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

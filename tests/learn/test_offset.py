@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from toys import TAU, bump, close, points, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.experiment.config.schema import Model
 from sropinf_torch.experiment.run.baselines import pinned
+from sropinf_torch.learn.fit_options import FitOptions
 
 pytestmark = pytest.mark.usefixtures("quietly")
 
@@ -78,7 +78,7 @@ def test_a_given_penalty_takes_no_offset_and_warns_if_the_mean_hides_the_wave():
 @pytest.mark.parametrize("kind", ["two rates", "complex", "two fields"])
 def test_a_runs_config_gives_its_model_with_an_offset_again(kind):
     model = fitted(FIELDS[kind] + 290)
-    stored = Model(**yaml.safe_load(yaml.safe_dump(pinned(Model(), model, False).model_dump(mode="json"))))
+    stored = FitOptions(**yaml.safe_load(yaml.safe_dump(pinned(FitOptions(), model, False).model_dump(mode="json"))))
     assert torch.equal(
         fitted(FIELDS[kind] + 290, **stored.model_dump(exclude={"validation", "terms", "teach"})).weights, model.weights
     )

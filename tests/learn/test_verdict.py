@@ -8,8 +8,7 @@ import torch
 from toys import TAU, bump, points, tensor, times
 
 import sropinf_torch as sr
-from sropinf_torch.learn.select.accuracy import Errors
-from sropinf_torch.learn.select.verdict import judge
+from sropinf_torch.model.verdict import Errors, judge
 
 T, X = times(6, 121)[:, None], points(64)
 NOISE = tensor(np.random.default_rng(0).standard_normal((121, 64)))

@@ -1,14 +1,14 @@
 """Every key of a training config. Light to import, so that a mistake is reported at once."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...io.read_options import ReadOptions
+from ...learn.fit_options import FitOptions
 from ...learn.rollout.refine_options import RefineOptions
-from ...limits import MAX_CANDIDATES, MAX_RANK
 from ...model.solver import Solver
-from ...numerals import Count, NonNegative, Number, Positive, Whole, to_number
+from ...numerals import Count, NonNegative, Number, Positive, Whole
 from ...schemas import Section, as_list, described
 
 SplitName = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
@@ -111,112 +111,6 @@ class Data(ReadOptions):
     test: Annotated[tuple[str, ...], BeforeValidator(as_list)] = described((), "files that are only scored")
 
 
-def _rank(value: Any) -> Any:
-    number = to_number(value)
-    whole = isinstance(number, int | float) and 1 <= number <= MAX_RANK and number == int(number)
-    if not (whole or number == "auto" or (isinstance(number, float) and 0 < number < 1)):
-        raise ValueError(
-            f"use auto, a whole number from 1 to the limit of {MAX_RANK}, or a share of the energy such as 0.9999"
-        )
-    return int(number) if whole else number
-
-
-def _penalty(value: Any) -> Any:
-    if value == "auto":
-        return value
-    several = isinstance(value, list | tuple) and len(value) > 0 and isinstance(value[0], list | tuple)
-    given = value if several else [value if isinstance(value, list | tuple) else [value, value]]
-    rows = [[to_number(entry) for entry in as_list(row)] for row in given]
-    numbers = all(isinstance(entry, int | float) and 0 <= entry < float("inf") for row in rows for entry in row)
-    if not numbers or {len(row) for row in rows} not in ({2}, {3}) or not all(all(row[2:]) for row in rows):
-        raise ValueError("use auto, [shape, shift] with numbers of at least 0, or a list of such pairs to search")
-    if len(rows) > MAX_CANDIDATES:
-        raise ValueError(f"that is past the limit of {MAX_CANDIDATES:,} candidates")
-    return rows if several else rows[0]
-
-
-def _template(value: Any) -> Any:
-    rows = value if isinstance(value, list) and len(value) in (2, 3) else [None]
-    if all(isinstance(row, list) and len(row) == len(rows) and {*map(type, row)} == {int} for row in rows):
-        return value
-    if not (value in ("auto", "none", "first", "profile", None) or (type(value) is int and value > 0)):
-        raise ValueError(
-            "use auto, none, first, profile, a harmonic such as 1, or in 2-D a pair such as [[1, 0], [0, 1]]"
-        )
-    return value or "none"
-
-
-def _symmetries(value: Any) -> Any:
-    if value is None or value == "auto":
-        return value
-    names = [] if value == "none" else [*as_list(value)]
-    if not all(name in ("x", "y", "z", "phase") for name in names):
-        raise ValueError("use auto, none, or some of x, y, z and phase, as in x,phase")
-    return names
-
-
-def _offset(value: Any) -> Any:
-    if value == "auto":
-        return value
-    numbers = [to_number(entry) for entry in as_list(value)]
-    if not numbers or not all(type(entry) in (int, float) and abs(entry) < float("inf") for entry in numbers):
-        raise ValueError("use auto, a number, or one number per field")
-    return numbers
-
-
-def _terms(value: Any) -> Any:
-    return None if value is None else [str(term) for term in as_list(value)]
-
-
-class ModelSettings(Section):
-    rank: Annotated[Any, BeforeValidator(_rank)] = described(
-        "auto", "the number of modes, a share of the energy, or auto"
-    )
-    penalty: Annotated[Any, BeforeValidator(_penalty)] = described(
-        "auto", "[shape, shift], [shape, shift, amplitude], a list of those to search, or auto"
-    )
-    template: Annotated[Any, BeforeValidator(_template)] = described(
-        "auto",
-        "a Fourier harmonic, first (the first snapshot), profile (the mean aligned one), none (no shift), or auto",
-    )
-    symmetries: Annotated[Any, BeforeValidator(_symmetries)] = described(
-        None, "some of x, y, z and phase, or auto; default auto, or the periodic axes if rank and penalty are given"
-    )
-    degree: Annotated[Count, Field(le=3)] | None = described(
-        None, "of the polynomial; default 2, or 3 for complex fields"
-    )
-    constant: bool = described(False, "add a constant term")
-    dependence: Literal["affine", "interpolate"] = described("affine", "of the operators on the parameters")
-    smoothing: Literal["auto"] | bool = described("auto", "smooth in time before differentiating")
-    scales: tuple[Positive, ...] | None = described(
-        None, "what each field is divided by; default its RMS about its offset"
-    )
-    offset: Annotated[Any, BeforeValidator(_offset)] = described(
-        "auto", "what is taken from each field first; auto finds it, but takes none if penalty is given"
-    )
-    delta: NonNegative = described(0.0, "the safeguard: 1 / s becomes s / (s^2 + delta) in the shift's speed")
-    validation: bool = described(True, "false scores the search on the data it fits, as the paper does")
-    equation: Literal["auto"] | bool = described(
-        "auto", "also learn the field's equation; auto does for files, unless rank and penalty are both given"
-    )
-    terms: Annotated[tuple[str, ...] | None, BeforeValidator(_terms)] = described(
-        None, "those that the equation may use, as in 'u_xx,u u_x'"
-    )
-    teach: Literal["auto", False, "derivatives", "runs"] = described(
-        "auto", "what the reduced model takes from the equation: auto, false, derivatives or runs"
-    )
-
-    @property
-    def is_pinned(self) -> bool:
-        return "auto" not in (self.rank, self.penalty) and not isinstance(self.penalty[0], list)
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.equation is False and (self.terms or self.teach not in ("auto", False)):
-            raise ValueError("terms and teach need the equation, which is turned off; leave them out")
-        return self
-
-
 class Config(Section):
     name: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = described(
         "run", "the runs' folder under out; default: the name of the config or data file"
@@ -228,7 +122,7 @@ class Config(Section):
     holdout: Annotated[Number, Field(ge=0, lt=1)] = described(
         0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
     )
-    model: ModelSettings = described(ModelSettings(), "the main model, sr_opinf")
+    model: FitOptions = described(FitOptions(), "the main model, sr_opinf")
     compare: Annotated[tuple[Baseline, ...], BeforeValidator(as_list)] = described((), "other models, at the same rank")
     refine: RefineOptions | None = described(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
     solver: Solver = described(Solver(), "how the models are integrated for scoring")

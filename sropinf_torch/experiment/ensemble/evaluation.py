@@ -13,10 +13,9 @@ from ...errors import Notice, collecting_warnings
 from ...limits import check_size
 from ...loading import load_model
 from ...model.base import Model
-from ...model.reports import warnings_in
 from ...model.solver import Solver
 from ...tensors import CPU
-from ..advice import own_warnings
+from ..advice import reconsider
 from ..folder import new_run_folder
 from ..run.team import Processes, processes
 from ..scores import Score, energies
@@ -96,8 +95,8 @@ def _stream(
     by_chunk, scores, found = zip(*parts, strict=True)
     outcomes, score = Outcomes.joined(by_chunk), Score.joined(scores) if members.has_truth else None
     messages = ensemble_warnings(model, outcomes, [text for texts in found for text in texts])
-    if score is not None:
-        messages += [text for text in own_warnings(model, {SPLIT: score}) if text not in warnings_in(model.report)]
+    if score is not None and (verdict := reconsider(model, {SPLIT: score}, {})):
+        messages.append(verdict)
     moments = reduce(add, filter(None, shares))
     return EnsembleReport(model, Path(request.model).stem, members.axis.cpu(), moments, outcomes, score, messages)
 

@@ -64,7 +64,13 @@ class EnsembleReport:
             board.warnings(self.warnings)
         finally:
             board.close()
-        entry = {"rank": None, **self._rank, "shifts": self.model.shifts, "splits": {SPLIT: self._split()}}
+        entry: dict[str, Any] = {
+            "rank": None,
+            **self._rank,
+            "shifts": self.model.shifts,
+            "splits": {SPLIT: self._split()},
+        }
+        entry |= {key: self.model.report.get(key) for key in ("trusted", "verdict", "cause_code")}
         write_metrics(folder, {"models": {self.name: entry}, **warning_entries(self.warnings)})
 
     def show(self, screen: Screen) -> None:

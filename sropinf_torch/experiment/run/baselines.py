@@ -1,38 +1,22 @@
 """The main model of a config, and the others that it is compared with."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 from ...errors import InputError, collecting_warnings, warn
-from ...learn.fit import fit_shared
+from ...learn.fit import fit_with
+from ...learn.fit_options import FitOptions
 from ...learn.galerkin import galerkin
+from ...learn.reduce.team import Reader
 from ...learn.reprojection import reproject
-from ...learn.select.options import FitOptions
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
-from ..config.schema import ModelSettings
-from ..show.screen import Update
-from .team import Processes
 
 
-def fit_model(
-    settings: ModelSettings,
-    data: Snapshots,
-    team: Processes,
-    update: Update,
-    equation: PDE | bool | str,
-    naive: bool = False,
-) -> ReducedModel:
-    """Its warnings are in its report alone: those of the run follow the best model."""
-    arguments = settings.model_dump(exclude={"validation", "terms", "equation"})
-    options = FitOptions.checked(naive_speed=naive, validate=settings.validation, equation=equation, **arguments)
-    with collecting_warnings(silent=True):
-        return fit_shared(data, options, team, update)
-
-
-def pinned(settings: ModelSettings, model: ReducedModel, has_equation: bool) -> ModelSettings:
-    """The settings that give this model again, with nothing left to choose."""
+def pinned(settings: FitOptions, model: ReducedModel, has_equation: bool) -> FitOptions:
+    """Return the settings that give this model again, with nothing left to choose."""
     assert model.penalty is not None
     chosen = {
         "rank": model.rank,
@@ -50,16 +34,9 @@ def pinned(settings: ModelSettings, model: ReducedModel, has_equation: bool) -> 
     return settings.model_copy(update=chosen)
 
 
-def fit_baseline(
-    name: str,
-    given: ModelSettings,
-    main: ModelSettings,
-    data: Snapshots,
-    pde: PDE | None,
-    team: Processes,
-    update: Update,
-) -> ReducedModel:
-    """At the rank of the pinned `main`. Models of other data or another basis get penalties of their own."""
+def fit_baseline(name: str, given: FitOptions, main: FitOptions, reader: Reader, pde: PDE | None) -> ReducedModel:
+    """Fit one at the rank of the pinned `main`. Models of other data or another basis get penalties of their own."""
+    data = reader.data
     shared: dict[str, Any] = main.model_dump(
         include={"rank", "template", "symmetries", "dependence", "scales", "delta"}
     )
@@ -80,7 +57,8 @@ def fit_baseline(
         data = copy.copy(data)
         data.parameters, data.parameter_names = None, ()
     settings = main.model_copy(update=changes[name] | {"teach": False})
-    return fit_model(settings, data, team, update, False, naive=name == "sr_opinf_naive")
+    with collecting_warnings(silent=True):  # A baseline is expected to be poor, so no remedy is tried for it.
+        return fit_with(replace(reader, data=data), settings, None, name == "sr_opinf_naive", tries_remedies=False)
 
 
 def _reprojected(pde: PDE, data: Snapshots, shared: dict[str, Any]) -> ReducedModel:

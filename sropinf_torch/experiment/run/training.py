@@ -2,37 +2,31 @@
 
 import time
 from pathlib import Path
-from typing import cast
 
 import yaml
 
-from ...equation.identify import identify, obstacle
-from ...equation.model import Equation
-from ...errors import InputError, Notice, collecting_warnings
+from ...errors import InputError, Notice, collecting_warnings, merged
 from ...io.load import read_snapshots
 from ...io.read_options import ReadOptions
-from ...learn.reduce.evidence import symmetry_sets
+from ...learn.reduce.symmetries import symmetry_sets
 from ...learn.reduce.team import Alone, Team
 from ...learn.reduce.templates import as_harmonics
 from ...learn.regress.ridge import check_regression
 from ...learn.regress.terms import make_features
-from ...model.base import Model
-from ...model.reports import warning_entries
-from ...pde.base import PDE
-from ...rom.model import ReducedModel
+from ...model.reports import warning_entries, warnings_in
 from ...space.grid import same_grid
 from ...space.layout import Layout
 from ...space.snapshots import Snapshots, picked
 from ...tensors import CPU
-from ..advice import EQUATION, MAIN, REFINED, best_model, own_warnings
-from ..config.schema import Config, Data, ModelSettings
-from ..folder import new_run_folder, runs_folder, write_metrics, write_text
+from ..advice import MAIN, REFINED, best_model, reconsider
+from ..config.schema import Config, Data
+from ..folder import new_run_folder, write_metrics, write_text
 from ..scores import Score, honoured, score_windows
 from ..show.board import Board
 from ..show.results import Results
 from ..show.screen import Screen
-from .baselines import fit_baseline, fit_model, pinned
-from .cache import Cache, digest
+from .cache import Cache
+from .learning import Learned, add_refined, learn
 from .simulation import make_pde, outline, simulate_splits
 from .team import Processes, processes
 
@@ -40,7 +34,7 @@ Scored = tuple[dict[str, Score], list[Notice]]  # a model's scores by split, and
 
 
 def train(config: Config) -> Path | None:
-    """Returns the run's folder, on the process that writes it."""
+    """Carry out a run, and return the run's folder, on the process that writes it."""
     with processes(config.device) as team, collecting_warnings(silent=True) as messages:
         screen = Screen(quiet=team.index > 0)
         pde = None if config.simulation is None else make_pde(config.simulation, team.device)
@@ -53,7 +47,7 @@ def train(config: Config) -> Path | None:
                 splits = simulate_splits(pde, config.simulation, Cache(writes=team.index == 0), screen)
             seen = _before_holdout(splits["train"], config.holdout)
             start = time.perf_counter()
-            models, config, notes = _fit_models(config, seen, pde, team, screen)
+            learned = learn(config, seen, pde, team, screen)
             seconds = time.perf_counter() - start
         except BaseException:
             screen.warnings(messages)
@@ -61,21 +55,18 @@ def train(config: Config) -> Path | None:
                 folder.rmdir()
             raise
         text = yaml.safe_dump(
-            config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None
+            learned.config.model_dump(mode="json", exclude_none=True), sort_keys=False, default_flow_style=None
         )
         if folder is not None:
             write_text(folder / "config.yaml", text)
-            for name, model in models.items():
+            for name, model in learned.models.items():
                 model.save(folder / f"{name}.safetensors")
         # Only large files are worth sharing.
         scorers: Team = team if any(data.is_lazy for data in splits.values()) else Alone()
         if folder is not None or scorers is team:
-            found = {
-                name: _score(config, model, models[MAIN], splits, scorers, screen, name)
-                for name, model in models.items()
-            }
+            scored = {name: _score(learned, name, splits, scorers, screen) for name in learned.models}
         if folder is not None:
-            _finish(config, models, found, splits, seen, folder, screen, messages, notes, seconds)
+            _finish(learned, scored, splits, folder, screen, messages, seconds)
     return folder
 
 
@@ -117,126 +108,69 @@ def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:
     return picked(data, range(len(data)), early)
 
 
-def _fit_models(
-    config: Config, data: Snapshots, pde: PDE | None, team: Processes, screen: Screen
-) -> tuple[dict[str, Model], Config, list[str]]:
-    """The models, the config with every choice pinned, and why there is no equation, if one was sought."""
-    settings, found, notes = config.model, dict[str, Model](), list[str]()
-    teacher: Equation | bool | str = settings.equation
-    if teacher is True or settings.terms or (teacher and config.data and not settings.is_pinned):
-        equation, notes = _identify(settings, data, screen)
-        found |= {} if equation is None else {EQUATION: equation}
-        teacher = equation or False
-    with screen.progress(f"Fitting {MAIN}") as update:
-        model = fit_model(settings, data, team, update, teacher)
-    main = pinned(config.model, model, bool(found))
-    models: dict[str, Model] = {MAIN: model, **found}
-    for name in dict.fromkeys(config.compare):
-        with screen.progress(f"Fitting {name}") as update:
-            models[name] = fit_baseline(name, config.model, main, data, pde, team, update)
-    return models, config.model_copy(update={"model": main}), notes
-
-
-def _identify(settings: ModelSettings, data: Snapshots, screen: Screen) -> tuple[Equation | None, list[str]]:
-    """A trusted equation, or a note that says why there is none."""
-    if settings.equation == "auto" and settings.terms is None and (problem := obstacle(data)) is not None:
-        return None, [f"No equation was sought: {problem.partition(';')[0]}."]
-    with screen.progress(f"Identifying the {EQUATION}"), collecting_warnings(silent=True):
-        equation = identify(data, settings.terms)
-    if equation.report["trusted"]:
-        return equation, []
-    return None, [f"No equation of this kind explains the data: {equation.report['cause']}."]
-
-
 def _finish(
-    config: Config,
-    models: dict[str, Model],
-    found: dict[str, Scored],
+    learned: Learned,
+    scored: dict[str, Scored],
     splits: dict[str, Snapshots],
-    seen: Snapshots,
     folder: Path,
     screen: Screen,
-    messages: list[Notice],
-    notes: list[str],
+    notices: list[Notice],
     fit_seconds: float,
 ) -> None:
-    board = Board(folder)
+    config, models, board = learned.config, learned.models, Board(folder)
     try:
         if config.refine is not None:
-            models[REFINED] = _refine(config, models[MAIN], seen, board, screen)
-            found[REFINED] = _score(config, models[REFINED], models[MAIN], splits, Alone(), screen, REFINED)
-        best, given = best_model(models), config.solver.given()
+            add_refined(learned, _before_holdout(splits["train"], config.holdout), board, screen)
+            scored[REFINED] = _score(learned, REFINED, splits, Alone(), screen)
+        best = best_model({name: models[name] for name in learned.contenders})
+        results = Results(config, learned.main, models, splits, {name: scores for name, (scores, _) in scored.items()})
         for name, model in models.items():
-            if unused := [f"solver.{key}" for key in given if key not in honoured(model, config.solver)]:
-                notes.append(f"The model {name} has a solver of its own, and was scored without {', '.join(unused)}.")
-        results = Results(
-            config,
-            cast(ReducedModel, models[MAIN]),
-            models,
-            splits,
-            {name: scores for name, (scores, _) in found.items()},
-        )
-        unseen = {k: score for k, score in results.scores[best].items() if k != "train" or score.summary()["failed"]}
-        warnings = list(dict.fromkeys([*messages, *found[best][1], *own_warnings(models[best], unseen)]))
+            # A model's own verdict has weighed its training error already.
+            is_judged = "trusted" in model.report
+            news = {k: s for k, s in results.scores[name].items() if k != "train" or s.failed or not is_judged}
+            if reconsider(model, news, splits | {"holdout": splits["train"]}):
+                model.save(folder / f"{name}.safetensors")
+        warnings = list(dict.fromkeys([*notices, *scored[best][1], *warnings_in(models[best].report)]))
         with screen.progress("Drawing figures"):
             results.log(board)
         board.text("config", (folder / "config.yaml").read_text(encoding="utf-8"))
         board.warnings(warnings)
     finally:
         board.close()
+    notes = learned.notes + [
+        f"The model {name} has a solver of its own, and was scored without solver.{key}."
+        for name, model in models.items()
+        for key in sorted(config.solver.given().keys() - honoured(model, config.solver))
+    ]
     metrics = {"best": best, "models": results.as_json(), **warning_entries(warnings), "notes": notes}
     write_metrics(folder, metrics | {"fit_seconds": round(fit_seconds, 2)})
     results.show(screen)
     for note in notes:
         screen.say(note)
-    if best != MAIN:
-        aside = "" if models[MAIN].report["trusted"] else f" Do not rely on {MAIN}; metrics.json says why."
-        screen.say(f"Best by validation: {best}, in {folder / best}.safetensors.{aside}")
-    elif EQUATION in models:
-        screen.say(f"Best by validation: {best}, which is also the faster.")
+    if best != MAIN or len(learned.contenders) > 1:
+        screen.say(f"Best by validation: {best}, in {folder / best}.safetensors.")
+    if doubtful := [name for name, model in models.items() if name != best and not model.report["trusted"]]:
+        screen.say(f"Do not rely on {' or '.join(doubtful)}; metrics.json says why.")
     screen.warnings(warnings)
     screen.where(folder)
 
 
-def _refine(config: Config, model: Model, data: Snapshots, board: Board, screen: Screen) -> ReducedModel:
-    from ...learn.refine import refine
-
-    assert config.refine is not None and isinstance(model, ReducedModel)
-    # Named by what it is made from, so that the same command finds it again after a kill.
-    key = [config.model_dump(mode="json", exclude={"out", "solver", "compare"}), model.weights.flatten().tolist()]
-    checkpoint = runs_folder(config.out, config.name) / f"refining_{digest(key)}.checkpoint"
-    if checkpoint.exists():
-        screen.say(f"Resuming from {checkpoint}")
-    with screen.progress("Training on rollouts") as update, collecting_warnings(silent=True):
-        options = config.refine.model_dump()
-        refined = refine(model, data, logger=board.logger, checkpoint=checkpoint, progress=update, **options)
-    refined.save(board.folder / f"{REFINED}.safetensors")
-    checkpoint.unlink(missing_ok=True)
-    return refined
-
-
-def _score(
-    config: Config,
-    model: Model,
-    judge: Model,
-    splits: dict[str, Snapshots],
-    team: Team,
-    screen: Screen,
-    name: str,
-) -> Scored:
+def _score(learned: Learned, name: str, splits: dict[str, Snapshots], team: Team, screen: Screen) -> Scored:
+    model, holdout = learned.models[name], learned.config.holdout
+    options = honoured(model, learned.config.solver)
     scores: dict[str, Score] = {}
-    messages: list[Notice] = []
+    notices: list[Notice] = []
     with screen.progress(f"Scoring {name}") as update:
         for index, (split, data) in enumerate(splits.items()):
             windows = {split: data.timetable.valid}
-            if split == "train" and config.holdout:
-                early = data.timetable.until(1 - config.holdout)
+            if split == "train" and holdout:
+                early = data.timetable.until(1 - holdout)
                 windows = {"train": early, "holdout": data.timetable.valid & ~early}
 
             def progress(fraction: float, index: int = index, split: str = split) -> None:
                 update((index + fraction) / len(splits), split)
 
             with collecting_warnings(silent=True) as found:
-                scores |= score_windows(model, judge, data, windows, honoured(model, config.solver), team, progress)
-            messages += [Notice(n.code, f"In the split {split}: {n.text}") for n in found]
-    return scores, messages
+                scores |= score_windows(model, learned.main, data, windows, options, team, progress)
+            notices += [Notice(n.code, f"In the split {split}: {n.text}") for n in merged(found, len(data))]
+    return scores, notices

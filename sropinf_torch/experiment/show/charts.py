@@ -167,17 +167,17 @@ def search_chart(report: Mapping[str, Any], chosen: Sequence[float], rank: int) 
     left.set(title=f"penalties at rank {rank}", xlabel="log10 shape penalty", ylabel="log10 shift penalty")
     left.legend(fontsize=8, loc="upper left", bbox_to_anchor=(0, -0.15), ncols=2, frameon=False)
     lines: dict[str, list[tuple[int, float]]] = {}
-    for rung in report["ranks"]:
-        label = ", ".join(
-            [f"template {rung['template']}", *rung.get("symmetries", ()), *["smoothed"] * rung["smoothing"]]
-        )
-        lines.setdefault(label, []).append((rung["rank"], rung["error"]))
-    for colour, (label, points) in zip(COLOURS, lines.items(), strict=False):
+    for trial in report["ranks"]:
+        words = [f"template {trial['template']}", *trial["symmetries"], *["smoothed"] * trial["smoothing"]]
+        words += [f"degree {trial['degree']}", *["constant"] * trial["constant"], trial["augmentation"]]
+        lines.setdefault(", ".join(filter(None, words)), []).append((trial["rank"], trial["error"]))
+    leading = sorted(lines.items(), key=lambda line: min(error or np.inf for _, error in line[1]))
+    for colour, (label, points) in zip(COLOURS, leading, strict=False):
         ranks, errors = np.array(points, dtype=float).T
         right.plot(ranks, 100 * errors, ".-", color=colour, label=label)
     right.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     right.axvline(rank, color="red", linewidth=0.8)
     right.set(title=f"scored on: {report['validation']}", xlabel="rank", ylabel="best error (%)")
-    log_errors(right, np.array([rung["error"] for rung in report["ranks"]], dtype=float))
-    right.legend(fontsize=8)
+    log_errors(right, np.array([trial["error"] for trial in report["ranks"]], dtype=float))
+    right.legend(fontsize=6)
     return figure

@@ -14,6 +14,7 @@ from ...errors import collecting_warnings
 from ...model.base import Model
 from ...numerals import percent
 from ...rom.model import ReducedModel
+from ...rom.report import trials_in_words
 from ...space.grid import Grid, shifted
 from ...space.snapshots import Snapshots
 from ...space.symmetry import periodic_names
@@ -66,6 +67,8 @@ class Results:
                 summaries |= board.scores(name, split, score)
         model = self.main
         assert model.penalty is not None
+        if "trials" in model.report:
+            board.text("trials", trials_in_words(model.report["trials"]))
         # TensorBoard shows five at first. The text of the config has the rest.
         values = {
             "rank": model.rank,

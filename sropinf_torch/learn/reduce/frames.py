@@ -21,7 +21,6 @@ class Frame:
 
     template: Template
     shift: Tensor  # (row, shift), which the template has yet to settle
-    strength: float = 0.0  # of a harmonic template's weakest wave in any row, against all that varies
 
     def is_like(self, other: "Frame") -> bool:
         """Whether the shifts differ by a constant, as those of two templates do for a wave that keeps its shape."""

@@ -1,14 +1,15 @@
 """How many modes to keep."""
 
-from numbers import Integral, Real
 from typing import Any
 
 from torch import Tensor
 
 from ...errors import InputError, warn
 from ...limits import MAX_RANK
+from ...schemas import checked
 from ...space.snapshots import Snapshots
 from ...tensors import Array
+from ..fit_options import FitOptions
 from .align import Aligned, align
 from .samples import Samples, pod
 from .survey import survey_of
@@ -17,20 +18,6 @@ from .team import Reader
 from .templates import candidate_frames
 
 _EMPTY = 1e-13  # a mode this weak, against the first, is rounding error
-
-
-def checked_rank(rank: Any, auto: bool = False) -> int | float | None:
-    """A number of modes, a share of the energy, or None for "auto" where that is allowed."""
-    if auto and isinstance(rank, str) and rank == "auto":
-        return None
-    if isinstance(rank, Integral) and not isinstance(rank, bool) and 1 <= int(rank) <= MAX_RANK:
-        return int(rank)
-    if isinstance(rank, Real) and 0 < float(rank) < 1:
-        return float(rank)
-    raise InputError(
-        f"rank must be {'auto, ' if auto else ''}a whole number from 1 to the limit of {MAX_RANK}, "
-        f"or a share of the energy such as 0.9999; got {rank!r}"
-    )
 
 
 def held_rank(aligned: Aligned, amplitudes: Tensor) -> int:
@@ -61,8 +48,8 @@ def modes_for(rank: int | float, samples: Samples, amplitudes: Tensor) -> int:
 
 def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array, symmetries: Any = None) -> Samples:
     """Steps 1 and 2 of both algorithms, with nothing to search."""
-    count = checked_rank(rank)
-    assert count is not None
+    if (count := checked(FitOptions, {"rank": rank}).rank) == "auto":
+        raise InputError("the rank must be a number of modes or a share of the energy here; only fit can choose it")
     survey = survey_of(Reader(data))
     sets = symmetry_sets(survey.data, template, symmetries)
     (aligned,) = align(survey, candidate_frames(survey, survey.layout(scales), template, sets)[:1], count)

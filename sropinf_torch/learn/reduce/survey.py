@@ -35,6 +35,11 @@ class Survey:
         """(channel,): the mean over space and time, which is exact for a constant field."""
         return self.levels[0] + (self.levels - self.levels[0]).mean(0)
 
+    @property
+    def mean_dominates(self) -> bool:
+        """Whether a field's mean is larger than its spread about that mean."""
+        return bool((self.level.square() > (self.variances + (self.levels - self.level).square()).mean(0)).any())
+
     def layout(self, scales: Array, offsets: Tensor | None = None) -> Layout:
         """As `Layout.of`, without reading the data again."""
         if scales is None and (count := len(self.data.field_names)) > 1:

@@ -1,6 +1,5 @@
 """The templates that a setting names, each with the frame that it gives."""
 
-from dataclasses import replace
 from itertools import combinations, product
 from numbers import Integral
 from typing import Any
@@ -145,8 +144,7 @@ class _Waves:
     def frame(self, group: tuple[Harmonic, ...]) -> Frame:
         waves = torch.tensor([self.harmonics.index(harmonic) for harmonic in group], device=self.phases.device)
         template = HarmonicTemplate.of(self.layout, self.axes, group, self.profiles[waves])
-        frame = followed(self.survey, template, template.marks_at(self.phases[:, waves]))
-        return replace(frame, strength=float(self.strengths[:, waves].min()))
+        return followed(self.survey, template, template.marks_at(self.phases[:, waves]))
 
 
 def _worth_trying(survey: Survey, layout: Layout, axes: Names) -> list[Harmonic]:

@@ -8,7 +8,6 @@ from ...errors import InputError, warn
 from ...integrate.signal import Signal, select_members
 from ...rom.features import Features
 from ...space.snapshots import Snapshots
-from ...tensors import whole
 
 
 def parameter_rows(data: Snapshots) -> Tensor:
@@ -29,8 +28,6 @@ def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Te
 
 
 def make_features(data: Snapshots, degree: int, constant: bool, dependence: str) -> Features:
-    if whole(degree, "degree") > 3:
-        raise InputError(f"degree must be 1, 2 or 3, got {degree}")
     if dependence not in ("affine", "interpolate"):
         raise InputError(f"dependence must be affine or interpolate, got {dependence!r}")
     values, nodes = parameter_rows(data), None

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from ..select.accuracy import LARGE_ERROR
+from ...model.verdict import LARGE_ERROR
 from .curves import Record
 from .refine_options import RefineOptions
 from .stage import Objective, Stage

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ...model.verdict import Errors
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
@@ -16,9 +17,8 @@ from ..reduce.samples import Samples, in_basis
 from ..reduce.survey import Survey, checked_data, survey_of
 from ..reduce.team import Reader
 from ..regress.terms import parameter_rows, spans
-from ..select.accuracy import ErrorNorms, Errors
-from ..select.search import tolerance_for
-from ..select.validation import Split, rollout_errors, spread
+from ..select.accuracy import ErrorNorms
+from ..select.validation import Split, rollout_errors, spread, tolerance_for
 
 _MEMBERS = 100  # the most trajectories that are forecast after each epoch
 

@@ -7,26 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...model.verdict import Errors
 from ..reduce.align import Aligned
 from ..reduce.samples import Samples
 from .validation import Split
-
-LARGE_ERROR = 0.05
-LARGE_FLUCTUATION_ERROR = 0.1
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Means over the trajectories that were forecast. A failure makes them infinite."""
-
-    relative: float  # equation 36
-    centred: float  # the same for the field less its offset, which the search compares
-    fluctuation: float | None  # against the distance from the time mean; None for data that never changes
-
-    @property
-    def excess(self) -> float:
-        """Above 1, a model does not deserve trust."""
-        return max(self.centred / LARGE_ERROR, (self.fluctuation or 0.0) / LARGE_FLUCTUATION_ERROR)
 
 
 @dataclass(frozen=True)
@@ -44,15 +28,14 @@ class ErrorNorms:
         steady = float(fluctuation.mean().sqrt()) <= survey.rounding(layout) + 1e-12 * float(centred.mean().sqrt())
         return cls(whole, centred, None if steady else fluctuation)
 
-    @property
-    def share(self) -> float:
-        """The order of magnitude of the fluctuation, against the field less its offset."""
+    def varying_share(self, rows: int) -> float:
+        """Return the size of what varies in the first `rows` snapshots, relative to the field less its offset."""
         if self.fluctuation is None:
             return 1.0
-        return 10.0 ** min(0, math.ceil(0.5 * math.log10(self.fluctuation.sum() / self.centred.sum())))
+        return min(1.0, float((self.fluctuation[:rows].sum() / self.centred[:rows].sum()).sqrt()))
 
     def errors(self, samples: Samples, splits: Sequence[Split], centred: Sequence[float]) -> Errors:
-        """From the errors of `rollout_errors`, for all members of the splits in turn."""
+        """Convert the results of `rollout_errors`, for all members of the splits in turn, to the three means."""
         rows = torch.cat([samples.data.timetable.row_index[split.members] for split in splits])
         scored = torch.cat([split.scored[split.members] for split in splits])
 

@@ -1,206 +1,126 @@
-"""The suspects for a poor fit, likeliest first. Each gives a cause with its remedy, or None if it is cleared."""
+"""The cause of a poor fit, where there is evidence for one.
 
-import math
+Evidence is of two kinds: a measured error that is large enough to account for the model's, or a remedy that was tried
+and gave a model that deserves trust. The search has tried the remedies that the options left open. Here we try those
+that they ruled out, and those that would change the user's data.
+"""
+
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 from ...errors import InputError, Notice
-from ...limits import MAX_VALUES
-from ...rom.template import Template
-from ...space.snapshots import picked
-from ..reduce.align import Aligned, align
-from ..reduce.frames import standing
+from ...model.verdict import Errors, accounts_for, noisy
+from ...numerals import percent
+from ...space.grid import Grid
+from ...space.snapshots import Snapshots, picked
+from ..reduce.align import Aligned
 from ..reduce.samples import Samples
-from ..reduce.survey import Survey
 from . import diagnostics
-from .accuracy import Errors
-from .fitted import Fitted
+from .levels import SMALL_RANK
+from .search import USUAL_RANK
 from .selection import Selection, select
 
-MANY_SHAPES = 12  # for 99% of what varies
-_SEVERAL_SHAPES = 6  # the same, where aligning does not halve their number
-_SETTLED_RANK = 10  # the most that the trial on a record's later part may use
+_OPEN: dict[str, Any] = {"rank": "auto", "penalty": "auto", "template": "auto", "symmetries": None, "validation": True}
+_SINGULAR = 0.05  # A template whose wave falls to this share of its usual size makes the speed spike.
 
 
-def causes_of_fit(found: Selection, errors: Errors) -> Iterator[Notice | None]:
-    fitted, options, poor = found.fitted, found.options, errors.excess > 1
-    if poor:
-        if options.naive_speed:
-            yield Notice("naive_speed", "The naive speed does not follow the field. Leave naive_speed off.")
-        if not options.has_offset:
-            yield _hidden_by_mean(fitted.aligned.survey)
-        yield _transient(found)
-    splines = fitted.aligned.rates is None and not fitted.choices.smoothing
-    yield from causes_in_data(found.first, fitted.aligned, fitted.samples, errors, splines, options.rank is not None)
-    yield underdetermined(fitted)
-    if poor and options.penalties is not None:
-        yield Notice("penalty", "The penalty that was given may not suit this data. Leave it to auto, or refine.")
+def tried_causes(found: Selection, errors: Errors, naive_speed: bool) -> Iterator[Notice]:
+    """Yield the causes whose remedies help. Each takes another fit, so most are tried only on a suspicion."""
+    options, fitted, data = found.candidates.options, found.fitted, found.candidates.data
+    survey, samples = found.candidates.survey, fitted.samples
+    frame = {"template": samples.template.setting, "symmetries": list(samples.template.symmetries)}
+    same_frame: dict[str, Any] = frame if options.finds_template else {}
+
+    def helps(snapshots: Snapshots = data, highest_rank: int = SMALL_RANK, **changes: Any) -> str | None:
+        """Return how well the model does with these changes, if it then deserves trust."""
+        changed = options.model_copy(update={"teach": False} | changes)
+        try:
+            other = select(replace(survey.reader, data=snapshots), changed, highest_rank=highest_rank)
+        except InputError:  # There may be too little data to validate with.
+            return None
+        error = other.fitted.model.report["fluctuation_error"] or 0.0
+        return f"the model errs by {percent(error)} of the fluctuation" if other.is_trusted else None
+
+    if naive_speed and (result := helps()):
+        yield Notice("naive_speed", f"The naive speed does not follow the field. Without naive_speed, {result}.")
+    if not options.has_offset and survey.mean_dominates and (result := helps(offset=survey.level.tolist())):
+        yield Notice(
+            "offset",
+            f"A given penalty applies to the field with its large mean. With that mean as offset, {result}. Give it, "
+            "or leave penalty to auto.",
+        )
+    margin, run, time = diagnostics.nearest_singularity(samples)
+    is_given = not (options.finds_template and options.searches)
+    if is_given and margin < _SINGULAR and (result := helps(**_OPEN)):
+        yield Notice(
+            "singular",
+            f"Trajectory {run} passes near the slice's singularity at t = {time:g}, where the template's wave falls to "
+            f"{margin:.1%} of its usual size. With template, rank and penalty left to auto, {result}.",
+        )
+    if (axis := diagnostics.broken_seam(fitted.aligned)) is not None and (
+        result := helps(_with_ends(data, axis), **_OPEN)
+    ):
+        yield Notice(
+            "not_periodic",
+            f"The data does not look periodic along {'xyz'[axis]}: it jumps or kinks where the ends meet. With null as "
+            f"that axis's length, and rank and penalty left to auto, {result}.",
+        )
+    if (start := diagnostics.settling_time(found.candidates.first.aligned)) is not None:
+        later = picked(data, range(len(data)), data.timetable.valid & (data.timetable.times >= start))
+        if result := helps(later, **_OPEN):
+            yield Notice(
+                "transient",
+                f"The record starts with a transient: from t = {start:.12g} on, {result}. Leave the start out, with "
+                f"the read option window (--window {start:.12g},).",
+            )
+    if options.penalties is not None and (result := helps(penalty="auto", rank=samples.rank, **same_frame)):
+        yield Notice("penalty", f"The given penalty does not suit this data. With penalty left to auto, {result}.")
+    lacks_modes = options.rank != "auto" and accounts_for(samples.projection_error, errors.centred)
+    if lacks_modes and (result := helps(highest_rank=USUAL_RANK, rank="auto", **same_frame)):
+        yield Notice(
+            "rank", f"The modes alone miss {percent(samples.projection_error)}. With rank left to auto, {result}."
+        )
 
 
-def causes_in_data(
-    first: Aligned, aligned: Aligned, samples: Samples, errors: Errors, splines: bool, fixed_rank: bool
-) -> Iterator[Notice | None]:
-    """`first` is the data in its likeliest frame, and `aligned` in the model's. `splines` gave the derivatives."""
-    poor, noise = errors.excess > 1, _white_noise(first)
-    yield _not_periodic(first)
-    if noise > 0.5:
+def measured_causes(found: Selection, errors: Errors) -> Iterator[Notice]:
+    """Yield the causes whose measured sizes account for the error."""
+    fitted, first = found.fitted, found.candidates.first
+    yield from causes_in_samples(fitted.samples, errors, fitted.model.report["noise"], first.aligned)
+    has_splines = fitted.aligned.rates is None and not fitted.candidate.smoothing
+    if has_splines and accounts_for(doubt := diagnostics.derivative_doubt(fitted.samples), errors.centred):
+        yield Notice(
+            "coarse_sampling",
+            f"The sampling is too coarse for time derivatives: two estimates of them differ by {percent(doubt)}. "
+            "Sample more often, or supply dudt.",
+        )
+    missed = diagnostics.validation_floor(fitted.aligned, fitted.candidate.data.splits, USUAL_RANK)
+    if "validation" in found.errors and accounts_for(missed, errors.centred):
+        yield Notice(
+            "new_shapes",
+            f"The field keeps taking new shapes: even {USUAL_RANK} modes of the fitted snapshots miss "
+            f"{percent(missed)} of those that validate. Train on a longer span, or on trajectories that reach them.",
+        )
+
+
+def causes_in_samples(samples: Samples, errors: Errors, noise: float, *other_frames: Aligned) -> Iterator[Notice]:
+    """Yield those measured causes that hold however the operators were learned."""
+    missed = min(diagnostics.missed_by_small_basis(aligned) for aligned in (samples.aligned, *other_frames))
+    # Roughness of the size of the field may be noise or fine, fast structure. Either way no few modes hold it.
+    is_rough = accounts_for(noise, 1.0)
+    if not is_rough:
+        yield from noisy(noise, errors)
+    if accounts_for(missed, errors.fluctuation or errors.centred):
         yield Notice(
             "no_small_model",
-            "Neighbouring snapshots and points are hardly related, as with chaos that is sampled coarsely, or sheer "
-            "noise. No small model forecasts that; sample more finely, or use the time mean.",
+            f"No small model exists for this record: its best {SMALL_RANK} shapes miss {percent(missed)} of what "
+            "varies, as happens with chaos, with noise and with waves of several speeds.",
         )
-    if poor and noise > min(0.05, 0.15 * errors.centred):
-        yield _noisy(noise)
-    needed = diagnostics.shapes_needed(first) if poor else 0
-    still = _shapes_standing(first) if poor and first.template.shifts else needed
-    if min(needed, still) > MANY_SHAPES:
-        yield _no_small_model(min(needed, still))
-    if noise > 1e-3:
-        yield _noisy(noise)
-    # Several speeds, or too few modes, lead past the singularity, and a spike in the speed looks like coarse sampling.
-    several = first.template.shifts and needed >= max(still / 2, _SEVERAL_SHAPES)
-    if not several:
-        yield _too_few_modes(samples, errors) if fixed_rank else None
-        yield _singular(samples)
-    yield _coarse(samples) if splines else None
-    yield _no_small_model(needed) if several else lost_phase(aligned)
-    yield _new_shapes(aligned)
 
 
-def _shapes_standing(first: Aligned) -> int:
-    sample = first.survey.sample(MAX_VALUES)
-    return diagnostics.shapes_needed(align(sample, [standing(sample, Template(first.template.layout))])[0])
-
-
-def _hidden_by_mean(survey: Survey) -> Notice | None:
-    levels = survey.level
-    spreads = (survey.variances + (survey.levels - levels).square()).mean(0).sqrt()
-    if not bool(((levels.abs() > 5 * spreads) & (spreads > 0)).any()):
-        return None
-    return Notice(
-        "offset",
-        "The data's mean is far larger than what varies, and a given penalty applies to the field with its mean. "
-        "Leave penalty to auto, or give that mean as offset.",
-    )
-
-
-def _transient(found: Selection) -> Notice | None:
-    """Suspected from the shapes, and confirmed by a small fit to what is left."""
-    data, start = found.first.data, diagnostics.settling_time(found.fitted.aligned)
-    if start is None:
-        return None
-    rest = picked(data, range(len(data)), data.timetable.valid & (data.timetable.times >= start))
-    options = replace(
-        found.options, rank=None, penalties=None, validate=True, lessons=False, highest_rank=_SETTLED_RANK
-    )
-    try:
-        later = select(replace(found.first.survey.reader, data=rest), options)
-    except InputError:  # what is left may be too little to fit
-        return None
-    assert later.validation is not None
-    if max(later.training.excess, later.validation.excess) > 0.5:
-        return None
-    return Notice(
-        "transient",
-        f"The record starts with a transient: from t = {start:.12g} on, a small model errs by "
-        f"{later.validation.fluctuation or 0.0:.2%} of the fluctuation. Leave the start out, with the read option "
-        f"window (--window {start:.12g},).",
-    )
-
-
-def _not_periodic(first: Aligned) -> Notice | None:
-    if not first.template.shifts or (axis := diagnostics.broken_seam(first)) is None:
-        return None
-    return Notice(
-        "not_periodic",
-        f"The data does not look periodic along {'xyz'[axis]}: it jumps or kinks where the ends meet. "
-        "Check length and whether the last point repeats the first, or set template to none.",
-    )
-
-
-def _white_noise(aligned: Aligned) -> float:
-    """Its level, or 0 unless the data is about as rough in time as in space."""
-    low, high = sorted(diagnostics.noise_levels(aligned))
-    return low if high < 3 * low else 0.0
-
-
-def _noisy(level: float) -> Notice:
-    return Notice(
-        "noise",
-        f"The data is noisy, at about {100 * level:.2g}% of the field less any offset, and no model forecasts noise. "
-        "Filter or average it, add trajectories, or refine with learn_starts.",
-    )
-
-
-def _no_small_model(shapes: int) -> Notice:
-    return Notice(
-        "no_small_model",
-        f"The field does not move as one: 99% of what varies takes {shapes} shapes, as with waves of several speeds, "
-        "or chaos. No small model may exist; add trajectories, or keep forecasts short.",
-    )
-
-
-def _too_few_modes(samples: Samples, errors: Errors) -> Notice | None:
-    missed = samples.projection_error
-    if missed <= 0.5 * errors.centred or (errors.excess <= 1 and missed <= 0.01):
-        return None
-    return Notice("rank", f"The modes alone miss {100 * missed:.2g}% of the data. Raise the rank, or leave it to auto.")
-
-
-def _new_shapes(aligned: Aligned) -> Notice | None:
-    if not (missed := diagnostics.novelty(aligned)) > 0.01:
-        return None
-    return Notice(
-        "new_shapes",
-        f"The field keeps taking new shapes: the modes of the first 70% of the time miss {missed:.1%} of the rest. "
-        "Train on a longer span, or on trajectories that reach the later states.",
-    )
-
-
-def _coarse(samples: Samples) -> Notice | None:
-    if min(samples.data.counts) < 3 or (doubt := diagnostics.derivative_doubt(samples)) <= 0.01:
-        return None
-    return Notice(
-        "coarse_sampling",
-        f"The sampling is too coarse for time derivatives: two estimates of them differ by {doubt:.1%}. "
-        "Sample more often, supply dudt, or refine the model on whole trajectories.",
-    )
-
-
-def lost_phase(aligned: Aligned) -> Notice | None:
-    if aligned.largest_turn <= math.pi / 2:
-        return None
-    return Notice(
-        "coarse_phase",
-        f"The sampling is too coarse to follow the phase: it turns by up to {math.degrees(aligned.largest_turn):.0f} degrees "
-        "between snapshots, or that much more than expected across a gap, so the speed may be wrong. Sample more "
-        "often, or use a lower harmonic.",
-    )
-
-
-def _singular(samples: Samples) -> Notice | None:
-    if not samples.template.shifts:
-        return None
-    margin, row = diagnostics.slice_margins(samples).nan_to_num().min(0)
-    if float(margin) >= 0.05:
-        return None
-    run, time = samples.data.timetable.valid.nonzero()[row].tolist()
-    return Notice(
-        "singular",
-        f"Trajectory {run} passes near the slice's singularity "
-        f"at t = {float(samples.data.timetable.times[run, time]):g}: "
-        f"the template's wave falls to {float(margin):.1%} of its usual size, and the speed spikes. "
-        "Choose another template, or set delta above 0.",
-    )
-
-
-def underdetermined(fitted: Fitted) -> Notice | None:
-    model, ridge = fitted.model, fitted.inferred.ridge
-    assert model.penalty is not None
-    if min(model.penalty[: 1 + bool(model.shifts)]) > 0 or ridge.rank == ridge.count:
-        return None
-    return Notice(
-        "penalty",
-        f"With no penalty the regression is rank-deficient: {len(fitted.samples.a)} samples fix {ridge.rank} of its "
-        f"{ridge.count} coefficients, and the smallest solution is taken. Add a penalty or more varied data.",
-    )
+def _with_ends(data: Snapshots, axis: int) -> Snapshots:
+    bounded, grid = copy.copy(data), data.grid
+    lengths = [None if index == axis else length for index, length in enumerate(grid.length)]
+    bounded.grid = Grid(grid.shape, lengths, x=grid.x, device=grid.device)
+    return bounded

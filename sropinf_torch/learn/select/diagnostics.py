@@ -1,4 +1,4 @@
-"""Measurements of the data that explain why a fit is poor. `verdict.py` puts them into words."""
+"""Measurements of the data that say which remedies may help, and how much of an error a cause accounts for."""
 
 import math
 
@@ -7,21 +7,26 @@ import torch
 from torch import Tensor
 
 from ..reduce.align import Aligned
-from ..reduce.compress import directions
-from ..reduce.samples import Samples
+from ..reduce.samples import Samples, pod
 from ..reduce.survey import SAMPLE_ROWS
-from ..regress.derivatives import differentiate
+from ..regress.derivatives import DEGREE, differentiate
 from ..regress.velocities import runs
+from .levels import GOOD, SMALL_RANK
+from .validation import Split, projection_errors
 
-_ORDER = 8  # of the differences that show roughness
-_SETTLED_MODES = 6
-_SETTLED_SNAPSHOTS = 20
+_ORDER = 8  # Differences of this order are blind to a field that is well resolved.
+_ALIKE = 3.0  # Measures of roughness within this factor of each other count as the same.
+_FAINT_NOISE = 1e-9  # Roughness below this is the rounding of the user's solver.
+_STARTS = 20  # The end of a transient is sought among this many times.
+_RECURRENT = 0.15  # of what varies: a settled field comes back this near to its earlier snapshots
 
 
 def broken_seam(aligned: Aligned) -> int | None:
-    """An axis that is not periodic. A periodic field is no rougher across the seam than at its roughest inside."""
+    """Return an axis that is rougher where its ends meet than anywhere inside, and so does not look periodic."""
     layout, grid = aligned.template.layout, aligned.template.layout.grid
-    axes = {axis: length for axis, length in enumerate(grid.length) if length is not None and grid.shape[axis] >= 8}
+    axes = {
+        axis: length for axis, length in enumerate(grid.length) if length is not None and grid.shape[axis] >= _ORDER
+    }
 
     def bends(fields: Tensor, rows: slice) -> Tensor:
         u, found = layout.centre(fields), []
@@ -35,13 +40,13 @@ def broken_seam(aligned: Aligned) -> int | None:
         return None
     table = aligned.survey.sample().reader.scan("checking the ends", bends).mean(0).sqrt()
     for axis, bend in zip(axes, table.split([grid.shape[axis] for axis in axes]), strict=True):
-        if bool(torch.maximum(bend[0], bend[-1]) > 3 * bend[1:-1].max()):
+        if bool(torch.maximum(bend[0], bend[-1]) > _ALIKE * bend[1:-1].max()):
             return axis
     return None
 
 
 def noise_levels(aligned: Aligned) -> tuple[float, float]:
-    """Roughness in time and in space, each as the share of the field's RMS that white noise would need to give it.
+    """Return the roughness in time and in space, each as the relative level of white noise that would give it.
 
     Noise is rough in both. Coarse sampling is rough in one.
     """
@@ -63,7 +68,7 @@ def _rough_in_time(aligned: Aligned) -> Tensor:
         stencil = 1 / (gaps + torch.eye(_ORDER + 1, dtype=t.dtype, device=t.device)).prod(-1)
         stencil = stencil / stencil.norm(dim=1, keepdim=True)
         miss = sum((stencil[:, i, None] * part[i : i + len(times)] for i in range(_ORDER + 1)), t.new_zeros(()))
-        # What found no room among hundreds of coordinates counts as white.
+        # What hundreds of coordinates could not hold counts as white.
         misses.append(miss.square().sum(1) + (stencil.square() * lost.unfold(0, _ORDER + 1, 1)).sum(1))
     return torch.cat(misses).median()
 
@@ -79,73 +84,80 @@ def _rough_in_space(aligned: Aligned) -> Tensor:
     return found * layout.channel_shape[0] / math.comb(2 * _ORDER, _ORDER)
 
 
+def white_noise(aligned: Aligned) -> float:
+    """Return the relative level of white noise, which is 0 unless the data is as rough in time as in space."""
+    low, high = sorted(noise_levels(aligned))
+    return low if high < _ALIKE * low else 0.0
+
+
 def smoothings(aligned: Aligned) -> list[bool]:
-    """Whether to smooth. Where the data leaves that open, validation decides."""
+    """Return whether to smooth in time. Where the data leaves that open, return both, for validation to decide."""
     if aligned.data.store.has_rates:
         return [False]
     in_time, in_space = noise_levels(aligned)
-    if in_time > 1e-4 and 0.5 < in_space / in_time < 2:
-        return [True]
-    return [False, True] if in_time > 1e-4 or (in_time > 1e-9 and 0.1 < in_space / in_time < 10) else [False]
+    spread = max(in_time, in_space) / max(min(in_time, in_space), math.ulp(0))
+    if in_time > GOOD / 10:
+        return [True] if spread < 2 else [False, True]
+    return [False, True] if in_time > _FAINT_NOISE and spread < 10 else [False]
 
 
 def derivative_doubt(samples: Samples) -> float:
-    """How far the velocities move when the spline's degree drops, relative to their size."""
+    """Return how far the velocities move when the spline's degree drops, relative to their size."""
     shift = samples.aligned.shift
     speeds = samples.aligned.stiffness.diagonal(dim1=1, dim2=2).mean(0).sqrt()  # turns a shift into a change of u
     change = size = 0.0
     for t, y in runs(samples.data, torch.cat([samples.a, shift * speeds], 1), samples.data.timetable.valid):
         fine = differentiate(t, y)
-        change += np.square(fine - differentiate(t, y, max(1, min(5, len(t) - 3)))).sum()
+        change += np.square(fine - differentiate(t, y, max(1, min(DEGREE, len(t) - 1) - 2))).sum()
         size += np.square(fine).sum() + 1e-12 * np.square(y).sum() / (t[-1] - t[0]) ** 2
     return math.sqrt(change / size)
 
 
-def slice_margins(samples: Samples) -> Tensor:
-    """(row,): the smallest singular value of S(a) over the field's size, against its typical value."""
+def nearest_singularity(samples: Samples) -> tuple[float, int, float]:
+    """Return the least size of S(a), relative to its usual size, and the trajectory and time that have it."""
+    if not samples.template.shifts:
+        return math.inf, 0, math.nan
     s = torch.einsum("mj,kji->mik", samples.a, samples.transport[..., samples.rank :])
-    smallest = torch.linalg.svdvals(s)[:, -1] / samples.energy.sqrt()
-    return smallest / smallest.square().mean().sqrt()
+    smallest, table = torch.linalg.svdvals(s)[:, -1] / samples.energy.sqrt(), samples.data.timetable
+    margin, row = (smallest / smallest.square().mean().sqrt()).nan_to_num().min(0)
+    run, time = table.valid.nonzero()[row].tolist()
+    return float(margin), run, float(table.times[run, time])
 
 
-def novelty(aligned: Aligned) -> float:
-    """How much of the last 30% of each run is missed by 40 modes of the time before."""
-    early = aligned.data.timetable.until(0.7)[aligned.data.timetable.valid]
-    if bool(early.all()):
-        return 0.0
-    modes, later = directions(_thinned(aligned.coordinates[early]))[1][:40], aligned.coordinates[~early]
-    missed = (later - later @ modes.T @ modes).square().sum() + aligned.lost[~early].sum()
-    return float((missed / aligned.energy[~early].sum()).sqrt())
+def validation_floor(aligned: Aligned, splits: list[Split], rank: int) -> float:
+    """Return the mean error of projecting the snapshots that validate onto `rank` modes of those that are fitted."""
+    valid = aligned.data.timetable.valid
+    return float(torch.cat([projection_errors(pod(aligned, rank, s.fit[valid])[0], s) for s in splits]).mean())
 
 
-def shapes_needed(aligned: Aligned) -> int:
-    """How many modes, beside the mean, hold 99% of what varies."""
-    return int((_misses(_thinned(aligned.coordinates), aligned.travels) > 0.1).sum())
+def missed_by_small_basis(aligned: Aligned) -> float:
+    """Return the share of what varies that the mean and `SMALL_RANK` modes cannot hold."""
+    return _missed(_thinned(aligned.coordinates), aligned.travels, SMALL_RANK)
 
 
 def settling_time(aligned: Aligned) -> float | None:
-    """A time from which the field repeats itself in a few shapes, if the whole record needs many more."""
-    data, rows, travels = aligned.data, _thinned(aligned.coordinates), aligned.travels
-    t = _thinned(data.timetable.times[data.timetable.valid])
-    first, last = float(data.timetable.times[:, 0].min()), float(data.timetable.times[:, -1].min())
-    if len(rows) < _SETTLED_SNAPSHOTS or last <= first:
+    """Return a time from which the field repeats itself in a few shapes, if the whole record needs many more."""
+    table, rows, travels = aligned.data.timetable, _thinned(aligned.coordinates), aligned.travels
+    t, first, last = _thinned(table.times[table.valid]), float(table.times[:, 0].min()), float(table.times[:, -1].min())
+    if last <= first:
         return None
 
-    def miss(start: float) -> float:
-        return float(_misses(rows[t >= start], travels)[_SETTLED_MODES:][:1].sum())
+    def missed(start: float) -> float:
+        return _missed(rows[t >= start], travels, SMALL_RANK // 2)
 
     def repeats(start: float) -> bool:
         """Any short piece of a smooth record has few shapes, but only a settled one comes back to them."""
-        before, after = rows[(t >= start) & (t <= (start + last) / 2)], rows[t >= (start + 3 * last) / 4]
-        if len(before) < _SETTLED_SNAPSHOTS / 2 or not len(after):
+        middle = (start + last) / 2
+        before, after = rows[(t >= start) & (t <= middle)], rows[t >= (middle + last) / 2]
+        if len(before) < SMALL_RANK or not len(after):
             return False
-        near = 0.15 * _variation(rows[t >= start], False) + 0.01 * _variation(rows[t >= start], travels)
+        near = _RECURRENT * _variation(rows[t >= start], False) + 10 * GOOD * _variation(rows[t >= start], travels)
         return float(torch.cdist(after, before).amin(1).median()) < near
 
-    digits = 2 - math.floor(math.log10(last - first))
-    starts = [round(first + (last - first) * step / 20, digits) for step in range(1, 18)]
-    misses = {start: miss(start) for start in starts if repeats(start)}
-    enough = min(0.1 * miss(first), 3 * min(misses.values(), default=0.0) + 1e-3)
+    digits = 2 - math.floor(math.log10(last - first))  # The user is to type this time.
+    starts = [round(first + (last - first) * step / _STARTS, digits) for step in range(1, _STARTS - 2)]
+    misses = {start: missed(start) for start in starts if repeats(start)}
+    enough = min(missed(first) / 10, _ALIKE * min(misses.values(), default=0.0) + GOOD)
     return next((start for start, value in misses.items() if value < enough), None)
 
 
@@ -158,7 +170,7 @@ def _variation(rows: Tensor, travels: bool) -> float:
     return float((rows if travels else rows - rows.mean(0)).norm()) / len(rows) ** 0.5
 
 
-def _misses(rows: Tensor, travels: bool) -> Tensor:
-    """What the mean and 0, 1, 2, ... modes miss, relative to what varies."""
-    energies = torch.linalg.svdvals(rows - rows.mean(0)).square() / len(rows)
-    return energies.flip(0).cumsum(0).flip(0).sqrt() / _variation(rows, travels)
+def _missed(rows: Tensor, travels: bool, rank: int) -> float:
+    """Return what the mean and so many modes miss, relative to what varies."""
+    rest = float(torch.linalg.svdvals(rows - rows.mean(0))[rank:].norm()) / len(rows) ** 0.5
+    return rest and rest / _variation(rows, travels)

@@ -7,27 +7,28 @@ import torch
 from torch import Tensor
 
 from ...errors import Notice, collecting_warnings
-from ...rom.features import Features
+from ...rom.features import Features, Penalty
 from ...rom.model import ReducedModel
-from ..reduce.align import Aligned, Reduction
+from ..reduce.align import Aligned
 from ..reduce.samples import Samples
 from ..regress.infer import Choices, Inferred, infer
-from .search import tolerance_for
-from .validation import Split, escape_time, rollout_errors
+from .candidates import Candidate
+from .validation import escape_time, rollout_errors, tolerance_for
 
 
 @dataclass(frozen=True)
 class Fitted:
-    choices: Choices
+    candidate: Candidate
+    penalty: Penalty
     inferred: Inferred
     delta: float
-    split: Split  # all of the user's own training data
-    messages: list[Notice]  # warnings, not yet issued
+    notices: list[Notice]  # warnings, not yet issued
 
     @classmethod
-    def of(cls, data: Reduction, choices: Choices, delta: float, split: Split) -> "Fitted":
-        with collecting_warnings(silent=True) as messages:
-            return cls(choices, infer(data, choices), delta, split, messages)
+    def of(cls, candidate: Candidate, rank: int | float, penalty: Penalty, delta: float) -> "Fitted":
+        choices = Choices(candidate.template, rank, candidate.features, penalty, candidate.smoothing)
+        with collecting_warnings(silent=True) as notices:
+            return cls(candidate, penalty, infer(candidate.data.reduction, choices), delta, notices)
 
     @property
     def samples(self) -> Samples:
@@ -39,7 +40,7 @@ class Fitted:
 
     @property
     def features(self) -> Features:
-        return self.choices.features
+        return self.candidate.features
 
     @property
     def weights(self) -> Tensor:
@@ -49,14 +50,14 @@ class Fitted:
     def model(self) -> ReducedModel:
         """Its modes are fields, so only the chosen candidate makes one."""
         model = ReducedModel(self.samples.basis, self.features, self.weights, self.delta)
-        model.penalty = self.choices.penalty
+        model.penalty = self.penalty
         return model
 
     @cached_property
     def errors(self) -> list[float]:
-        """Of its forecasts of that split."""
-        rtol = tolerance_for(self.samples.projection_error)
-        return rollout_errors(self.samples, self.features, self.weights[None], self.delta, self.split, rtol)[0].tolist()
+        """The errors of its forecasts of the user's own training data."""
+        rtol, split = tolerance_for(self.samples.projection_error), self.candidate.data.whole
+        return rollout_errors(self.samples, self.features, self.weights[None], self.delta, split, rtol)[0].tolist()
 
     @property
     def error(self) -> float:

@@ -21,11 +21,17 @@ from ..regress.ridge import Regression
 from ..regress.terms import parameter_rows, spans, trajectory_terms
 from ..regress.velocities import Velocities
 
-FOLDS = 5
-CUTS = (0.6, 0.7, 0.8)  # shares of the time span to fit on, when its end validates; one cut can be lucky
-_MEMBERS = 20  # the most trajectories that one candidate is rolled out on
+FOLDS = 5  # Each fold then still fits on 80% of the trajectories.
+CUTS = (0.6, 0.7, 0.8)  # the shares of the time span to fit on when its end validates, since one cut can be lucky
+FEWEST_SNAPSHOTS = 4  # A run needs three snapshots to differentiate, and one to score.
+ACROSS_RUNS = "other trajectories"
+LOOSEST_RTOL, TIGHTEST_RTOL = 1e-3, 1e-8  # The paper's tolerance ranks poor models, and the second suits exact ones.
+RUNAWAY = 3.0  # A forecast that reaches this many times the size that the data explains has run away.
+_MEMBERS = 20  # More trajectories than this hardly change a candidate's mean error.
 _BATCH_VALUES = 2**24  # of weights or states held at once
-_BOUND = 30.0  # a candidate that reaches this many times the data's size is not worth following
+_BOUND = 10 * RUNAWAY  # A candidate that reaches this many times the data's size is not worth following.
+_SPARE_STEPS, _STEPS_PER_RADIAN, _STEPS_PER_SAMPLE = 300, 100, 3  # several times what a sound model needs
+_ROUGH_INPUTS = 5  # Inputs may jump at any sample, which takes this many times the steps.
 
 
 class Operators(Protocol):
@@ -56,7 +62,7 @@ class SyntheticRuns:
     parents: Tensor  # (run, trajectory): the user's trajectories that its start was made from
 
     def pooled(self, own: Snapshots, splits: list[Split]) -> tuple[Snapshots, list[Split]]:
-        """After the user's own. A split fits only on runs whose parents it fits on."""
+        """Append these runs to the user's own. A split fits only on runs whose parents it fits on."""
         if self.data is None:
             return own, splits
         pool = joined(own, self.data)
@@ -72,19 +78,29 @@ class SyntheticRuns:
         return pool, [Split(extended(s.fit, fit), s.members, extended(s.scored, fit & False)) for s, fit in pairs]
 
 
+def tolerance_for(error: float, loosest: float = LOOSEST_RTOL / 10) -> float:
+    """Return the power of ten, as an rtol, that is at least three times below a model's own error."""
+    return min(loosest, 10.0 ** math.floor(math.log10(min(max(error / 3, TIGHTEST_RTOL), 1.0))))
+
+
 def _scored_error(samples: Samples, split: Split, squared: Tensor) -> Tensor:
     """Squared errors (..., member, time) along the split's members, to relative ones (..., member)."""
     energy, scored = samples.energy[samples.data.timetable.row_index[split.members]], split.scored[split.members]
     return ((squared * scored).sum(-1) / (energy * scored).sum(-1)).sqrt()
 
 
+def projection_errors(samples: Samples, split: Split) -> Tensor:
+    """(member,): the share of the split's scored snapshots that the modes miss."""
+    return _scored_error(samples, split, samples.outside[samples.data.timetable.row_index[split.members]])
+
+
 def spread(members: Tensor, most: int = _MEMBERS) -> Tensor:
-    """At most `most` of the members, evenly spaced."""
+    """Return at most `most` of the members, evenly spaced."""
     return members[torch.linspace(0, len(members) - 1, min(most, len(members)), device=members.device).round().long()]
 
 
 def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[list[Split], str]:
-    """Across trajectories when there are several, and on the end of the window when there is one."""
+    """Return splits across trajectories if there are several, or else in time, and words for which it is."""
     valid = data.timetable.valid
     everyone = torch.arange(len(data), device=valid.device)
     if not validate:
@@ -95,10 +111,10 @@ def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[li
         theta = features.theta(parameter_rows(data))
         # A fold that loses a parameter value it cannot do without would fail for that reason alone.
         if not spans(theta) or all(spans(theta[split.fit[valid]]) for split in splits):
-            return splits, "other trajectories"
+            return splits, ACROSS_RUNS
     members = spread(everyone, _MEMBERS // len(CUTS))
     # However uneven the times, each part keeps enough snapshots to differentiate or to score.
-    early = [data.timetable.until(cut) | (valid.cumsum(1) <= 3) for cut in CUTS]
+    early = [data.timetable.until(cut) | (valid.cumsum(1) < FEWEST_SNAPSHOTS) for cut in CUTS]
     return [Split(fit & valid, members, valid & ~fit) for fit in early], "end of the window"
 
 
@@ -128,25 +144,25 @@ def rollout_errors(
 
 
 def escape_time(model: Operators, samples: Samples) -> float | None:
-    """When a forecast that goes on for as long again as the data, from its end or its start, fails or runs away."""
+    """Return when a forecast for as long again as the data, from its end or its start, fails or runs away."""
     runs, parameters = samples.energy.split(samples.data.counts), samples.data.parameters
     # Data that grows may go on growing, at the rate of its second half.
-    growth = min(1e3, max(float(run.max() / run[: len(run) // 2 + 1].max()) for run in runs))
+    growth = min(_BOUND**2, max(float(run.max() / run[: len(run) // 2 + 1].max()) for run in runs))
     starts = (-1,) if parameters is not None and parameters.ndim == 3 else (-1, 0)  # inputs stay at their last values
-    found = [escape_from(model, samples, start, 3 * growth) for start in starts]
+    found = [escape_from(model, samples, start, RUNAWAY * growth) for start in starts]
     return min((time for time in found if time is not None), default=None)
 
 
 def escape_from(model: Operators, samples: Samples, start: int, factor: float) -> float | None:
-    """When a forecast from the snapshot `start` fails, or passes `factor` times the data's largest size."""
+    """Return when a forecast from the snapshot `start` fails, or passes `factor` times the data's largest size."""
     data = samples.data
-    members = spread(torch.arange(len(data), device=samples.a.device), 4)
+    members = spread(torch.arange(len(data), device=samples.a.device), _MEMBERS // FOLDS)
     rows, times = samples.data.timetable.row_index[members, start], data.timetable.times[members]
     theta = model.features.theta(parameter_rows(data)[rows])
     system = PolynomialSystem(model.weights[None], samples.transport, model.features.degree, model.delta, theta)
     bound = factor * float(samples.energy.max().sqrt()) / samples.amplitude
     span = torch.stack([times[:, start], 2 * times[:, -1] - times[:, 0]], 1)
-    solution = integrate(system, samples.y[rows], span, solver_options(samples, 1e-4, bound=bound))
+    solution = integrate(system, samples.y[rows], span, solver_options(samples, LOOSEST_RTOL / 10, bound=bound))
     return float(solution.failed_at[solution.status > 0].min()) if bool(solution.status.any()) else None
 
 
@@ -168,23 +184,19 @@ class Fold:
 
     @cached_property
     def _effort(self) -> float:
-        """Steps at rtol 1e-3, several times more than a model that follows the data needs.
+        """The most steps that a rollout may take at the loosest tolerance.
 
         A bad candidate can oscillate wildly without ever diverging, and would take most of the search's time.
         """
         data, velocities = self.samples.data, self.velocities
         turning = (velocities.rates[:, : self.samples.rank].norm(dim=1) / velocities.a.norm(dim=1)).mean()
-        per_snapshot = 15 if data.parameters is not None and data.parameters.ndim == 3 else 3  # inputs may be rough
-        return (
-            300
-            + per_snapshot * max(data.counts)
-            + 100 * float(turning * (data.timetable.times[:, -1] - data.timetable.times[:, 0]).max())
-        )
+        has_inputs, times = data.parameters is not None and data.parameters.ndim == 3, data.timetable.times
+        for_samples = _STEPS_PER_SAMPLE * (_ROUGH_INPUTS if has_inputs else 1) * max(data.counts)
+        return _SPARE_STEPS + for_samples + _STEPS_PER_RADIAN * float(turning * (times[:, -1] - times[:, 0]).max())
 
     def floors(self, rank: int) -> Tensor:
         """(member,): the error of projection alone, which no model of this rank can beat."""
-        samples = self.samples.truncated(min(rank, self.held))
-        return _scored_error(samples, self.split, samples.outside[samples.data.timetable.row_index[self.split.members]])
+        return projection_errors(self.samples.truncated(min(rank, self.held)), self.split)
 
     def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
         """(candidate, member), with all candidates in one batch as far as memory allows."""
@@ -194,7 +206,7 @@ class Fold:
             self._recent[rank, amplitude] = samples, self.velocities.regression(samples, self.features, amplitude)
         samples, regression = self._recent[rank, amplitude]
         each = len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
-        steps = math.ceil(self._effort * (1e-3 / rtol) ** 0.25)
+        steps = math.ceil(self._effort * (LOOSEST_RTOL / rtol) ** 0.25)
         batches = penalties.split(max(1, _BATCH_VALUES // each))
         return torch.cat(
             [

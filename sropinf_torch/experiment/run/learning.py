@@ -1,0 +1,72 @@
+"""The models that a config asks for, learned from the training data."""
+
+from dataclasses import dataclass
+
+from ...equation.identify import identify, obstacle
+from ...errors import collecting_warnings
+from ...learn.fit import fit_with
+from ...learn.reduce.team import Reader, Team
+from ...model.base import Model
+from ...pde.base import PDE
+from ...rom.model import ReducedModel
+from ...space.snapshots import Snapshots
+from ..advice import MAIN, REFINED
+from ..config.schema import Config
+from ..folder import runs_folder
+from ..show.board import Board
+from ..show.screen import Screen
+from .baselines import fit_baseline, pinned
+from .cache import digest
+
+
+@dataclass
+class Learned:
+    """Their warnings are in their reports alone, since those of the run follow the best model."""
+
+    main: ReducedModel
+    models: dict[str, Model]  # all of them, by name
+    contenders: list[str]  # those that may be named as the best, fastest first
+    config: Config  # with every choice pinned
+    notes: list[str]  # why a model that was sought is absent
+
+
+def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: Screen) -> Learned:
+    options, equation, notes = config.model, None, []
+    if options.equation is True or options.terms or (options.equation and config.data and not options.is_pinned):
+        if options.equation == "auto" and options.terms is None and (problem := obstacle(data)) is not None:
+            notes.append(f"No equation was sought: {problem.partition(';')[0]}.")
+        else:
+            with screen.progress("Identifying the equation"), collecting_warnings(silent=True):
+                equation = identify(data, options.terms)
+            if not equation.report["trusted"]:
+                notes.append(f"No equation of this kind explains the data: {equation.report['cause']}.")
+                equation = None
+        options = options.model_copy(update={"equation": equation is not None})
+    with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
+        main = fit_with(Reader(data, team, update), options, equation)
+    models: dict[str, Model] = {model.kind: model for model in (main, equation) if model is not None}
+    contenders, chosen = list(models), pinned(config.model, main, equation is not None)
+    for name in dict.fromkeys(config.compare):
+        with screen.progress(f"Fitting {name}") as update:
+            models[name] = fit_baseline(name, config.model, chosen, Reader(data, team, update), pde)
+    return Learned(main, models, contenders, config.model_copy(update={"model": chosen}), notes)
+
+
+def add_refined(learned: Learned, data: Snapshots, board: Board, screen: Screen) -> None:
+    """Train the main model on rollouts. The result takes its place as a contender if it validates better."""
+    from ...learn.refine import refine
+
+    config, model = learned.config, learned.main
+    assert config.refine is not None
+    # The checkpoint is named by what it is made from, so that the same command finds it again after a kill.
+    key = [config.model_dump(mode="json", exclude={"out", "solver", "compare"}), model.weights.flatten().tolist()]
+    checkpoint = runs_folder(config.out, config.name) / f"refining_{digest(key)}.checkpoint"
+    if checkpoint.exists():
+        screen.say(f"Resuming from {checkpoint}")
+    with screen.progress("Training on rollouts") as update, collecting_warnings(silent=True):
+        options = config.refine.model_dump()
+        refined = refine(model, data, logger=board.logger, checkpoint=checkpoint, progress=update, **options)
+    refined.save(board.folder / f"{REFINED}.safetensors")
+    checkpoint.unlink(missing_ok=True)
+    learned.models[REFINED] = refined
+    learned.contenders[0] = REFINED if refined.report["refinement"]["kept"] else MAIN

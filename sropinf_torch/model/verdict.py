@@ -1,0 +1,74 @@
+"""One verdict on a model: whether its forecasts deserve trust and, if there is evidence for one, the cause."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..errors import Notice
+from ..numerals import percent
+
+# A forecast with a larger error than either of these looks wrong beside the data.
+LARGE_ERROR, LARGE_FLUCTUATION_ERROR = 0.05, 0.1
+_AS_THE_MEAN = 0.8  # From this share of the fluctuation on, a model hardly beats the time mean.
+_UNKNOWN = Notice("unknown", "The cause is not known.")
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Means over the trajectories that were forecast. A failure makes them infinite."""
+
+    relative: float  # relative to the whole field
+    centred: float  # relative to the field less its offset
+    fluctuation: float | None  # relative to its distance from the time mean; None for data that never changes
+
+    @property
+    def is_large(self) -> bool:
+        return self.centred > LARGE_ERROR or (self.fluctuation or 0.0) > LARGE_FLUCTUATION_ERROR
+
+
+def accounts_for(size: float, error: float) -> bool:
+    """Whether a measured error is at least half of the model's. Past 100%, a forecast is simply lost."""
+    return 2 * size >= min(error, 1.0) > 0
+
+
+def noisy(level: float, errors: Errors) -> Iterator[Notice]:
+    """Yield noise as the cause, if its level accounts for the error."""
+    if accounts_for(level, errors.centred):
+        yield Notice(
+            "noise",
+            f"The data is noisy, at about {percent(level)} of the field less any offset, and no model forecasts noise. "
+            "Filter or average the data.",
+        )
+
+
+def judge(errors: Mapping[str, Errors], escape: float | None, causes: Callable[[Errors], Iterable[Notice]]) -> Any:
+    """Return the report's `trusted`, `verdict`, `cause` and `cause_code`.
+
+    Args:
+        errors: by what they were measured on. The first that is large is cited.
+        escape: the time at which a forecast that goes on past the data runs away, if it does.
+        causes: yields the causes of an error for which there is evidence. Only the first is asked for.
+    """
+    where = next((name for name in errors if errors[name].is_large), None)
+    if where is not None:
+        cause: Notice | None = next(iter(causes(errors[where])), _UNKNOWN)
+        finding = f"{_finding(errors[where], where)}: do not trust this model's forecasts."
+    elif escape is not None:
+        cause = Notice("runs_away", f"Run on past the data, it fails or grows far beyond it, at t = {escape:.4g}.")
+        finding = "The model fits the data, but do not trust its forecasts for longer than the data lasts."
+    else:
+        cause, finding = next(iter(causes(next(iter(errors.values())))), None), None
+    code, text = (cause.code, cause.text) if cause else (None, None)
+    return {"trusted": not finding, "verdict": finding and f"{finding} {text}", "cause": text, "cause_code": code}
+
+
+def _finding(errors: Errors, where: str) -> str:
+    if not math.isfinite(errors.centred):
+        return f"The {where} forecast failed"
+    if errors.fluctuation is None or errors.fluctuation < min(errors.centred, _AS_THE_MEAN):
+        return f"The {where} error is large, {errors.centred:.1%} of the field less any offset"
+    found = f"The {where} error is large, {errors.fluctuation:.1%} of the fluctuation about the time mean"
+    if errors.fluctuation < _AS_THE_MEAN:
+        return found
+    return f"{found}, so the model {'hardly beats' if errors.fluctuation < 1 else 'does not beat'} that mean"
