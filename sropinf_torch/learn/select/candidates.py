@@ -48,10 +48,15 @@ class Candidate:
     features: Features
     smoothing: bool
     rank: int | None = None
+    departures: int = 0  # how often its terms or its data were changed from those that the user would expect
 
     @property
     def aligned(self) -> Aligned:
         return self.data.reduction.aligned(self.template)
+
+    def with_terms(self, degree: int, constant: bool) -> "Candidate":
+        features = replace(self.features, degree=degree, constant=constant)
+        return replace(self, features=features, departures=self.departures + 1)
 
     def choices(self) -> dict[str, Any]:
         """Return the choices as plain values, for the report."""
@@ -141,4 +146,5 @@ class Candidates:
             survey = replace(measured(replace(reader, data=data)), mean=survey.mean)
         reduction = Reduction(survey, frames_of(survey, [candidate.template]), self.options.rank)
         smoothing = self.options.smoothing is True  # Nothing is differentiated, so the setting is only kept.
-        return replace(candidate, data=TrainingSet(reduction, splits[0], splits[1:], augmentation), smoothing=smoothing)
+        training = TrainingSet(reduction, splits[0], splits[1:], augmentation)
+        return replace(candidate, data=training, smoothing=smoothing, departures=candidate.departures + 1)

@@ -89,11 +89,12 @@ def measured_causes(found: Selection, errors: Errors) -> Iterator[Notice]:
     fitted, first = found.fitted, found.candidates.first
     yield from causes_in_samples(fitted.samples, errors, fitted.model.report["noise"], first.aligned)
     has_splines = fitted.aligned.rates is None and not fitted.candidate.smoothing
-    if has_splines and accounts_for(doubt := diagnostics.derivative_doubt(fitted.samples), errors.centred):
+    missed = diagnostics.derivative_doubt(fitted.samples) * diagnostics.step_size(fitted.samples) if has_splines else 0
+    if accounts_for(missed, errors.centred):
         yield Notice(
             "coarse_sampling",
-            f"The sampling is too coarse for time derivatives: two estimates of them differ by {percent(doubt)}. "
-            "Sample more often, or supply dudt.",
+            "The sampling is too coarse for time derivatives: over one interval, two estimates of them part by "
+            f"{percent(missed)} of the field. Sample more often, or supply dudt.",
         )
     missed = diagnostics.validation_floor(fitted.aligned, fitted.candidate.data.splits, USUAL_RANK)
     if "validation" in found.errors and accounts_for(missed, errors.centred):

@@ -113,6 +113,12 @@ def derivative_doubt(samples: Samples) -> float:
     return math.sqrt(change / size)
 
 
+def step_size(samples: Samples) -> float:
+    """Return how far the shape moves between snapshots, relative to its size, and at most 1."""
+    steps = torch.cat([torch.diff(run, dim=0) for run in samples.a.split(samples.data.counts)])
+    return min(1.0, float(steps.norm() / samples.a.norm()))
+
+
 def nearest_singularity(samples: Samples) -> tuple[float, int, float]:
     """Return the least size of S(a), relative to its usual size, and the trajectory and time that have it."""
     if not samples.template.shifts:

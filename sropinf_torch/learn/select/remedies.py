@@ -4,12 +4,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from ...errors import InputError
-from ...limits import MAX_RANK
 from ...rom.profile import ProfileTemplate
-from ...space.symmetry import PHASE, in_order, periodic_names, possible_names
+from ...space.symmetry import PHASE, Names, in_order, periodic_names, possible_names
 from ..reduce.frames import frames_of
 from ..reduce.profiles import independent, typical_template
+from ..reduce.samples import pod
 from ..reduce.symmetries import aligning_helps, few_snapshots
 from . import diagnostics
 from .candidates import Candidate
@@ -28,12 +27,10 @@ def profile(search: Search) -> Iterator[Candidate]:
     first, options = search.candidates.first, search.options
     layout, names = first.template.layout, search.candidates.symmetries[0]
     has_one = any(isinstance(trial.candidate.template, ProfileTemplate) for trial in search.trials)
-    if names and options.finds_template and options.is_automatic and not has_one:
-        sample, reduction = few_snapshots(search.candidates.data, layout), first.data.reduction
-        if independent(layout, names, sample) == names and aligning_helps(layout, names, sample):
-            template = typical_template(layout, names, sample)
-            if reduction.add(frames_of(reduction.survey, [template])[0]):
-                yield replace(first, template=template)
+    if options.finds_template and options.is_automatic and not has_one and _worth_aligning(search, names):
+        template = typical_template(layout, names, few_snapshots(search.candidates.data, layout))
+        if first.data.reduction.add(frames_of(search.candidates.survey, [template])[0]):
+            yield replace(first, template=template)
 
 
 def open_axis(search: Search) -> Iterator[Candidate]:
@@ -41,11 +38,9 @@ def open_axis(search: Search) -> Iterator[Candidate]:
     first, planned = search.candidates.first, search.candidates.symmetries[0]
     layout = first.template.layout
     for name in possible_names(layout) if search.options.finds_symmetries else ():
-        if name not in (*planned, *periodic_names(layout.grid), PHASE):
-            try:
-                yield replace(search.candidates.under([in_order((*planned, name))])[0], smoothing=first.smoothing)
-            except InputError:  # The field is flat along this axis.
-                continue
+        names = in_order((*planned, name))
+        if name not in (*planned, *periodic_names(layout.grid), PHASE) and _worth_aligning(search, names):
+            yield replace(search.candidates.under([names])[0], smoothing=first.smoothing)
 
 
 def no_shift(search: Search) -> Iterator[Candidate]:
@@ -61,7 +56,7 @@ def constant(search: Search) -> Iterator[Candidate]:
     """The offset may be no state of rest after all, as when a wave settles at an amplitude of its own."""
     if search.options.finds_offset:
         for candidate in filter(lambda candidate: _may_be_small(search, candidate), _contenders(search)):
-            yield replace(candidate, features=replace(candidate.features, constant=True))
+            yield candidate.with_terms(candidate.features.degree, True)
 
 
 def another_degree(search: Search) -> Iterator[Candidate]:
@@ -69,13 +64,13 @@ def another_degree(search: Search) -> Iterator[Candidate]:
     if options.degree is None and options.penalties is None and _may_be_small(search, best):
         has_constant = best.features.constant or options.finds_offset
         for degree in (1, 2, 3):
-            yield replace(best, features=replace(best.features, degree=degree, constant=has_constant))
+            yield best.with_terms(degree, has_constant)
 
 
 def equation_derivatives(search: Search) -> Iterator[Candidate]:
     """Runs bring their derivatives, so these are tried alone only where they may be all that is lacking."""
     if not search.candidates.data.store.has_rates and (frames := _frames_to_augment(search)):
-        samples = search.ordered[0].folds[0].samples.truncated(search.ordered[0].rank)
+        samples = pod(search.ordered[0].candidate.aligned, search.ordered[0].rank)[0]
         if _has_rival(search) or diagnostics.derivative_doubt(samples) > _DOUBTFUL:
             yield from (search.candidates.augmented(frame, "derivatives") for frame in frames)
 
@@ -89,18 +84,18 @@ class Remedy(NamedTuple):
     name: str  # in the report's table of trials
     propose: Callable[[Search], Iterator[Candidate]]
     above: float | None  # It is tried if the best error is still above this, or with None in any case.
-    highest_rank: int = MAX_RANK
+    is_speculative: bool = False  # It seldom helps, so it has to prove itself with a small model.
 
 
 _OTHER_TERMS = (
-    Remedy("a constant term", constant, GOOD, SMALL_RANK),
-    Remedy("another degree", another_degree, GOOD, SMALL_RANK),
+    Remedy("a constant term", constant, GOOD, is_speculative=True),
+    Remedy("another degree", another_degree, GOOD, is_speculative=True),
 )
 REMEDIES = (
     Remedy("another template", another_template, None),
     Remedy("a profile as the template", profile, GOOD),
     Remedy("no shift", no_shift, None),
-    Remedy("a shift along an open axis", open_axis, POOR),
+    Remedy("a shift along an open axis", open_axis, POOR, is_speculative=True),
     Remedy("smoothing", smoothing, None),
     *_OTHER_TERMS,
     Remedy("the equation's derivatives", equation_derivatives, GOOD),
@@ -113,10 +108,10 @@ def run_search(search: Search) -> None:
     """Climb with the first candidate, and then with each remedy that the best error so far calls for."""
     candidates, teach = search.candidates, search.options.teach
 
-    def climb(candidate: Candidate, remedy: str, highest_rank: int = MAX_RANK) -> None:
+    def climb(candidate: Candidate, remedy: str, is_speculative: bool = False) -> None:
         if teach in ("derivatives", "runs") and candidate.data.augmentation is None:
             candidate = candidates.augmented(candidate, str(teach))
-        search.climb(candidate, remedy, highest_rank)
+        search.climb(candidate, remedy, is_speculative)
 
     climb(candidates.first, "first choice")
     for remedy in REMEDIES:
@@ -124,7 +119,7 @@ def run_search(search: Search) -> None:
             search.refine_leaders()  # Finer penalties may be all that is lacking.
         if remedy.above is None or search.least_error > remedy.above:
             for candidate in remedy.propose(search):
-                climb(candidate, remedy.name, remedy.highest_rank)
+                climb(candidate, remedy.name, remedy.is_speculative)
     search.refine_leaders()
 
 
@@ -133,6 +128,13 @@ def _contenders(search: Search) -> list[Candidate]:
     if search.least_error > HOPELESS:
         return [search.ordered[0].candidate]
     return [trial.candidate for trial in search.leaders() if trial.error <= TRAILING * search.least_error]
+
+
+def _worth_aligning(search: Search, names: Names) -> bool:
+    """Whether a profile can fix each of these shifts, and makes a few snapshots much more alike."""
+    layout = search.candidates.first.template.layout
+    sample = few_snapshots(search.candidates.data, layout)
+    return bool(names) and independent(layout, names, sample) == names and aligning_helps(layout, names, sample)
 
 
 def _may_be_small(search: Search, candidate: Candidate) -> bool:
@@ -153,7 +155,7 @@ def _frames_to_augment(search: Search) -> list[Candidate]:
         return []
     if diagnostics.missed_by_small_basis(candidates.first.aligned) > 2 * POOR or candidates.equation is None:
         return []
-    floor = 0.0 if options.rank == "auto" else best.folds[0].samples.truncated(best.rank).projection_error
+    floor = 0.0 if options.rank == "auto" else pod(best.candidate.aligned, best.rank)[0].projection_error
     if best.error * best.unit <= 2 * max(floor, getattr(candidates.equation, "report", {}).get("noise", 0.0)):
         return []
     plain = {id(t.candidate.template): t for t in reversed([*search.leaders()]) if not t.candidate.data.augmentation}

@@ -14,7 +14,7 @@ from ..reduce.rank import modes_for
 from ..reduce.samples import pod
 from .accuracy import ErrorNorms
 from .candidates import Candidate, Candidates
-from .levels import CLOSE, EXACT, GOOD, HOPELESS, POOR, TRAILING
+from .levels import CLOSE, EXACT, GOOD, HOPELESS, POOR, SMALL_RANK, TRAILING
 from .tuner import COSTLY, FINALISTS, Trial, Tuner
 from .validation import Fold
 
@@ -23,7 +23,7 @@ USUAL_RANK, _USUAL_COEFFICIENTS = 40, 1400  # Past either, a rank takes seconds,
 _PLENTY = 3  # snapshots per coefficient
 _MOST_COEFFICIENTS = 2200  # those of 64 quadratic modes; only a given rank may have more
 _PATIENCE = 3  # The error does not fall steadily with the rank, so this many idle ranks end a climb, or one costly one.
-_NOTICEABLE = 0.02  # A gain of the basis by this share of the model's error may yet show in its forecasts.
+_NOTICEABLE = 0.05  # While projection alone makes this share of the error, a better basis may show in forecasts.
 _CLEAR = 1.05  # Among models of one size the one tried first is the likeliest, and wins unless beaten by this factor.
 
 
@@ -31,13 +31,15 @@ def idleness(idle: int, trial: Trial, before: float, floor: float, previous_floo
     """The stopping rule: return the count of idle ranks after this trial. A climb ends when it reaches `_PATIENCE`.
 
     A rank is idle if it did not beat the error `before`, unless there is hope for the next one: the error of
-    projection alone, its `floor`, is still falling noticeably, or no model is any good yet and more modes exist.
+    projection alone, its `floor`, still matters and is falling, or no model is any good yet and more modes exist.
     """
     if trial.error < EXACT:
         return _PATIENCE
     if trial.error * CLOSE < before:
         return 0
-    if previous_floor - floor > _NOTICEABLE * before or (before > POOR and floor > EXACT and trial.rank < USUAL_RANK):
+    if _NOTICEABLE * before < floor < previous_floor / _CLEAR or (
+        before > POOR and floor > EXACT and trial.rank < USUAL_RANK
+    ):
         return idle
     return idle + (_PATIENCE if trial.budget is COSTLY else 1)
 
@@ -52,9 +54,7 @@ def by_preference(trials: list[Trial], handicap: float = 0.0) -> list[Trial]:
     tied = [trial for trial in trials if errors[trial] <= limit]
 
     def size(trial: Trial) -> tuple[int, ...]:
-        candidate = trial.candidate
-        is_augmented = candidate.data.augmentation is not None
-        return is_augmented, trial.rank, candidate.features.count(trial.rank), candidate.template.shifts
+        return trial.candidate.departures, trial.rank, trial.candidate.template.shifts
 
     def preference(trial: Trial) -> tuple[int, ...]:
         least = min(errors[other] for other in tied if size(other) == size(trial))
@@ -87,15 +87,18 @@ class Search:
         travels = any(trial.error <= POOR and trial.candidate.aligned.travels for trial in self.trials)
         return GOOD if travels and self.options.penalties is None else 0.0
 
-    def climb(self, candidate: Candidate, remedy: str, highest_rank: int = MAX_RANK) -> None:
-        """Try a candidate at the given rank, or else up the ladder. Ranks that cannot win are passed over."""
+    def climb(self, candidate: Candidate, remedy: str, is_speculative: bool = False) -> None:
+        """Try a candidate at the given rank, or else up the ladder. Ranks that cannot win are passed over.
+
+        A speculative climb goes past the small ranks only for as long as it leads.
+        """
         features, options = candidate.features, self.options
         key = candidate.data, id(candidate.template), features.degree, features.constant, candidate.smoothing
         handicap = self._handicap * (not candidate.template.shifts)
         if key in self._climbs or handicap > CLOSE * self.least_error + EXACT:
             return
         own = self._climbs[key] = []
-        aligned, ranks = candidate.aligned, self._ranks(candidate, min(highest_rank, self._highest_rank))
+        aligned, ranks = candidate.aligned, self._ranks(candidate)
         splits = candidate.data.splits
         folds = [Fold(aligned, split, features, ranks[-1], candidate.smoothing, options.delta) for split in splits]
         if options.rank == "auto":
@@ -108,6 +111,8 @@ class Search:
         idle, floor = 0, math.inf
         for rank in ranks:
             previous_floor, before = floor, self.least_error
+            if is_speculative and rank > SMALL_RANK and not (own and own[-1].error == before < HOPELESS):
+                break
             floor = float(torch.cat([fold.floors(rank) for fold in folds]).mean()) / unit
             # A few more modes do not cure a hopeless model.
             is_near = bool(own) and own[-1].error > HOPELESS and rank < min(CLOSE**2 * own[-1].rank, ranks[-1])
@@ -121,10 +126,10 @@ class Search:
                 break
 
     def refine_leaders(self) -> None:
-        """Tune the preferred trial finely, and its nearest rivals if they are not costly."""
+        """Tune the preferred trial finely, and its nearest rivals unless they are costly and have two penalties."""
         first, *others = self.ordered
         rivals = sorted(others, key=lambda trial: trial.error)[: FINALISTS - 1]
-        for trial in (first, *(rival for rival in rivals if rival.budget is not COSTLY)):
+        for trial in (first, *(t for t in rivals if t.budget is not COSTLY or not t.candidate.template.shifts)):
             if trial.error <= TRAILING * self.least_error + EXACT:
                 self.tuner.refine(trial)
 
@@ -144,7 +149,7 @@ class Search:
             "penalty_map": [[*pair, finite(score)] for pair, score in sorted(chosen.scores.items())],
         }
 
-    def _ranks(self, candidate: Candidate, highest: int) -> list[int]:
+    def _ranks(self, candidate: Candidate) -> list[int]:
         if isinstance(rank := self.options.rank, int | float):
             return [min(MAX_RANK, modes_for(rank, *pod(candidate.aligned, MAX_RANK))) if rank < 1 else int(rank)]
         most = min(_MOST_COEFFICIENTS, MAX_REGRESSION_VALUES // len(candidate.aligned.shift))
@@ -154,4 +159,4 @@ class Search:
             count = candidate.features.count(rank)
             return count <= min(most, max(supported, _USUAL_COEFFICIENTS if rank <= USUAL_RANK else 0))
 
-        return [rank for rank in LADDER if rank <= highest and is_affordable(rank)] or [1]
+        return [rank for rank in LADDER if rank <= self._highest_rank and is_affordable(rank)] or [1]

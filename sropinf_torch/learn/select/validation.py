@@ -189,7 +189,7 @@ class Fold:
         A bad candidate can oscillate wildly without ever diverging, and would take most of the search's time.
         """
         data, velocities = self.samples.data, self.velocities
-        turning = (velocities.rates[:, : self.samples.rank].norm(dim=1) / velocities.a.norm(dim=1)).mean()
+        turning = velocities.rates[:, : self.samples.rank].norm(dim=1).sum() / velocities.a.norm(dim=1).sum()
         has_inputs, times = data.parameters is not None and data.parameters.ndim == 3, data.timetable.times
         for_samples = _STEPS_PER_SAMPLE * (_ROUGH_INPUTS if has_inputs else 1) * max(data.counts)
         return _SPARE_STEPS + for_samples + _STEPS_PER_RADIAN * float(turning * (times[:, -1] - times[:, 0]).max())
