@@ -67,7 +67,7 @@ def _symmetries(value: Any) -> Any:
         return value
     names = [] if value == "none" else value.split(",") if isinstance(value, str) else as_list(value)
     if not all(name in ("x", "y", "z", "phase") for name in names):
-        raise ValueError("symmetries must be auto, none, or some of x, y, z and phase, as in x,phase")
+        raise ValueError("symmetries must be auto, none, or a list from x, y, z and phase, as in x,phase")
     return names
 
 

@@ -11,6 +11,7 @@ from ..numerals import percent
 # A forecast with a larger error than either of these looks wrong beside the data.
 LARGE_ERROR, LARGE_FLUCTUATION_ERROR = 0.05, 0.1
 _AS_THE_MEAN = 0.8  # From this share of the fluctuation on, a model hardly beats the time mean.
+_NOISE_GAIN = 3  # Noise enters a forecast three times: through its start, its operators and the truth.
 _UNKNOWN = Notice("unknown", "The cause is not known.")
 
 
@@ -34,7 +35,7 @@ def accounts_for(size: float, error: float) -> bool:
 
 def noisy(level: float, errors: Errors) -> Iterator[Notice]:
     """Yield noise as the cause, if its level accounts for the error."""
-    if accounts_for(level, errors.centred):
+    if accounts_for(_NOISE_GAIN * level, errors.centred):
         yield Notice(
             "noise",
             f"The data is noisy, at about {percent(level)} of the field less any offset, and no model forecasts noise. "

@@ -25,7 +25,7 @@ def pulse(x, sharpness=12.0):
         ("coarse_sampling", BEATING[::10], T[::10], {"rank": 3, "penalty": 1e-9}),
         ("noise", BEATING + 0.1 * NOISE, T, {"rank": 3}),
         ("not_periodic", bump(0.7 * X - T), T, {"rank": 1}),
-        ("no_small_model", pulse(X - T) + 0.8 * pulse(X + 1.7 * T), T, {"rank": 3}),
+        ("unknown", pulse(X - T) + 0.8 * pulse(X + 1.7 * T), T, {"rank": 3}),  # More modes do not help either.
         ("no_small_model", NOISE, T, {"rank": 2}),
         ("rank", BEATING, T, {"rank": 1}),
         ("penalty", BEATING, T, {"rank": 3, "penalty": 10.0}),

@@ -16,6 +16,7 @@ from ...numerals import percent
 from ...space.grid import Grid
 from ...space.snapshots import Snapshots, picked
 from ..reduce.align import Aligned
+from ..reduce.offset import find_offsets
 from ..reduce.samples import Samples
 from . import diagnostics
 from .levels import SMALL_RANK
@@ -45,12 +46,14 @@ def tried_causes(found: Selection, errors: Errors, naive_speed: bool) -> Iterato
 
     if naive_speed and (result := helps()):
         yield Notice("naive_speed", f"The naive speed does not follow the field. Without naive_speed, {result}.")
-    if not options.has_offset and survey.mean_dominates and (result := helps(offset=survey.level.tolist())):
-        yield Notice(
-            "offset",
-            f"A given penalty applies to the field with its large mean. With that mean as offset, {result}. Give it, "
-            "or leave penalty to auto.",
-        )
+    if not options.has_offset and survey.mean_dominates:
+        offset = find_offsets(survey, options.scales, options.template, found.candidates.symmetries)[0].tolist()
+        if result := helps(offset=offset):
+            yield Notice(
+                "offset",
+                "A given penalty applies to the field with its large mean. With the offset "
+                f"{', '.join(f'{value:.12g}' for value in offset)}, {result}. Give that, or leave penalty to auto.",
+            )
     margin, run, time = diagnostics.nearest_singularity(samples)
     is_given = not (options.finds_template and options.searches)
     if is_given and margin < _SINGULAR and (result := helps(**_OPEN)):

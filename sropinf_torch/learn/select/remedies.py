@@ -52,19 +52,17 @@ def smoothing(search: Search) -> Iterator[Candidate]:
         yield from (replace(candidate, smoothing=bool(setting)) for candidate in _contenders(search))
 
 
+def another_degree(search: Search) -> Iterator[Candidate]:
+    best, options = search.ordered[0].candidate, search.options
+    if options.degree is None and options.penalties is None and _may_be_small(search, best):
+        yield from (best.with_terms(degree, best.features.constant) for degree in (1, 2, 3))
+
+
 def constant(search: Search) -> Iterator[Candidate]:
     """The offset may be no state of rest after all, as when a wave settles at an amplitude of its own."""
     if search.options.finds_offset:
         for candidate in filter(lambda candidate: _may_be_small(search, candidate), _contenders(search)):
             yield candidate.with_terms(candidate.features.degree, True)
-
-
-def another_degree(search: Search) -> Iterator[Candidate]:
-    best, options = search.ordered[0].candidate, search.options
-    if options.degree is None and options.penalties is None and _may_be_small(search, best):
-        has_constant = best.features.constant or options.finds_offset
-        for degree in (1, 2, 3):
-            yield best.with_terms(degree, has_constant)
 
 
 def equation_derivatives(search: Search) -> Iterator[Candidate]:
@@ -88,8 +86,8 @@ class Remedy(NamedTuple):
 
 
 _OTHER_TERMS = (
-    Remedy("a constant term", constant, GOOD, is_speculative=True),
     Remedy("another degree", another_degree, GOOD, is_speculative=True),
+    Remedy("a constant term", constant, GOOD, is_speculative=True),
 )
 REMEDIES = (
     Remedy("another template", another_template, None),
@@ -100,7 +98,7 @@ REMEDIES = (
     *_OTHER_TERMS,
     Remedy("the equation's derivatives", equation_derivatives, GOOD),
     Remedy("the equation's runs", equation_runs, GOOD),
-    *_OTHER_TERMS,  # The equation's data may support terms that the user's own did not.
+    *_OTHER_TERMS,  # once more, with the equation's data
 )
 
 
