@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from . import __version__, evaluate, predict, train
-from .experiment.config.cli import Parser, run_command
+from .experiment.config.cli import Parser, command
 
 COMMANDS = {
     "train": (train.main, "learn models from a config or from snapshot files, and score them"),
@@ -13,16 +13,13 @@ COMMANDS = {
 }
 
 
-def _run(argv: Sequence[str]) -> int:
+@command
+def main(argv: Sequence[str]) -> int:
     listing = "\n".join(f"  {name:<12}{purpose}" for name, (_, purpose) in COMMANDS.items())
     parser = Parser("", "Small, fast models of travelling fields.", f"commands:\n{listing}")
     parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="sropinf COMMAND --help lists its flags")
     parser.add_argument("--version", action="version", version=f"sropinf-torch {__version__}")
     return COMMANDS[parser.parse_args(argv[:1] or ["--help"]).command][0](argv[1:])
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(lambda: _run(sys.argv[1:] if argv is None else argv))
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from .experiment.config.cli import Parser, loading_libraries, run_command
+from .experiment.config.cli import Parser, command, loading_libraries
 from .experiment.ensemble.requests import Evaluate, add_shared_flags, add_sources, ranges, request_from
 
 _EXAMPLES = """examples:
@@ -29,17 +29,14 @@ def _parser() -> Parser:
     return parser
 
 
-def _run(argv: Sequence[str] | None) -> None:
+@command
+def main(argv: Sequence[str]) -> None:
     arguments = _parser().parse_intermixed_args(argv)
     request = request_from(Evaluate, arguments, vary=ranges(arguments.vary))
     with loading_libraries():  # PyTorch loads only once the flags are sound
         from .experiment.ensemble.evaluation import evaluate
 
     evaluate(request)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(lambda: _run(argv))
 
 
 if __name__ == "__main__":

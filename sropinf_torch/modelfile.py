@@ -53,7 +53,7 @@ def read_record(path: str | os.PathLike[str]) -> Record:
         problem = "is a folder" if Path(path).is_dir() else "does not exist"
         raise InputError(f"the model file {path} {problem}; name a .safetensors file, such as a run's sr_opinf one")
     try:
-        with safetensors.safe_open(os.fspath(path), "pt") as file:
+        with torch.device("cpu"), safetensors.safe_open(os.fspath(path), "pt") as file:
             metadata = file.metadata() or {}
             version = _checked_version(path, metadata)
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from .experiment.config.cli import Parser, loading_libraries, run_command
+from .experiment.config.cli import Parser, command, loading_libraries
 from .experiment.ensemble.requests import Predict, add_shared_flags, add_sources, request_from
 
 _EXAMPLES = """examples:
@@ -21,16 +21,13 @@ def _parser() -> Parser:
     return parser
 
 
-def _run(argv: Sequence[str] | None) -> None:
+@command
+def main(argv: Sequence[str]) -> None:
     request = request_from(Predict, _parser().parse_intermixed_args(argv))
     with loading_libraries():  # PyTorch loads only once the flags are sound
         from .experiment.ensemble.prediction import predict
 
     predict(request)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(lambda: _run(argv))
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .errors import InputError
-from .experiment.config.cli import Parser, flag_value, loading_libraries, overrides, run_command
+from .experiment.config.cli import Parser, command, flag_value, loading_libraries, overrides
 from .experiment.config.schema import Config
 from .experiment.config.settings import load_config, presets
 from .io.read_options import ReadOptions
@@ -36,7 +36,8 @@ def _parser() -> Parser:
     return parser
 
 
-def _run(argv: Sequence[str] | None) -> None:
+@command
+def main(argv: Sequence[str]) -> None:
     arguments = _parser().parse_intermixed_args(argv)
     changes = overrides(arguments)
     for item in arguments.set:
@@ -51,10 +52,6 @@ def _run(argv: Sequence[str] | None) -> None:
         from .experiment.run.training import train
 
     train(config)
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    return run_command(lambda: _run(argv))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -24,20 +25,13 @@ def new_run_folder(out: str, name: str) -> Path:
     try:
         parent.mkdir(parents=True, exist_ok=True)
         taken = [int(found[1]) for path in parent.iterdir() if (found := re.fullmatch(r"version_(\d+)", path.name))]
-        numbers = count(max(taken, default=-1) + 1)
-        while not _claim(folder := parent / f"version_{next(numbers)}"):
-            pass
+        for number in count(max(taken, default=-1) + 1):
+            with suppress(FileExistsError):
+                (folder := parent / f"version_{number}").mkdir()
+                break
     except OSError as error:
         raise InputError(f"cannot make a run folder in {parent}: {error.strerror}; choose another --out") from None
     return folder
-
-
-def _claim(folder: Path) -> bool:
-    try:
-        folder.mkdir()
-    except FileExistsError:
-        return False
-    return True
 
 
 def write_text(path: Path, text: str) -> None:

@@ -63,6 +63,3 @@ class Forecast:
         """Return the fields at a few of the times, given by their indices."""
         states = [y[:, [i - first for i in times if 0 <= i - first < y.shape[1]]] for first, y in self._states()]
         return self._model.decode(torch.cat(states, 1))
-
-    def fields(self) -> Tensor:
-        return torch.cat([u for _, u in self.blocks()], 1)

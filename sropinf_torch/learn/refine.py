@@ -59,7 +59,7 @@ def refine(
     with torch.inference_mode(False), torch.enable_grad(), collecting_warnings() as messages:
         training, held, how = split_trajectories(model, data, validation, settings.validation_share)
         given = [data] if validation is None else [data, validation]
-        file = None if checkpoint is None else Checkpoint(checkpoint, model, given, settings)
+        file = None if checkpoint is None else Checkpoint(checkpoint, model, given, settings.model_dump_json())
         saved = None if file is None else file.read()
         with curves(logger) as record:
             schedule = Schedule(training, held, settings, record, file, progress or (lambda *_: None))
@@ -136,7 +136,8 @@ def _describe_new_weights(
     report["fluctuation_error"] = finite(errors.get("validation", errors["training"]).fluctuation)
     samples = training.samples
     report["noise"] = noise = white_noise(samples.aligned)
-    report |= judge(errors, escape_time(model, samples), lambda large: causes_in_samples(samples, large, noise))
+    escape = escape_time(samples, model.features, model.weights, model.delta)
+    report |= judge(errors, escape, lambda large: causes_in_samples(samples, large, noise))
     for doubt in lost_phase(samples.aligned):
         if doubt.text not in report["warnings"]:
             warn(doubt.code, doubt.text)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -11,19 +10,6 @@ from ..space.axes import SpectralAxis
 from ..space.layout import Layout
 from ..tensors import Device
 from .template import Template
-
-
-class Scaled(Protocol):
-    """Reduced coordinates, as far as a solver's tolerances need them."""
-
-    @property
-    def template(self) -> Template: ...
-
-    @property
-    def rank(self) -> int: ...
-
-    @property
-    def amplitude(self) -> float: ...
 
 
 @dataclass(frozen=True)

@@ -26,11 +26,12 @@ from ..numerals import percent
 from ..space.grid import Grid
 from ..space.layout import Layout
 from ..tensors import Array, positive
-from .basis import Basis, Scaled
+from .basis import Basis
 from .checks import warn_at_ends, warn_if_unfamiliar, warn_if_without_phase
 from .features import Features, Penalty
 from .report import ReducedReport, motion_in_words
 from .storage import parts_of, record_of
+from .template import Template
 
 _SETTINGS = ("delta", "rtol", "penalty", "time_step", "report")
 _STORED = "stored_"  # starts the keys of a state_dict that are no parameters
@@ -123,7 +124,7 @@ class ReducedModel(nn.Module, Model):
     def _advance(
         self, y0: Tensor, t: Tensor, theta: Tensor | Signal, method: str = "", backend: str = "", **limits: Any
     ) -> Solution:
-        options = solver_options(self.basis, **limits)
+        options = solver_options(self.basis.template, self.rank, self.basis.amplitude, **limits)
         if self.time_step is not None:
             if backend == "numba":
                 raise InputError("a discrete-time model has no numba backend; use the backend auto")
@@ -252,7 +253,9 @@ class ReducedModel(nn.Module, Model):
 
 
 def solver_options(
-    basis: Scaled,
+    template: Template,
+    rank: int,
+    amplitude: float,
     rtol: float,
     atol: float | None = None,
     min_step: float = 0.0,
@@ -260,15 +263,14 @@ def solver_options(
     max_steps: int = MAX_STEPS,
     bound: float = 1e6,
 ) -> StepControl:
-    """Tolerances for a basis's states. A member has diverged at `bound` times the training amplitude."""
-    rank, rtol = basis.rank, positive(rtol, "rtol")
-    atol = 1e-3 * rtol * basis.amplitude if atol is None else positive(atol, "atol")
+    """Return the tolerances for states of this rank. A member has diverged at `bound` times the training amplitude."""
+    atol = atol or 1e-3 * rtol * amplitude
     # Against |c|, a shift's error would depend on where the field starts, and so would the whole forecast.
-    radians = basis.template.wavelengths() / (2 * math.pi)
+    radians = template.wavelengths() / (2 * math.pi)
     absolute = torch.cat([radians.new_full((rank,), atol), rtol * radians])
     options = StepControl.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
     amplitudes = torch.arange(len(absolute), device=absolute.device) < rank
-    limit = torch.where(amplitudes, bound * basis.amplitude, options.bound)
+    limit = torch.where(amplitudes, bound * amplitude, options.bound)
     return replace(options, rtol=options.rtol * amplitudes, bound=limit)
 
 

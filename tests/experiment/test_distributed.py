@@ -6,6 +6,7 @@ import os
 import socket
 import subprocess
 import sys
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from toys import TAU, Counted, bump, close, points, times
 import sropinf_torch as sr
 from sropinf_torch import evaluate, train
 from sropinf_torch.experiment.config.schema import Model
-from sropinf_torch.experiment.ensemble.evaluation import _Share
+from sropinf_torch.experiment.ensemble.outcomes import Outcomes
 from sropinf_torch.experiment.ensemble.report import Report
 from sropinf_torch.experiment.run.baselines import fit_model
 from sropinf_torch.experiment.run.team import Processes, processes
@@ -190,15 +191,15 @@ def test_a_bad_snapshot_in_one_share_stops_both_fits_with_its_cause():
 
 
 def test_a_dead_worker_ends_an_evaluation_at_the_next_chunk_with_no_result(files, monkeypatch):
-    run = _Share.run
+    outcomes, chunks = Outcomes.of, count()
 
-    def dying(share, rows):
-        if rows.start == 1:
+    def dying(forecast, chunk):
+        if os.environ["RANK"] == "1":
             os._exit(9)
-        Path(f"read{rows.start}").touch()
-        return run(share, rows)
+        Path(f"read{next(chunks)}").touch()
+        return outcomes(forecast, chunk)
 
-    monkeypatch.setattr(_Share, "run", dying)
+    monkeypatch.setattr(Outcomes, "of", dying)
     assert on_two_machines(lambda: evaluate.main([*files, "--chunk", "1"])) == [2, 9]
     assert [path.name for path in Path("rank0").glob("read*")] == ["read0"]
     assert not list(Path().rglob("version_*"))

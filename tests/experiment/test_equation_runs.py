@@ -123,7 +123,10 @@ def test_a_lesson_is_searched_in_the_frame_that_suited_the_data():
     pde = toys.Burgers()
     data = pde.simulate(sr.perturb(1 + toys.bump(pde.x), pde.grid, 6, 0.15, 1, (2,)), toys.times(1, 7), 0.005)
     plain, taught = (sr.fit(data, 16, equation=equation).report for equation in (False, pde))
-    frames = [{rung["template"] for rung in report["ranks"]} for report in (plain, taught)]
+    frames = [
+        {row["template"] for row in report["trials"] if row["augmentation"] == added}
+        for report, added in ((plain, None), (taught, "runs"))
+    ]
     assert taught["taught"] and len(frames[0]) > 1 and len(frames[1]) == 1
 
 

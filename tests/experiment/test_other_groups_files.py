@@ -33,9 +33,9 @@ def test_flattened_derivatives_give_kdv_from_ten_snapshots_a_run(shared_data, qu
     assert equation.report["trusted"] and set(equation.terms) == {"u_xxx", "u u_x"}
 
 
-@pytest.mark.parametrize("name", ["lorenz96.nc", "chi200.nc"])
-def test_data_without_a_small_model_gets_one_honest_verdict(run_train, shared_data, name, capsys):
+@pytest.mark.parametrize(("name", "cause"), [("lorenz96.nc", "no_small_model"), ("chi200.nc", "unknown")])
+def test_data_without_a_small_model_gets_one_honest_verdict(run_train, shared_data, name, cause, capsys):
     _, metrics = run_train(shared_data / name, "--holdout", 0.3)
     (verdict,) = metrics["warnings"]
-    assert "do not trust" in verdict and metrics["models"]["sr_opinf"]["cause_code"] == "no_small_model"
+    assert "do not trust" in verdict and metrics["models"]["sr_opinf"]["cause_code"] == cause
     assert "do not trust" in capsys.readouterr().out and "equation" not in metrics["models"]

@@ -122,7 +122,9 @@ def test_the_holdout_plays_no_part_in_the_fit(beating, tmp_path, run_train, no_f
         models.append(sr.load_model(folder / "sr_opinf.safetensors"))
     assert torch.equal(models[0].weights, models[1].weights)
     assert metrics["models"]["sr_opinf"]["splits"]["holdout"]["mean"] == pytest.approx(4 / 3, abs=0.01)
-    assert "holdout error is large" in metrics["warnings"][-1]
+    entry = metrics["models"]["sr_opinf"]
+    assert "holdout error is large" in entry["verdict"] and entry["verdict"] == metrics["warnings"][-1]
+    assert not entry["trusted"] and not models[1].report["trusted"] and models[0].report["trusted"]
 
 
 def test_files_of_several_fields_and_lengths_are_scored_by_field_and_their_names_stay_text(tmp_path, run_train, capsys):

@@ -5,7 +5,7 @@ import gc
 import io
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
@@ -15,30 +15,14 @@ from ...errors import InputError
 from ...io.messages import printable
 from .values import parse_yaml
 
-_VERBATIM = (
-    "field",
-    "x",
-    "y",
-    "z",
-    "t",
-    "dudt",
-    "inputs",
-    "weights",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "device",
-    "window",
-    "x_range",
-    "y_range",
-    "z_range",
-)
+_VARIABLES = ("field", "x", "y", "z", "t", "dudt", "inputs", "weights")
+_VERBATIM = (*_VARIABLES, "delimiter", "decimal", "encoding", "device", "window", "x_range", "y_range", "z_range")
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, command: str, description: str, epilog: str | None = None) -> None:
+    def __init__(self, name: str, description: str, epilog: str | None = None) -> None:
         super().__init__(
-            f"sropinf {command}".strip(),
+            f"sropinf {name}".strip(),
             description=description,
             epilog=epilog,
             formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -92,15 +76,19 @@ def loading_libraries() -> Iterator[None]:
             gc.enable()
 
 
-def run_command(command: Callable[[], int | None]) -> int:
-    """Run a command and return its exit status. Bad input ends it with one line."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a name that the terminal cannot show must not end a run
-    try:
-        return command() or 0
-    except InputError as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("Interrupted.", file=sys.stderr)
-        return 130
+def command(run: Callable[[Sequence[str]], int | None]) -> Callable[..., int]:
+    """Make a command's `main`, which returns its exit status. Bad input ends it with one line."""
+
+    def main(argv: Sequence[str] | None = None) -> int:
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(errors="backslashreplace")  # A name that cannot be shown must not end a run.
+        try:
+            return run(sys.argv[1:] if argv is None else argv) or 0
+        except InputError as error:
+            print(f"error: {printable(str(error))}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return 130
+
+    return main

@@ -1,7 +1,6 @@
 """The work of the evaluate command: an ensemble streamed through a model, shared among processes."""
 
 import os
-from dataclasses import replace
 from functools import reduce
 from operator import add
 from pathlib import Path
@@ -13,16 +12,16 @@ from ...errors import Notice, collecting_warnings
 from ...limits import check_size
 from ...loading import load_model
 from ...model.base import Model
-from ...model.solver import Solver
 from ...tensors import CPU
 from ..advice import reconsider
 from ..folder import new_run_folder
+from ..forecasts import Forecast
 from ..run.team import Processes, processes
 from ..scores import Score, energies
 from ..show.screen import Screen
 from .members import Members
 from .moments import Moments
-from .outcomes import Outcomes, ensemble_warnings, run_chunk
+from .outcomes import Outcomes, ensemble_warnings
 from .report import SPLIT, EnsembleReport
 from .requests import Evaluate
 from .timeline import on_axis
@@ -55,18 +54,16 @@ def evaluate(request: Evaluate) -> Path | None:
     return folder
 
 
-class _Share:
-    """Runs this process's chunks, and keeps their moments on the device."""
+def _stream(
+    model: Model, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
+) -> EnsembleReport:
+    axis, options, parts = members.axis, request.solver.given(), []
+    own: list[Moments] = []  # the sum over this process's chunks, which stays on the device
 
-    def __init__(self, model: Model, members: Members, solver: Solver) -> None:
-        self._model, self._members, self._solver = model, members, solver
-        self.moments: Moments | None = None
-
-    def run(self, rows: range) -> tuple[Outcomes, Score | None, list[Notice]]:
-        model, axis = self._model, self._members.axis
+    def run(rows: range) -> tuple[Outcomes, Score | None, list[Notice]]:
         with collecting_warnings(silent=True) as messages:
-            chunk = self._members.read(rows)
-            forecast, truth = run_chunk(model, chunk, self._solver), chunk.truth
+            chunk = members.read(rows)
+            forecast, truth = Forecast(model, chunk.u0, chunk.t, chunk.parameters, options), chunk.truth
             t, reached = on_axis(chunk.t, axis)
             sums, stretches = [], []
             for times, u in forecast.blocks():
@@ -74,24 +71,19 @@ class _Share:
                 stretches += [Moments.of(u, reached[:, times])] if t is chunk.t else []
             if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
                 with collecting_warnings(silent=True):  # The same members must not be counted twice.
-                    blocks = run_chunk(model, replace(chunk, t=t), self._solver).blocks()
+                    blocks = Forecast(model, chunk.u0, t, chunk.parameters, options).blocks()
                     stretches = [Moments.of(u, reached[:, times]) for times, u in blocks]
         score = None if truth is None else Score.of(torch.cat(sums, 2), forecast, truth.timetable.valid)
         moments = Moments.joined(stretches, len(axis))
-        self.moments = moments if self.moments is None else self.moments + moments
+        own[:] = [reduce(add, own, moments)]
         return Outcomes.of(forecast, chunk), score, messages
 
-
-def _stream(
-    model: Model, members: Members, chunks: list[range], request: Evaluate, team: Processes, screen: Screen
-) -> EnsembleReport:
-    share, parts = _Share(model, members, request.solver), []
     with screen.progress(f"Forecasting {len(members):,} members") as update:
         # The processes meet after each chunk, so that the loss of one is noticed then, and not at the end.
         for first in range(0, len(chunks), team.size):
-            parts += team.map(share.run, chunks[first : first + team.size])
+            parts += team.map(run, chunks[first : first + team.size])
             update(chunks[len(parts) - 1].stop / len(members))
-    shares = team.gather(None if share.moments is None else share.moments.to(CPU))
+    shares = team.gather(own[0].to(CPU) if own else None)
     by_chunk, scores, found = zip(*parts, strict=True)
     outcomes, score = Outcomes.joined(by_chunk), Score.joined(scores) if members.has_truth else None
     messages = ensemble_warnings(model, outcomes, [text for texts in found for text in texts])

@@ -13,7 +13,6 @@ from ...integrate.solution import Status
 from ...model.base import Model
 from ...model.inputs import warn_if_extrapolating
 from ...model.reports import warnings_in
-from ...model.solver import Solver
 from ...tensors import to_numpy
 from ..forecasts import Forecast
 from .members import Chunk
@@ -42,10 +41,6 @@ class Outcomes:
     @property
     def failed(self) -> int:
         return int(np.count_nonzero(self.status))
-
-
-def run_chunk(model: Model, chunk: Chunk, solver: Solver) -> Forecast:
-    return Forecast(model, chunk.u0, chunk.t, chunk.parameters, solver.given())
 
 
 def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ from ..forecasts import Forecast
 from ..run.team import own_device
 from ..show.screen import Screen, Update
 from .members import Members
-from .outcomes import Outcomes, ensemble_warnings, run_chunk
+from .outcomes import Outcomes, ensemble_warnings
 from .requests import Predict
 from .timeline import unpadded
 
@@ -108,7 +108,8 @@ class _Run:
 
     def _blocks_of(self, rows: range) -> Iterator[np.ndarray]:
         chunk, own, count = self._members.read(rows), slice(rows.start, rows.stop), self.times.shape[1]
-        forecast, padding = run_chunk(self._model, chunk, self._solver), np.isnan(self.times[own])
+        forecast = Forecast(self._model, chunk.u0, chunk.t, chunk.parameters, self._solver.given())
+        padding = np.isnan(self.times[own])
         for times, u in _padded(forecast, count, self._model.layout.shape):
             u[padding[:, times]] = math.nan
             for member in self.panels.keys() & rows:
@@ -145,7 +146,7 @@ def _padded(forecast: Forecast, count: int, shape: tuple[int, ...]) -> Iterator[
     """Blocks in the file's order that fill `count` times. Only short members share a chunk, and they come whole."""
     members, known = forecast.t.shape
     if members > 1:
-        u = to_numpy(forecast.fields())
+        u = to_numpy(torch.cat([block for _, block in forecast.blocks()], 1))
         yield slice(0, count), u if known == count else u.take(range(count), 1, mode="clip")
         return
     for times, block in forecast.blocks():

@@ -1,6 +1,7 @@
 """An ensemble's results, as files, as TensorBoard events and on the screen."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -14,7 +15,6 @@ from ...atomic import atomic_path
 from ...errors import Notice
 from ...model.base import Model
 from ...model.reports import warning_entries
-from ...numerals import percent
 from ...tensors import to_numpy
 from ..advice import REFINED
 from ..config.schema import Baseline
@@ -23,7 +23,7 @@ from ..scores import Score
 from ..show.board import Board
 from ..show.charts import error_bands
 from ..show.figures import field_figure
-from ..show.results import COLUMNS, cells
+from ..show.results import COLUMNS, score_rows
 from ..show.screen import Screen
 from .charts import history_chart, member_chart
 from .moments import Moments
@@ -57,13 +57,10 @@ class EnsembleReport:
         write_text(folder / "settings.yaml", text)
         with atomic_path(folder / "ensemble.npz") as scratch, open(scratch, "wb") as stream:
             np.savez(stream, **self._arrays())
-        board = Board(folder)
-        try:
+        with closing(Board(folder)) as board:
             self._log(board)
             board.text("settings", text)
             board.warnings(self.warnings)
-        finally:
-            board.close()
         entry: dict[str, Any] = {
             "rank": None,
             **self._rank,
@@ -78,10 +75,7 @@ class EnsembleReport:
         if self.score is None:
             screen.say(f"{self.name}: {failed} members failed, from t = {self.t[0]:g} to {self.t[-1]:g}.")
         else:
-            rows = [[self.name, *cells(self.score)]]
-            for field, errors in zip(names, self.score.by_field.T, strict=True) if len(names) > 1 else ():
-                rows.append([f"  {field}", *(percent(f(errors)) for f in (np.mean, np.median, np.max))])
-            screen.table(["model", *COLUMNS], rows)
+            screen.table(["model", *COLUMNS], score_rows(self.name, self.score, names))
         screen.warnings(self.warnings)
 
     def _arrays(self) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, distributed
 
 from ...errors import InputError
-from ...learn.reduce.team import Merge
+from ...learn.reduce.team import Merge, Team
 from ...tensors import CPU, resolve_device
 
 # Launchers set some of these for tasks that are runs of their own. Only with all can processes find one another.
@@ -17,14 +17,13 @@ _MEETING = ("RANK", "LOCAL_RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT")
 _PLACE_ON_MACHINE = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK", "JSM_NAMESPACE_LOCAL_RANK")
 
 
-class Processes:
+class Processes(Team):
     """Attributes: `index` and `size` in the run, and this process's `device`. Only process 0 writes."""
 
     def __init__(self, device: torch.device, index: int = 0, size: int = 1) -> None:
         self.device, self.index, self.size = device, index, size
 
     def gather(self, value: Any) -> list[Any]:
-        """Every process's value, in order of their indices, for every process."""
         values = [value] * self.size
         if self.size > 1:
             with self._in_contact():
@@ -45,7 +44,7 @@ class Processes:
         return [shares[index % self.size][index // self.size] for index in range(len(items))]
 
     def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
-        """Every process's result, merged in order of their indices. Up a tree, so that none holds more than two."""
+        """Results are merged up a tree, so that no process holds more than two."""
         if self.size == 1:
             return work()
         own: list[Tensor] = []

@@ -1,6 +1,7 @@
 """A training run: data, models, scores, and the folder that holds them."""
 
 import time
+from contextlib import closing
 from pathlib import Path
 
 import yaml
@@ -9,7 +10,7 @@ from ...errors import InputError, Notice, collecting_warnings, merged
 from ...io.load import read_snapshots
 from ...io.read_options import ReadOptions
 from ...learn.reduce.symmetries import symmetry_sets
-from ...learn.reduce.team import Alone, Team
+from ...learn.reduce.team import Team
 from ...learn.reduce.templates import as_harmonics
 from ...learn.regress.ridge import check_regression
 from ...learn.regress.terms import make_features
@@ -62,7 +63,7 @@ def train(config: Config) -> Path | None:
             for name, model in learned.models.items():
                 model.save(folder / f"{name}.safetensors")
         # Only large files are worth sharing.
-        scorers: Team = team if any(data.is_lazy for data in splits.values()) else Alone()
+        scorers: Team = team if any(data.is_lazy for data in splits.values()) else Team()
         if folder is not None or scorers is team:
             scored = {name: _score(learned, name, splits, scorers, screen) for name in learned.models}
         if folder is not None:
@@ -117,11 +118,11 @@ def _finish(
     notices: list[Notice],
     fit_seconds: float,
 ) -> None:
-    config, models, board = learned.config, learned.models, Board(folder)
-    try:
+    config, models = learned.config, learned.models
+    with closing(Board(folder)) as board:
         if config.refine is not None:
             add_refined(learned, _before_holdout(splits["train"], config.holdout), board, screen)
-            scored[REFINED] = _score(learned, REFINED, splits, Alone(), screen)
+            scored[REFINED] = _score(learned, REFINED, splits, Team(), screen)
         best = best_model({name: models[name] for name in learned.contenders})
         results = Results(config, learned.main, models, splits, {name: scores for name, (scores, _) in scored.items()})
         for name, model in models.items():
@@ -135,8 +136,6 @@ def _finish(
             results.log(board)
         board.text("config", (folder / "config.yaml").read_text(encoding="utf-8"))
         board.warnings(warnings)
-    finally:
-        board.close()
     notes = learned.notes + [
         f"The model {name} has a solver of its own, and was scored without solver.{key}."
         for name, model in models.items()

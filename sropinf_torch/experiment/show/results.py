@@ -1,10 +1,11 @@
 """A run's results, as JSON, as a table, and as TensorBoard events and figures."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -47,13 +48,11 @@ class Results:
         }
 
     def show(self, screen: Screen) -> None:
-        names = self.splits["train"].field_names
-        rows = []
+        names, rows = self.splits["train"].field_names, []
         for name, by_split in self.scores.items():
             for split, score in by_split.items():
-                rows.append([name, split, *cells(score)])
-                for field, mean in zip(names, score.by_field.mean(0), strict=True) if len(names) > 1 else ():
-                    rows.append(["", f"  {field}", percent(mean)])
+                first, *by_field = score_rows(split, score, names)
+                rows += [[name, *first], *(["", *row] for row in by_field)]
         screen.table(["model", "split", *COLUMNS], rows, labels=2)
         for name, model in self.models.items():
             if name == model.kind:  # The others are variants of the main model.
@@ -142,8 +141,12 @@ def _true_shifts(model: ReducedModel, data: Snapshots, predicted: Tensor) -> tup
     return some, truth
 
 
-def cells(score: Score) -> list[str]:
-    """Under `COLUMNS`."""
-    summary, fluctuation = score.summary(), score.means.fluctuation
-    errors = [percent(summary[key]) for key in ("mean", "median", "max")]
-    return [*errors, "" if fluctuation is None else percent(fluctuation), f"{summary['failed']} of {len(score.errors)}"]
+def score_rows(label: str, score: Score, fields: Sequence[str]) -> list[list[str]]:
+    """Return a row for `COLUMNS` under this label, and one for each field if there are several."""
+    by_field = zip((f"  {name}" for name in fields), score.by_field.T, strict=True) if len(fields) > 1 else ()
+    rows = [
+        [name, *(percent(f(e)) for f in (np.mean, np.median, np.max))] for name, e in [(label, score.errors), *by_field]
+    ]
+    fluctuation = score.means.fluctuation
+    rows[0] += ["" if fluctuation is None else percent(fluctuation), f"{score.failed} of {len(score.errors)}"]
+    return rows

@@ -26,13 +26,12 @@ _CONSERVED = 0.01  # a spatial mean that changes by less than this, against the 
 def checked_offsets(offset: Array, data: Snapshots) -> Tensor:
     """(channel,), in the fields' units."""
     count, is_complex = len(data.field_names), data.store.is_complex
-    if not isinstance(offset, str) and offset is not None:
-        values = as_tensor(offset, "offset", data.grid.device, allow_complex=is_complex).detach().reshape(-1)
-        if len(values) in (1, count):
-            values = values.expand(count).to(torch.complex128 if is_complex else values.dtype)
-            values = torch.cat([values.real, values.imag]) if is_complex else values
-        if len(values) == count * (1 + is_complex) and not values.is_complex() and bool(values.isfinite().all()):
-            return values
+    values = as_tensor(offset, "offset", data.grid.device, allow_complex=is_complex)
+    if len(values) in (1, count):
+        values = values.expand(count).to(torch.complex128 if is_complex else values.dtype)
+        return torch.cat([values.real, values.imag]) if is_complex else values
+    if len(values) == count * (1 + is_complex) and not values.is_complex():
+        return values
     parts = ", or their real and then their imaginary parts" if is_complex else ""
     raise InputError(f"offset must be auto, a finite number, or one for each of the {count} field(s){parts}")
 

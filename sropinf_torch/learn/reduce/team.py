@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,33 +16,20 @@ Progress = Callable[[float | None, str], None]  # the fraction done, if that is 
 Merge = Callable[[list[Tensor], list[Tensor]], list[Tensor]]
 
 
-class Team(Protocol):
-    """Each process runs the whole fit, and takes a part of the passes and of the rollouts."""
+class Team:
+    """The processes that share a fit, each taking a part of the passes and of the rollouts. This one works alone."""
 
-    @property
-    def index(self) -> int: ...
-
-    @property
-    def size(self) -> int: ...
-
-    def gather(self, value: Any) -> list[Any]: ...
-
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]: ...
-
-    def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
-        """Give every process the results of all, merged in order. Empty results are passed over."""
-
-
-class Alone:
     index, size = 0, 1
 
     def gather(self, value: Any) -> list[Any]:
+        """Return every process's value, in order, to every process."""
         return [value]
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         return [function(item) for item in items]
 
     def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
+        """Give every process the results of all, merged in order. Empty results are passed over."""
         return work()
 
 
@@ -55,7 +42,7 @@ class Reader:
     """Passes over the rows of the data, in which each process reads one stretch of them."""
 
     data: Snapshots
-    team: Team = field(default_factory=Alone)
+    team: Team = field(default_factory=Team)
     progress: Progress = silent
 
     @property

@@ -8,6 +8,7 @@ from ...errors import InputError, warn
 from ...integrate.signal import Signal, select_members
 from ...rom.features import Features
 from ...space.snapshots import Snapshots
+from ...tensors import whole
 
 
 def parameter_rows(data: Snapshots) -> Tensor:
@@ -28,6 +29,8 @@ def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Te
 
 
 def make_features(data: Snapshots, degree: int, constant: bool, dependence: str) -> Features:
+    if whole(degree, "degree") > 3:
+        raise InputError(f"degree must be 1, 2 or 3, got {degree}")
     if dependence not in ("affine", "interpolate"):
         raise InputError(f"dependence must be affine or interpolate, got {dependence!r}")
     values, nodes = parameter_rows(data), None
@@ -35,7 +38,9 @@ def make_features(data: Snapshots, degree: int, constant: bool, dependence: str)
         if data.parameters is None or data.parameters.ndim == 3:
             raise InputError("interpolation needs constant parameters for each trajectory; set dependence to affine")
         nodes = torch.unique(data.parameters, dim=0)
-    features = Features(data.parameter_names, values.amin(0), values.amax(0), nodes, degree=degree, constant=constant)
+    features = Features(
+        data.parameter_names, values.amin(0), values.amax(0), nodes, degree=int(degree), constant=constant
+    )
     if not spans(features.affine(values)):
         warn(
             "unidentifiable",

@@ -10,7 +10,7 @@ from lightning.fabric.loggers import Logger, TensorBoardLogger
 from ...errors import InputError
 from ...paths import expanded
 
-Record = Callable[[dict[str, float], int], None]
+Recorder = Callable[[dict[str, float], int], None]
 
 
 class FolderLogger(Logger):
@@ -47,7 +47,7 @@ class FolderLogger(Logger):
 
 
 @contextmanager
-def curves(logger: Logger | str | os.PathLike[str] | None) -> Iterator[Record]:
+def curves(logger: Logger | str | os.PathLike[str] | None) -> Iterator[Recorder]:
     """Yield a function of metrics and their epoch. A logger that the caller made stays open."""
     target = FolderLogger(expanded(logger)) if isinstance(logger, str | os.PathLike) else logger
     if target is not None and not isinstance(target, Logger):

@@ -1,30 +1,20 @@
 """The settings of rollout training, which are also the config's `refine` section."""
 
 from itertools import pairwise
+from typing import Annotated
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import Field, field_validator
 
 from ...numerals import Count, Number
+from ...schemas import Section, described
 
 
-class RefineOptions(BaseModel):
-    """How `refine` trains."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    windows: tuple[Count, ...] = Field(
-        default=(1, 3, 10, 30), description="The window lengths to train on in turn, in snapshot intervals."
-    )
-    epochs: Count = Field(default=5, description="The most epochs, of 10 L-BFGS steps, per window length.")
-    patience: Count = Field(
-        default=2, description="A window length ends after this many epochs without a 1% gain in the loss."
-    )
-    validation_share: Number = Field(
-        default=0.2, ge=0, le=0.5, description="The share of the data that validates when no other is given."
-    )
-    learn_starts: bool = Field(
-        default=False, description="Also learn where the longest windows start, which suits noisy data."
-    )
+class RefineOptions(Section):
+    windows: tuple[Count, ...] = described((1, 3, 10, 30), "the window lengths to train on, in snapshot intervals")
+    epochs: Count = described(5, "the most epochs, of 10 L-BFGS steps, per window length")
+    patience: Count = described(2, "a window length ends after this many epochs without a 1% gain in the loss")
+    validation_share: Annotated[Number, Field(ge=0, le=0.5)] = described(0.2, "the share of the data that validates")
+    learn_starts: bool = described(False, "also learn where the longest windows start, which suits noisy data")
 
     @field_validator("windows")
     @classmethod

@@ -7,7 +7,7 @@ from functools import cached_property
 from torch import Tensor
 
 from ...model.verdict import LARGE_ERROR
-from .curves import Record
+from .curves import Recorder
 from .refine_options import RefineOptions
 from .stage import Objective, Stage
 from .start import steadiest_start
@@ -25,7 +25,7 @@ class Schedule:
     training: Trajectories
     validation: Trajectories | None
     options: RefineOptions
-    record: Record
+    record: Recorder
     checkpoint: Checkpoint | None
     progress: Callable[[float, str], None]
 

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...model.verdict import Errors
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
+from ...space.grid import same_grid
 from ...space.snapshots import Snapshots
 from ..reduce.align import align, with_rates
 from ..reduce.frames import Frame, frames_of
@@ -129,7 +130,7 @@ def _suited(model: ReducedModel, data: Snapshots, name: str) -> Survey:
         raise InputError(
             f"the snapshots of {name} have shape {shape} and the model's {layout.shape}; use the model's grid"
         )
-    if not _same_points(data, model):
+    if not same_grid(data.grid, model.grid):
         raise InputError(f"{name} has another domain or other points than the model; use the model's grid")
     if data.clock is not None and layout.clock is not None and data.clock.unit != layout.clock.unit:
         raise InputError(f"{name} counts {data.clock.unit} and the model {layout.clock.unit}; convert its times")
@@ -146,16 +147,3 @@ def _suited(model: ReducedModel, data: Snapshots, name: str) -> Survey:
     if min(survey.data.counts) < 2:
         raise InputError(f"a trajectory of {name} has one snapshot, so nothing to forecast; leave it out")
     return survey
-
-
-def _same_points(data: Snapshots, model: ReducedModel) -> bool:
-    """Up to the rounding of single precision."""
-    if [length is None for length in data.grid.length] != [length is None for length in model.grid.length]:
-        return False
-    if not torch.equal(data.grid.weights == 0, model.grid.weights == 0):
-        return False
-    periods = zip(data.grid.periods, model.grid.periods, strict=True)
-    points = zip(data.grid.x, model.grid.x, strict=True)
-    return all(abs(found - expected) <= 1e-5 * expected for found, expected in periods) and all(
-        bool((found - expected).abs().max() <= 1e-5 * expected.abs().max()) for found, expected in points
-    )

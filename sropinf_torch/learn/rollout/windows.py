@@ -57,7 +57,9 @@ class Windows:
         system = PolynomialSystem(weights[None], basis.transport, model.features.degree, model.delta, self.theta)
         # The default atol would spend most steps on the weakest modes, which hardly touch the loss.
         options = solver_options(
-            basis,
+            basis.template,
+            basis.rank,
+            basis.amplitude,
             rtol,
             atol=0.1 * rtol * basis.amplitude,
             max_steps=100 * self.t.shape[1],

@@ -1,6 +1,5 @@
 """The candidates of a search, and the data that they are fitted to."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -72,10 +71,10 @@ class Candidate:
 
 
 class Candidates:
-    """Makes the candidates that the options allow for some data. Nothing is measured before it is needed.
+    """Makes the candidates that the options allow for some data.
 
     Attributes:
-        first: the likeliest candidate, on the user's own data.
+        frames: a candidate for each frame that the data makes plausible, from the likeliest, which is `first`.
         validation: what the splits validate on, in words.
     """
 
@@ -96,20 +95,11 @@ class Candidates:
         )
         # A phase turns about the offset, so sets without it find an offset of their own.
         groups = [list(sets) for _, sets in groupby(self.symmetries, lambda names: PHASE in names)]
-        self._waiting = groups[1:] if options.finds_template else []
-        self._frames = self.under(groups[0])
-        self.smoothings = [options.smoothing] if options.smoothing != "auto" else []
-        self.smoothings = self.smoothings or diagnostics.smoothings(self._frames[0].aligned)
-        self.first = next(self.frames())
-
-    def frames(self) -> Iterator[Candidate]:
-        """Yield a candidate for each frame that the data makes plausible, likeliest first."""
-        index = 0
-        while index < len(self._frames) or self._waiting:
-            if index == len(self._frames):
-                self._frames += self.under(self._waiting.pop(0))
-            yield replace(self._frames[index], smoothing=bool(self.smoothings[0]))
-            index += 1
+        frames = [frame for sets in groups[: None if options.finds_template else 1] for frame in self.under(sets)]
+        is_open = options.smoothing == "auto"
+        self.smoothings = diagnostics.smoothings(frames[0].aligned) if is_open else [bool(options.smoothing)]
+        self.frames = [replace(frame, smoothing=self.smoothings[0]) for frame in frames]
+        self.first = self.frames[0]
 
     def under(self, sets: list[Names]) -> list[Candidate]:
         """Return a candidate for each template of these sets of symmetries. They share one offset."""

@@ -111,9 +111,7 @@ def measured_causes(found: Selection, errors: Errors) -> Iterator[Notice]:
 def causes_in_samples(samples: Samples, errors: Errors, noise: float, *other_frames: Aligned) -> Iterator[Notice]:
     """Yield those measured causes that hold however the operators were learned."""
     missed = min(diagnostics.missed_by_small_basis(aligned) for aligned in (samples.aligned, *other_frames))
-    # Roughness of the size of the field may be noise or fine, fast structure. Either way no few modes hold it.
-    is_rough = accounts_for(noise, 1.0)
-    if not is_rough:
+    if not accounts_for(noise, 1.0):  # Roughness as large as the field may as well be fine, fast structure.
         yield from noisy(noise, errors)
     if accounts_for(missed, errors.fluctuation or errors.centred):
         yield Notice(

@@ -1,50 +1,27 @@
 """A candidate that is fitted to all the data, and how it forecasts that."""
 
-from dataclasses import dataclass, replace
+import copy
 from functools import cached_property
 
 import torch
-from torch import Tensor
 
-from ...errors import Notice, collecting_warnings
-from ...rom.features import Features, Penalty
+from ...errors import collecting_warnings
+from ...rom.features import Penalty
 from ...rom.model import ReducedModel
-from ..reduce.align import Aligned
-from ..reduce.samples import Samples
-from ..regress.infer import Choices, Inferred, infer
+from ..regress.infer import infer
 from .candidates import Candidate
 from .validation import escape_time, rollout_errors, tolerance_for
 
 
-@dataclass(frozen=True)
 class Fitted:
-    candidate: Candidate
-    penalty: Penalty
-    inferred: Inferred
-    delta: float
-    notices: list[Notice]  # warnings, not yet issued
+    """The warnings of its regression are kept in `notices`, since most candidates are never shown to the user."""
 
-    @classmethod
-    def of(cls, candidate: Candidate, rank: int | float, penalty: Penalty, delta: float) -> "Fitted":
-        choices = Choices(candidate.template, rank, candidate.features, penalty, candidate.smoothing)
-        with collecting_warnings(silent=True) as notices:
-            return cls(candidate, penalty, infer(candidate.data.reduction, choices), delta, notices)
-
-    @property
-    def samples(self) -> Samples:
-        return self.inferred.samples
-
-    @property
-    def aligned(self) -> Aligned:
-        return self.samples.aligned
-
-    @property
-    def features(self) -> Features:
-        return self.candidate.features
-
-    @property
-    def weights(self) -> Tensor:
-        return self.inferred.weights
+    def __init__(self, candidate: Candidate, rank: int | float, penalty: Penalty, delta: float) -> None:
+        self.candidate, self.penalty, self.delta = candidate, penalty, delta
+        self.aligned, self.features = candidate.aligned, candidate.features
+        with collecting_warnings(silent=True) as self.notices:
+            self.inferred = infer(self.aligned, rank, self.features, penalty, candidate.smoothing)
+        self.samples, self.weights = self.inferred.samples, self.inferred.weights
 
     @cached_property
     def model(self) -> ReducedModel:
@@ -65,12 +42,14 @@ class Fitted:
 
     @cached_property
     def escape(self) -> float | None:
-        return escape_time(self, self.samples)
+        return escape_time(self.samples, self.features, self.weights, self.delta)
 
-
-def with_naive_speed(fitted: Fitted) -> Fitted:
-    """Equation 25: g is the template's share of the shape's velocity, once that is projected onto the modes."""
-    samples = fitted.samples
-    shares = samples.modes @ samples.aligned.span.project(samples.template.tangents()).T
-    shape = fitted.weights[..., : samples.rank]
-    return replace(fitted, inferred=replace(fitted.inferred, weights=torch.cat([shape, shape @ shares], -1)))
+    def with_naive_speed(self) -> "Fitted":
+        """Take g as the template's share of the shape's velocity, once that is in the modes (equation 25)."""
+        samples, naive = self.samples, copy.copy(self)
+        shares = samples.modes @ samples.aligned.span.project(samples.template.tangents()).T
+        shape = self.weights[..., : samples.rank]
+        naive.weights = torch.cat([shape, shape @ shares], -1)
+        for stale in ("model", "errors", "escape"):
+            vars(naive).pop(stale, None)
+        return naive

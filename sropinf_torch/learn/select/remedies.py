@@ -19,7 +19,7 @@ _DOUBTFUL = 0.01  # Estimated derivatives that are less certain than this may be
 
 
 def another_template(search: Search) -> Iterator[Candidate]:
-    return (candidate for candidate in search.candidates.frames() if candidate.template.shifts)
+    return (candidate for candidate in search.candidates.frames if candidate.template.shifts)
 
 
 def profile(search: Search) -> Iterator[Candidate]:
@@ -44,12 +44,12 @@ def open_axis(search: Search) -> Iterator[Candidate]:
 
 
 def no_shift(search: Search) -> Iterator[Candidate]:
-    return (candidate for candidate in search.candidates.frames() if not candidate.template.shifts)
+    return (candidate for candidate in search.candidates.frames if not candidate.template.shifts)
 
 
 def smoothing(search: Search) -> Iterator[Candidate]:
     for setting in search.candidates.smoothings[1:]:
-        yield from (replace(candidate, smoothing=bool(setting)) for candidate in _contenders(search))
+        yield from (replace(candidate, smoothing=setting) for candidate in _contenders(search))
 
 
 def another_degree(search: Search) -> Iterator[Candidate]:

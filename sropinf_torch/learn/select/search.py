@@ -47,10 +47,11 @@ def idleness(idle: int, trial: Trial, before: float, floor: float, previous_floo
 def by_preference(trials: list[Trial], handicap: float = 0.0) -> list[Trial]:
     """The comparison: first the trials that tie with the best, simplest first, and then the others by their errors.
 
-    `handicap` is added to the error of a model without a shift.
+    `handicap` is added to the error of a model without a shift. Nothing ties that is worse than standard OpInf.
     """
     errors = {trial: trial.error + handicap * (not trial.candidate.template.shifts) for trial in trials}
-    limit = CLOSE * min(errors.values()) + EXACT
+    standard = [errors[t] for t in trials if not (t.candidate.template.shifts or t.candidate.departures)]
+    limit = min(CLOSE * min(errors.values()) + EXACT, max(min(standard, default=math.inf), EXACT))
     tied = [trial for trial in trials if errors[trial] <= limit]
 
     def size(trial: Trial) -> tuple[int, ...]:

@@ -17,12 +17,12 @@ from ..fit_options import FitOptions
 from ..reduce.team import Reader
 from .accuracy import ErrorNorms
 from .candidates import Candidates
-from .fitted import Fitted, with_naive_speed
+from .fitted import Fitted
 from .levels import EXACT
 from .remedies import run_search
 from .search import Search
 from .tuner import Pair, Trial
-from .validation import RUNAWAY, escape_from, tolerance_for
+from .validation import escape_time, tolerance_for
 
 _REFITS = 12  # This many candidates are fitted to all the data before the least bad one is accepted.
 _SLACK = 3.0  # A refitted model, or one that stands in for it, may be this many times worse than in validation.
@@ -60,9 +60,9 @@ def select(
             assert options.penalties is not None
             first = candidates.first
             first = candidates.augmented(first, options.teach) if options.teach in ("derivatives", "runs") else first
-            fitted = Fitted.of(first, options.rank, Penalty(*options.penalties[0]), options.delta)
+            fitted = Fitted(first, options.rank, Penalty(*options.penalties[0]), options.delta)
         rtol, data = tolerance_for(fitted.error), fitted.candidate.data
-        fitted = with_naive_speed(fitted) if naive_speed else fitted
+        fitted = fitted.with_naive_speed() if naive_speed else fitted
         errors["training"] = ErrorNorms.of(fitted.aligned).errors(fitted.samples, [data.whole], fitted.errors)
         if data.augmentation is not None:
             name = str(candidates.equation) if hasattr(candidates.equation, "terms") else type(pde).__name__
@@ -94,16 +94,18 @@ def _refit(search: Search) -> tuple[Trial, Pair, Fitted]:
         if not all(inaccurate for inaccurate, _, _ in tried) and error > _SLACK * trials[0].error + EXACT:
             break
         rank = trial.rank if options.rank == "auto" else options.rank
-        fitted = Fitted.of(trial.candidate, rank, Penalty(*pair, trial.amplitude), options.delta)
+        fitted = Fitted(trial.candidate, rank, Penalty(*pair, trial.amplitude), options.delta)
         accurate = fitted.error / trial.unit <= _SLACK * error + EXACT
-        # A given list of penalties must keep giving the model that it gave, so its test stays the narrower one.
-        if (
-            accurate
-            and (escape_from(fitted, fitted.samples, -1, RUNAWAY) if options.penalties else fitted.escape) is None
-        ):
+        if accurate and _lasts(fitted, options):
             return trial, pair, fitted
         tried.append((not accurate, max(error, fitted.error / trial.unit), (trial, pair, fitted)))
     return min(tried, key=lambda item: item[:2])[2]
+
+
+def _lasts(fitted: Fitted, options: FitOptions) -> bool:
+    """A given list of penalties must keep giving the model that it gave, so its test stays the narrow one."""
+    operators = fitted.features, fitted.weights, fitted.delta
+    return (escape_time(fitted.samples, *operators, narrow=True) if options.penalties else fitted.escape) is None
 
 
 def _on_decades(pair: Pair) -> bool:

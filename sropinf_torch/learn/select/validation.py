@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -32,19 +31,6 @@ _BATCH_VALUES = 2**24  # of weights or states held at once
 _BOUND = 10 * RUNAWAY  # A candidate that reaches this many times the data's size is not worth following.
 _SPARE_STEPS, _STEPS_PER_RADIAN, _STEPS_PER_SAMPLE = 300, 100, 3  # several times what a sound model needs
 _ROUGH_INPUTS = 5  # Inputs may jump at any sample, which takes this many times the steps.
-
-
-class Operators(Protocol):
-    """A model without its modes."""
-
-    @property
-    def features(self) -> Features: ...
-
-    @property
-    def weights(self) -> Tensor: ...
-
-    @property
-    def delta(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -137,32 +123,38 @@ def rollout_errors(
         weights, samples.transport, features.degree, delta, theta, owner if len(weights) > 1 else None
     )
     largest = float(samples.energy.max().sqrt()) / samples.amplitude
-    options = solver_options(samples, rtol, max_steps=max_steps, bound=_BOUND * largest)
+    options = solver_options(
+        samples.template, samples.rank, samples.amplitude, rtol, max_steps=max_steps, bound=_BOUND * largest
+    )
     y = integrate(system, samples.y[rows[member, 0]], data.timetable.times[split.members[member]], options).y
     squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
     return _scored_error(samples, split, squared).nan_to_num(nan=math.inf, posinf=math.inf)
 
 
-def escape_time(model: Operators, samples: Samples) -> float | None:
-    """Return when a forecast for as long again as the data, from its end or its start, fails or runs away."""
-    runs, parameters = samples.energy.split(samples.data.counts), samples.data.parameters
+def escape_time(
+    samples: Samples, features: Features, weights: Tensor, delta: float, narrow: bool = False
+) -> float | None:
+    """Return when a forecast for as long again as the data, from its end or its start, fails or runs away.
+
+    The `narrow` test starts from the end alone, and allows for no growth.
+    """
+    data, runs = samples.data, samples.energy.split(samples.data.counts)
     # Data that grows may go on growing, at the rate of its second half.
-    growth = min(_BOUND**2, max(float(run.max() / run[: len(run) // 2 + 1].max()) for run in runs))
-    starts = (-1,) if parameters is not None and parameters.ndim == 3 else (-1, 0)  # inputs stay at their last values
-    found = [escape_from(model, samples, start, RUNAWAY * growth) for start in starts]
-    return min((time for time in found if time is not None), default=None)
-
-
-def escape_from(model: Operators, samples: Samples, start: int, factor: float) -> float | None:
-    """Return when a forecast from the snapshot `start` fails, or passes `factor` times the data's largest size."""
-    data = samples.data
+    growth = 1.0 if narrow else min(_BOUND**2, max(float(run.max() / run[: len(run) // 2 + 1].max()) for run in runs))
+    bound = RUNAWAY * growth * float(samples.energy.max().sqrt()) / samples.amplitude
     members = spread(torch.arange(len(data), device=samples.a.device), _MEMBERS // FOLDS)
-    rows, times = samples.data.timetable.row_index[members, start], data.timetable.times[members]
-    theta = model.features.theta(parameter_rows(data)[rows])
-    system = PolynomialSystem(model.weights[None], samples.transport, model.features.degree, model.delta, theta)
-    bound = factor * float(samples.energy.max().sqrt()) / samples.amplitude
-    span = torch.stack([times[:, start], 2 * times[:, -1] - times[:, 0]], 1)
-    solution = integrate(system, samples.y[rows], span, solver_options(samples, LOOSEST_RTOL / 10, bound=bound))
+    has_inputs = data.parameters is not None and data.parameters.ndim == 3  # These stay at their last values.
+    starts, times = [-1] if narrow or has_inputs else [-1, 0], data.timetable.times[members]
+    rows = data.timetable.row_index[members][:, starts].flatten()
+    ends = (2 * times[:, -1:] - times[:, :1]).expand(-1, len(starts))
+    span, theta = torch.stack([times[:, starts], ends], -1).flatten(0, 1), features.theta(parameter_rows(data)[rows])
+    system = PolynomialSystem(weights[None], samples.transport, features.degree, delta, theta)
+    solution = integrate(
+        system,
+        samples.y[rows],
+        span,
+        solver_options(samples.template, samples.rank, samples.amplitude, LOOSEST_RTOL / 10, bound=bound),
+    )
     return float(solution.failed_at[solution.status > 0].min()) if bool(solution.status.any()) else None
 
 
