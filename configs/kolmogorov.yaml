@@ -1,5 +1,5 @@
 # Kolmogorov flow: a forced, modulated wave that travels along x. From the snapshots of ten runs, with
-# nothing tuned, the run learns the equation and then a reduced model, which the equation teaches.
+# nothing tuned, the run learns the equation and then a reduced model, to whose data the equation adds runs.
 simulation:
   pde: navier_stokes_2d      # in vorticity form
   nu: 1/13.5

@@ -33,7 +33,7 @@ class Score:
 
     @classmethod
     def of(cls, energies: Tensor, forecast: Forecast, scored: Tensor) -> "Score":
-        """From `energies` at all times. `scored` (member, time) marks the snapshots that count."""
+        """Score a forecast from its `energies` at all times. `scored` (member, time) marks the snapshots that count."""
         miss, size, centred, varying = torch.where(scored[..., None], energies, 0.0).cumsum(2)
         cumulative = (miss.sum(-1) / size.sum(-1)).sqrt()
         total, whole, centred, varying = (sums[:, -1].sum(-1) for sums in (miss, size, centred, varying))
@@ -110,7 +110,7 @@ def honoured(model: Model, solver: Solver) -> dict[str, Any]:
 
 
 def forecast(model: Model, truth: Snapshots, runs: range, options: dict[str, Any]) -> Forecast:
-    """From the first snapshot of each of these runs, with its parameters if the model takes them."""
+    """Forecast from the first snapshot of each of these runs, with its parameters if the model takes them."""
     rows, count = slice(runs.start, runs.stop), max(truth.counts[runs.start : runs.stop])
     parameters = truth.parameters[rows] if model.parameter_names and truth.parameters is not None else None
     parameters = parameters[:, :count] if parameters is not None and parameters.ndim == 3 else parameters

@@ -51,7 +51,7 @@ def with_equation_rates(pde: PDE, data: Snapshots) -> Snapshots:
 
 
 def synthetic_runs(pde: PDE, first: Aligned, across: bool) -> SyntheticRuns:
-    """From starts a + w (b - c) among the aligned snapshots, so that they stay like the data's own.
+    """Run the equation from starts a + w (b - c) among the aligned snapshots, so that they stay like the data's own.
 
     Where whole trajectories validate, a, b and c are the starts of three, and w is large enough to reach starts that
     the data lacks. Where the end of the window does, b and c are early snapshots of a's trajectory, and the run goes
@@ -104,14 +104,14 @@ def synthetic_runs(pde: PDE, first: Aligned, across: bool) -> SyntheticRuns:
 
 
 def _strays(first: Aligned, fields: Tensor) -> list[bool]:
-    """Which runs (run, time, ...) leave the data's shapes, as for another attractor. They would use up the modes."""
+    """Tell which runs (run, time, ...) leave the data's shapes, and so would use up the modes."""
     basis = pod(first, _SHAPES)[0].basis
     outside = torch.stack([basis.encode(basis.layout.centre(run))[1].square().mean().sqrt() for run in fields])
     return (outside > max(4 * float(outside.median()), basis.residual, _NEAR)).tolist()
 
 
 def _forecast(pde: PDE, starts: Tensor, t: Tensor, parameters: Tensor | None, names: tuple[str, ...]) -> Tensor:
-    """(member, time, ...), with NaN for a member that fails."""
+    """Return the fields (member, time, ...), with NaN for a member that fails."""
     if isinstance(pde, Equation):
         with collecting_warnings(silent=True):
             return pde.predict(starts, t, parameters, rtol=max(pde.rtol, _RTOL), max_steps=200 * t.shape[1]).u
@@ -128,7 +128,7 @@ def _forecast(pde: PDE, starts: Tensor, t: Tensor, parameters: Tensor | None, na
 
 
 def _simulated(pde: PDE, starts: Tensor, t: Tensor, parameters: dict[str, Tensor]) -> Tensor | None:
-    """With the step halved until the first snapshots settle. A run need only resemble a true one."""
+    """Simulate, with the step halved until the first snapshots settle. A run need only resemble a true one."""
     early = {name: value[:, :4] if value.ndim == 2 else value for name, value in parameters.items()}
     before = None
     for halvings in range(1, 13):

@@ -24,7 +24,7 @@ def warn_if_without_phase(template: Template, u: Tensor) -> None:
 
 
 def warn_at_ends(template: Template, t: Tensor, shift: Tensor) -> None:
-    """For forecasts' shifts (member, time, shift)."""
+    """Warn if the shifts (member, time, shift) of forecasts carry the wave to an end of an open axis."""
     if not template.has_ends:
         return
     low, high = template.shift_limits()

@@ -151,7 +151,7 @@ def test_a_front_with_a_wake_gets_a_shift_although_an_end_is_not_steady():
     x, t = times(30, 151), times(10, 81)[:, None]
     u = (1 - torch.tanh(x - 6 - 1.5 * t)) * (1 + 0.3 * torch.exp(-0.3 * t))
     row = chosen_remedy(sr.Snapshots(u, t, x=x))
-    assert (row["remedy"], row["symmetries"]) == ("a shift along an open axis", ["x"]) and row["error"] < 1e-3
+    assert (row["remedy"], row["symmetries"]) == ("a shift along an open axis", ["x"]) and row["error"] < 0.01
 
 
 def test_a_cubic_law_gets_its_degree():

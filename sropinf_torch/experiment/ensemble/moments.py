@@ -20,7 +20,7 @@ class Moments:
 
     @classmethod
     def of(cls, u: Tensor, wanted: Tensor) -> "Moments":
-        """Of fields (member, time, ...), where they are `wanted` (member, time) and finite."""
+        """Take the moments of fields (member, time, ...), where they are `wanted` (member, time) and finite."""
         counts = (wanted & u.flatten(2).sum(2).isfinite()).reshape(*wanted.shape, *[1] * (u.ndim - 2))
         count, is_whole = counts.sum(0, dtype=torch.float64), bool(counts.all())
         centre = (u if is_whole else torch.where(counts, u, 0)).sum(0) / count.clamp(min=1)
@@ -29,7 +29,7 @@ class Moments:
 
     @classmethod
     def joined(cls, stretches: Sequence["Moments"], times: int) -> "Moments":
-        """One after another in time, and padded to `times`."""
+        """Join stretches of time, and pad the result to `times`."""
         parts = (torch.cat([getattr(part, field.name) for part in stretches]) for field in fields(cls))
         return cls(*(torch.cat([part, part.new_zeros(times - len(part), *part.shape[1:])]) for part in parts))
 

@@ -29,7 +29,7 @@ class Outcomes:
 
     @classmethod
     def of(cls, forecast: Forecast, chunk: Chunk) -> "Outcomes":
-        """Once the forecast's fields have been made. It keeps what warnings need to speak of all members."""
+        """Keep what the report needs of a chunk's forecast, whose fields must have been made."""
         kept = (forecast.status, forecast.failed_at, *_ranges(chunk))
         # Copies, since a view would keep the chunk's larger arrays alive.
         return cls(*(to_numpy(values).copy() for values in kept))
@@ -54,7 +54,7 @@ def _ranges(chunk: Chunk) -> tuple[Tensor, Tensor]:
 
 
 def ensemble_warnings(model: Model, outcomes: Outcomes, from_chunks: Sequence[Notice]) -> list[Notice]:
-    """One warning of each kind. Of those that chunks gave, the first of a kind stands for the rest."""
+    """Return one warning of each code for the whole ensemble, and then those of the model's training."""
     with collecting_warnings(silent=True) as messages:
         for code in np.unique(outcomes.status[outcomes.status > 0]):
             members = np.flatnonzero(outcomes.status == code)

@@ -123,7 +123,7 @@ class ParameterPlan:
                 )
 
     def values(self, members: range, stored: Tensor | None, own: Tensor | None) -> Tensor | Signal | None:
-        """For these members. `stored` holds their `stored_columns`, which if in time are at the times `own`."""
+        """Return these members' parameters. `stored` holds those from their file, which has the times `own`."""
         if not self._names:
             return None
         rest = stored if self.rows is None else self.rows[members.start : members.stop]

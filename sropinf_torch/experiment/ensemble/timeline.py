@@ -22,7 +22,7 @@ class Timeline:
             self._listed = as_tensor(read_times(request.times, request.data, clock, self.notes.append), "times")[None]
 
     def times(self, own: Tensor | None, path: str) -> Tensor:
-        """For members whose file gives them the times `own`. A state without a time is at 0."""
+        """Return the forecast's times for members whose file gives them `own`. A state without a time is at 0."""
         if self._listed is not None:
             return self._from_list(self._listed, own, path)
         own = torch.zeros(1, 1, dtype=torch.float64, device=CPU) if own is None else torch.atleast_2d(own)

@@ -25,7 +25,7 @@ _SAMPLES_PER_PERIOD = 200  # of a modulation's fastest sine
 
 
 def make_pde(settings: Simulation, device: torch.device) -> PDE:
-    """Also checks what can be checked before any simulating."""
+    """Make the config's PDE, and check all that can be checked before any simulating."""
     kinds = {
         "kuramoto_sivashinsky": KuramotoSivashinsky,
         "advection_diffusion": AdvectionDiffusion,

@@ -147,7 +147,7 @@ def align(
 
 
 def with_rates(frames: list[Aligned]) -> list[Aligned]:
-    """By equivariance, du/dt is aligned as u is (equation 30). Only it is read, once the spans are known."""
+    """Add the coordinates of any supplied du/dt, which by equivariance is aligned as u is (equation 30)."""
     survey, layout = frames[0].survey, frames[0].template.layout
     if not survey.data.store.has_rates:
         return frames
@@ -162,7 +162,7 @@ def with_rates(frames: list[Aligned]) -> list[Aligned]:
 
 
 def _capacity(rows: int, values: int, rank: int | float | None) -> int:
-    """The same for a search as for its choice, once that is pinned."""
+    """Return how many coordinates a snapshot may keep. Pinning the rank that a search chose does not change it."""
     affordable = min(max(rows * values, _CAPACITY_VALUES[0]), _CAPACITY_VALUES[1]) // values
     needed = 2 * (rank + 16) if isinstance(rank, int) else 0
     return max(_CAPACITY[0], needed, min(_CAPACITY[1], affordable))

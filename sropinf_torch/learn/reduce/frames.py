@@ -31,7 +31,7 @@ class Frame:
 
 
 def frames_of(survey: Survey, templates: list[Template]) -> list[Frame]:
-    """For templates of one layout, in one pass."""
+    """Follow each of these templates, which share one layout, through the data in one pass."""
     moving = [template for template in templates if template.shifts]
     widths: list[int] = []  # stays empty in a process that has no rows
 
@@ -56,7 +56,7 @@ def standing(survey: Survey, template: Template) -> Frame:
 
 
 def followed(survey: Survey, template: Template, marks: Tensor) -> Frame:
-    """From the marks of all rows, so that the path is the same however they were shared out."""
+    """Join the best fits of all rows into a path, which is thus the same however many processes found them."""
     table = survey.data.timetable
     shift = across_gaps(template.follow(marks[table.row_index]), table, template.wavevectors())[0]
     if len(template.branches()) > 1 and len(shift) > 1:

@@ -24,7 +24,7 @@ _CONSERVED = 0.01  # a spatial mean that changes by less than this, against the 
 
 
 def checked_offsets(offset: Array, data: Snapshots) -> Tensor:
-    """(channel,), in the fields' units."""
+    """Return the given offsets as one per channel, in the fields' units."""
     count, is_complex = len(data.field_names), data.store.is_complex
     values = as_tensor(offset, "offset", data.grid.device, allow_complex=is_complex)
     if len(values) in (1, count):

@@ -14,7 +14,7 @@ _DEPENDENT = 1e-6  # of a slope's energy: with less of its own, a symmetry does 
 
 
 def profile_template(layout: Layout, names: Names, profile: Tensor) -> ProfileTemplate:
-    """Along an open axis it matches slopes, which unlike a front itself fade to zero at both ends."""
+    """Make a template of a field. Along an open axis it matches slopes, which unlike a front fade at both ends."""
     for symmetry in symmetries_of(layout.grid, names):
         if isinstance(symmetry, Shift) and symmetry.is_open:
             profile = _bends(symmetry, profile)
@@ -22,12 +22,12 @@ def profile_template(layout: Layout, names: Names, profile: Tensor) -> ProfileTe
 
 
 def typical_template(layout: Layout, names: Names, sample: Tensor) -> ProfileTemplate:
-    """From the mean of some snapshots, once they are aligned with the middle one."""
+    """Make a template of the mean of some snapshots, once they are aligned with the middle one."""
     return profile_template(layout, names, aligned_sample(layout, names, sample)[0].mean(0))
 
 
 def aligned_sample(layout: Layout, names: Names, sample: Tensor) -> tuple[Tensor, Tensor]:
-    """Some snapshots, each aligned on its own with the middle one, and their shifts."""
+    """Return the snapshots, each aligned on its own with the middle one, and their shifts."""
     if not names:
         return sample, sample.new_zeros(len(sample), 0)
     template = profile_template(layout, names, sample[len(sample) // 2])
@@ -36,12 +36,12 @@ def aligned_sample(layout: Layout, names: Names, sample: Tensor) -> tuple[Tensor
 
 
 def variance(layout: Layout, fields: Tensor) -> float:
-    """Their mean squared distance from their mean."""
+    """Return the fields' mean squared distance from their mean."""
     return float(layout.energy(fields - fields.mean(0)).mean())
 
 
 def independent(layout: Layout, names: Names, sample: Tensor) -> Names:
-    """Those that change the fields, each in a way of its own. A plane wave's phase, for one, is only its shift."""
+    """Return the symmetries that each change the fields in a way of their own, unlike a plane wave's phase."""
     kept: dict[str, Tensor] = {}
     size, root = layout.energy(sample).sum(), layout.grid.weights.sqrt()
     for symmetry in symmetries_of(layout.grid, names):
@@ -54,7 +54,7 @@ def independent(layout: Layout, names: Names, sample: Tensor) -> Names:
 
 
 def _bends(shift: Shift, profile: Tensor) -> Tensor:
-    """Minus the second derivative, blurred over the wave's own width, which leaves no noise in it."""
+    """Return minus the second derivative, blurred over the wave's own width, which leaves no noise in it."""
     places = shift.places()
     spectrum = torch.fft.rfft(torch.diff(even := shift.evened(profile).movedim(shift.dim, -1), append=even[..., -1:]))
     k = torch.arange(spectrum.shape[-1], device=places.device).to(places.dtype) * (2 * math.pi / shift.cycle)

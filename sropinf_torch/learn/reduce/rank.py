@@ -47,7 +47,7 @@ def modes_for(rank: int | float, samples: Samples, amplitudes: Tensor) -> int:
 
 
 def fixed_basis(data: Snapshots, rank: Any, template: Any, scales: Array, symmetries: Any = None) -> Samples:
-    """Steps 1 and 2 of both algorithms, with nothing to search."""
+    """Align the data and find its modes, with nothing to search. These are steps 1 and 2 of both algorithms."""
     if (count := checked(FitOptions, {"rank": rank}).rank) == "auto":
         raise InputError("the rank must be a number of modes or a share of the energy here; only fit can choose it")
     survey = survey_of(Reader(data))

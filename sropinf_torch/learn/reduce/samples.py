@@ -36,7 +36,7 @@ class Samples:
         return cls(aligned, modes, modes @ slopes, a, outside, tangent, a[:0], 0.0)
 
     def truncated(self, rank: int, rows: Tensor | slice = slice(None)) -> "Samples":
-        """With the leading modes only. `rows` are the snapshots that the basis is to remember as its training."""
+        """Keep only the leading modes. `rows` are the snapshots that the basis is to remember as its training."""
         a, outside = self.a[:, :rank], self.outside + self.a[:, rank:].square().sum(1)
         seen = a[rows]
         picks = torch.linspace(0, len(seen) - 1, min(len(seen), _LANDMARKS), device=a.device).long()
@@ -63,7 +63,7 @@ class Samples:
 
     @cached_property
     def amplitude(self) -> float:
-        """As in `Basis`."""
+        """The RMS size of the training states."""
         return float(self.landmarks.square().sum(1).mean().sqrt())
 
     @property
@@ -108,7 +108,7 @@ def pod(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> tupl
 
 
 def in_basis(aligned: Aligned, basis: Basis) -> Samples:
-    """In a model's own modes, which `align` was told to hold."""
+    """Express the data in a model's own modes, which `align` must have been given."""
     samples = Samples.of(aligned, aligned.span.project(basis.modes))
     return replace(samples, transport=basis.transport, landmarks=basis.landmarks, residual=basis.residual)
 

@@ -41,7 +41,7 @@ class Survey:
         return bool((self.level.square() > (self.variances + (self.levels - self.level).square()).mean(0)).any())
 
     def layout(self, scales: Array, offsets: Tensor | None = None) -> Layout:
-        """As `Layout.of`, without reading the data again."""
+        """Return what `Layout.of` would, without reading the data again."""
         if scales is None and (count := len(self.data.field_names)) > 1:
             squares = self.variances + (self.levels if offsets is None else self.levels - offsets).square()
             rms = squares.mean(0).reshape(-1, count).sum(0).sqrt()
@@ -60,7 +60,7 @@ class Survey:
         return self.precision * float(self.energy(layout, centred=False).mean().sqrt())
 
     def part(self, keep: Tensor) -> "Survey":
-        """Of the snapshots that `keep` (trajectory, time) marks. The mean stays that of all."""
+        """Return the survey of the snapshots that `keep` (trajectory, time) marks. The mean stays that of all."""
         runs, rows = keep.any(1).nonzero()[:, 0], keep[self.data.timetable.valid]
         reader = replace(self.reader, data=picked(self.data, runs.tolist(), keep[runs]))
         return replace(self, reader=reader, levels=self.levels[rows], variances=self.variances[rows])
@@ -70,7 +70,7 @@ class Survey:
         return self.part(table.valid & torch.isin(table.row_index, torch.as_tensor(rows, device=table.t.device)))
 
     def sample(self, values: int = 2**24) -> "Survey":
-        """Of evenly spread snapshots, with about that many values at most."""
+        """Return the survey of evenly spread snapshots, with about that many values at most."""
         values = max(values, _FEWEST_ROWS * math.prod(self.data.store.shape))
         return self.at(sample_rows(self.data, SAMPLE_ROWS, values).tolist())
 
@@ -82,7 +82,7 @@ def checked_data(data: Any, name: str = "data") -> Snapshots:
 
 
 def survey_of(reader: Reader, without_flat: bool = False) -> Survey:
-    """Without blank snapshots. Where an offset is removed, any flat one is as blank as zeros are."""
+    """Measure the data, leaving out snapshots of zeros, and with `without_flat` any that are uniform in space."""
     whole, data = measured(reader), reader.data
     valid, rows = data.timetable.valid, data.timetable.row_index
     keep = valid & (whole.variances > 0).any(1)[rows]
@@ -96,7 +96,7 @@ def survey_of(reader: Reader, without_flat: bool = False) -> Survey:
 
 
 def measured(reader: Reader) -> Survey:
-    """Of every snapshot."""
+    """Measure every snapshot, in one pass."""
     plain, weights = _plain(reader.data), reader.data.grid.weights.flatten()
     inside = int(weights.argmax())
     sums: list[Tensor] = []  # this process's first snapshot, and the sum of the differences from it

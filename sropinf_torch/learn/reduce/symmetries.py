@@ -20,18 +20,18 @@ _STILL, _WOBBLE, _MOVING = 0.003, 0.1, 0.5  # standard deviations of an angle, i
 
 
 def few_snapshots(data: Snapshots, layout: Layout) -> Tensor:
-    """The centred channels of a few snapshots. Every process reads the same."""
+    """Return the centred channels of a few snapshots. Every process reads the same."""
     return layout.centre(read_rows(data, _rows(data)))
 
 
 def _rows(data: Snapshots) -> np.ndarray:
-    """Spread unevenly, since even steps may match a period and so hide the motion."""
+    """Return rows that are spread unevenly, since even steps may match a period and so hide the motion."""
     rows = sample_rows(data, _ROWS, _VALUES)
     return rows + (np.arange(len(rows)) ** 2 * 0.618034 % 1 * np.diff(rows, append=sum(data.counts))).astype(int)
 
 
 def symmetry_sets(data: Snapshots, template: Any, symmetries: Any) -> list[Names]:
-    """What the arguments of `fit` leave to choose from, likeliest first. None stands for the periodic axes."""
+    """Return the sets of symmetries that `fit` may choose from, likeliest first. None means the periodic axes."""
     layout, periodic = Layout.of(data, [1.0] * len(data.field_names)), periodic_names(data.grid)
     is_auto = isinstance(symmetries, str) and symmetries == "auto"
     if not (is_auto or symmetries is None):

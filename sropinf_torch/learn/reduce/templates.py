@@ -26,7 +26,7 @@ _FAINT = 1e-4  # a harmonic this weak, against the field's variation, has no usa
 
 
 def candidate_frames(survey: Survey, layout: Layout, setting: Any, sets: list[Names] | None = None) -> list[Frame]:
-    """The frame that `setting` names, under the first of the sets of symmetries. By default, the periodic axes.
+    """Return the frame that `setting` names, under the first set of symmetries, by default the periodic axes.
 
     For "auto", the candidates under each set: likeliest first, and no shift last.
     """

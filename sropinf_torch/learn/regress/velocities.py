@@ -27,7 +27,7 @@ class Velocities:
 
     @classmethod
     def of(cls, samples: Samples, smoothing: bool, keep: Tensor | None = None) -> "Velocities":
-        """From the snapshots that `keep` (trajectory, time) marks. No others affect the estimates."""
+        """Take or estimate the velocities of the snapshots that `keep` (trajectory, time) marks, from those alone."""
         data = samples.data
         keep = data.timetable.valid if keep is None else keep
         rows = keep[data.timetable.valid]

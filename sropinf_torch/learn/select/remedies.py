@@ -19,7 +19,7 @@ _DOUBTFUL = 0.01  # Estimated derivatives that are less certain than this may be
 
 
 def another_template(search: Search) -> Iterator[Candidate]:
-    return (candidate for candidate in search.candidates.frames if candidate.template.shifts)
+    return (candidate for candidate in search.candidates.frames[1:] if candidate.template.shifts)
 
 
 def profile(search: Search) -> Iterator[Candidate]:
@@ -44,7 +44,7 @@ def open_axis(search: Search) -> Iterator[Candidate]:
 
 
 def no_shift(search: Search) -> Iterator[Candidate]:
-    return (candidate for candidate in search.candidates.frames if not candidate.template.shifts)
+    return (candidate for candidate in search.candidates.frames[1:] if not candidate.template.shifts)
 
 
 def smoothing(search: Search) -> Iterator[Candidate]:

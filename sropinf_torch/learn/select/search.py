@@ -55,7 +55,8 @@ def by_preference(trials: list[Trial], handicap: float = 0.0) -> list[Trial]:
     tied = [trial for trial in trials if errors[trial] <= limit]
 
     def size(trial: Trial) -> tuple[int, ...]:
-        return trial.candidate.departures, trial.rank, trial.candidate.template.shifts
+        shifts = trial.candidate.template.shifts
+        return trial.candidate.departures + bool(handicap and not shifts), trial.rank, shifts
 
     def preference(trial: Trial) -> tuple[int, ...]:
         least = min(errors[other] for other in tied if size(other) == size(trial))
