@@ -16,12 +16,13 @@ from toys import TAU, Counted, bump, close, points, times
 
 import sropinf_torch as sr
 from sropinf_torch import evaluate, train
-from sropinf_torch.experiment.config.schema import Model
 from sropinf_torch.experiment.ensemble.outcomes import Outcomes
 from sropinf_torch.experiment.ensemble.report import Report
-from sropinf_torch.experiment.run.baselines import fit_model
 from sropinf_torch.experiment.run.team import Processes, processes
 from sropinf_torch.experiment.show.results import Results
+from sropinf_torch.learn.fit import fit_with
+from sropinf_torch.learn.fit_options import FitOptions
+from sropinf_torch.learn.reduce.team import Reader
 from sropinf_torch.space.snapshots import stored
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and names the loopback interface")
@@ -146,7 +147,7 @@ def test_a_shared_search_chooses_the_model_of_one_process(files, tmp_path, monke
 
 def fit_lazily(store, data, **settings):
     with processes("cpu") as team:
-        return fit_model(Model(**settings), stored(store, [data.t], data.grid), team, lambda *_: None, False)
+        return fit_with(Reader(stored(store, [data.t], data.grid), team), FitOptions(**settings, equation=False), None)
 
 
 def fading_pair():
