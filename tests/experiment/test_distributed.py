@@ -17,7 +17,7 @@ from toys import TAU, Counted, bump, close, points, times
 import sropinf_torch as sr
 from sropinf_torch import evaluate, train
 from sropinf_torch.experiment.ensemble.outcomes import Outcomes
-from sropinf_torch.experiment.ensemble.report import Report
+from sropinf_torch.experiment.ensemble.report import EnsembleReport
 from sropinf_torch.experiment.run.team import Processes, processes
 from sropinf_torch.experiment.show.results import Results
 from sropinf_torch.learn.fit import fit_with
@@ -43,7 +43,7 @@ def files(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def _scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(Report, "_figures", lambda *_: ())
+    monkeypatch.setattr(EnsembleReport, "_figures", lambda *_: ())
     monkeypatch.setattr(Results, "_figures", lambda *_: ())
 
 
