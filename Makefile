@@ -1,8 +1,10 @@
 PYTHON ?= python3
 CONFIG ?= configs/multi.yaml
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
+TESTS ?= tests
 
-.PHONY: install run test test-all lint bench corpus
+.PHONY: install run test test-all test-lowest lint bench corpus
 
 install: .venv/installed
 
@@ -24,6 +26,18 @@ test: install
 
 test-all: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+# Each lower bound in pyproject.toml becomes a pin. PyTorch alone stays at its tested version, since on Linux
+# an older one is a CUDA build of several GB.
+$(LOWEST)/installed: pyproject.toml
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[A-Za-z0-9_.-]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -vE '^(torch|hatchling)==' > $(LOWEST)/pins.txt
+	grep '^torch==' constraints.txt >> $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/pins.txt -e ".[dev]"
+	touch $@
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -m "not slow" $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .
