@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from .errors import InputError
 
 MAX_VALUES = 2**27  # 1 GiB of float64; fitting holds several copies
+MAX_SNAPSHOT_VALUES = MAX_VALUES // 2  # the grid is judged on at least two
 LAZY_VALUES = 2**25  # past this, the commands leave snapshots in their files
 MAX_RESULT_VALUES = 2**29
 MAX_RANK = 100

@@ -20,6 +20,7 @@ from .read_options import option
 from .strides import Index
 
 NUMERIC = "biufc"
+MAX_TEXTS = 2**20  # an array with more texts or characters is no list of names or dates
 _NUMBERED = re.compile(r"\d+(?:\.\d+)?$")
 
 
@@ -33,6 +34,9 @@ class Variable:
     dims: tuple[str, ...] = ()  # where the format names axes; "" for an unnamed one
     role: str | None = None  # the axis that the file says these are the coordinates of
     grain: tuple[int, ...] | None = None  # the block that is read along with any one value; None if all of them are
+    scales: tuple[str, ...] = ()  # the variables that the file attaches to the axes as coordinates; "" for none
+    period: float | bool | None = None  # of coordinates, where the file says: the period, or just whether there is one
+    caveat: str = ""  # why some of its values may not be true ones
 
     @classmethod
     def of(cls, name: str, values: np.ndarray, dims: tuple[str, ...] = (), role: str | None = None) -> "Variable":
@@ -90,6 +94,7 @@ class Contents:
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)  # of each snapshot, in a series
+    aliases: set[str] = field(default_factory=set)  # the names that are only links to other variables
 
     def add(self, variable: Variable) -> None:
         if variable.size:
@@ -204,6 +209,12 @@ def _shared_groups(first: Variable, second: Variable) -> int:
 def _answers_to(variable: Variable, name: str, fold: Callable[[str], str]) -> bool:
     paths = (variable.name, variable.family, variable.leaf)
     return any(fold(f"/{path}").endswith(fold(f"/{name}")) for path in paths)
+
+
+def unwritten_chunks(stored: int, shape: Sequence[int], chunks: Sequence[int], fill: object) -> str:
+    """Return the caveat for an array of which only `stored` chunks are in the file."""
+    count = math.prod(-(-size // step) for size, step in zip(shape, chunks, strict=True))
+    return f"{count - stored} of its {count} chunks are not in the file, and read as {fill}" if stored < count else ""
 
 
 def as_text(value: object) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..limits import check_size
+from ..limits import MAX_SNAPSHOT_VALUES, check_size
 from ..space.clock import Clock
 from ..space.grid import Grid
 from ..space.layout import Layout
@@ -98,6 +98,7 @@ def _all_times(sources: Sequence[Source], clock: Clock | None) -> tuple[list[Tim
                     f"the fields are {listing(source.names)}, but {first.path} has {listing(first.names)}; "
                     f"set {option('field')} to those they share"
                 )
+            check_size(source.shape[2:], "one snapshot", f"take a part with {option('x_range')}", MAX_SNAPSHOT_VALUES)
             found.append(find_times(source, clock))
             members, longest = members + len(source), max(longest, *map(len, found[-1].picks))
     shape = (members, longest, *first.shape[2:])

@@ -1,10 +1,12 @@
 """What people call their axes and variables. Names are matched in any case, the earlier ones first."""
 
+import re
+
 SPACE = ("x", "y", "z")
 ROLES = ("trajectory", "t", "field", *SPACE)
 
 _COORDINATE_FORMS = ("{}", "{0}{0}", "{}s", "{}_grid", "{}grid", "grid_{}", "{}_star", "{}vec", "{}_vec")
-_COORDINATE_ENDINGS = ("span", "_span", "data", "_data", "vals", "_vals", "_values", "_coord", "-coordinate")
+_COORDINATE_ENDINGS = ("span", "_span", "data", "_data", "vals", "_vals", "_values", "_coord", "-coordinate", "_array")
 
 
 def _spellings(letter: str, *words: str) -> tuple[str, ...]:
@@ -24,6 +26,13 @@ AXIS_NAMES = {
     "z": _spellings("z"),
 }
 
+# Dimensions that are space, but none of x, y and z. They follow those, in this order.
+OTHER_SPACE = ("phi", "theta", "r", "radius", "depth", "height", "altitude", "level", "lev")
+# Dimensions that only number the points of a list.
+POINT_DIMS = ("point", "points", "node", "nodes", "cell", "cells")
+# Staggered grids add a point's place in the cell to an axis's letter, as in xC, yF, x_caa and z_t.
+_STAGGERED = re.compile(r"([xyz\u03bb\u03c6])(?:[cfghqtuvw]|_[a-z]{1,3})")
+
 # What a forecast file holds beside its field.
 RESULT_NAMES = (
     *("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "shift_phase"),
@@ -39,6 +48,13 @@ def role_named(name: str) -> str | None:
     """Return the axis that a name stands for, if it is a usual one."""
     name = name.strip().lower()
     return next((role for role, names in AXIS_NAMES.items() if name in names), None)
+
+
+def dimension_role(name: str) -> str | None:
+    """Return the axis that a dimension's name stands for. It may also be a count, as nx is, or a staggered axis."""
+    staggered = _STAGGERED.fullmatch(name.lower())
+    letter = staggered and {"\u03bb": "x", "\u03c6": "y"}.get(staggered[1], staggered[1])
+    return role_named(name) or role_named(name.removeprefix("n")) or letter or None
 
 
 def derivative_names(field: str) -> tuple[str, ...]:

@@ -8,12 +8,12 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..space.layout import Layout
 from .formats.detect import SUFFIXES, name_of, read_contents
 from .formats.xarray_objects import is_labelled
 from .formats.zarr import is_zarr
-from .messages import FilePath, listing, naming
+from .messages import FilePath, about, listing, naming
 from .read_options import ReadOptions, option
 from .series import NUMBER, FileSeries, numbers_in, read_series, time_of
 from .source import Source, sources_in
@@ -30,6 +30,10 @@ def open_files(paths: Any, options: ReadOptions, layout: Layout | None = None) -
                 files.append(sources_in(name, read_series(origin, stacked), stacked, layout))
             else:
                 files.append(sources_in(name, read_contents(origin, options), options, layout))
+    for source in (source for sources in files for source in sources):
+        for variable in (variable for variable in (*source.fields, *source.derivatives) if variable.caveat):
+            text = f"{variable.name}: {variable.caveat}. Unless that is their true value, write the file again."
+            warn("unwritten_values", *about(source.path, [text]))
     return files
 
 

@@ -12,7 +12,7 @@ from ..limits import check_size
 from ..space.layout import Layout
 from .contents import Contents, Variable
 from .guessing.axes import Axes, AxisEvidence, find_axes, spelled
-from .guessing.coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates
+from .guessing.coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates, only_numbers
 from .guessing.fields import find_derivatives, find_fields
 from .guessing.flattened import unflattened
 from .messages import FilePath, listing, sized
@@ -199,9 +199,9 @@ def _on_axes(evidence: AxisEvidence, axes: Axes) -> dict[str, Coordinate]:
         size = field.shape[axes[role]]
         if not getattr(options, role):
             if own := dimension_variable(evidence.contents, field, axes[role]):
-                # Times beside a dimension that only numbers the steps are the better choice.
-                timed = role == "t" and coordinate is not None and coordinate.variable.dims == own.dims
-                if not timed or own.role or role_named(own.leaf):
+                # Coordinates beside a dimension that only numbers the steps or points are the better choice.
+                is_beside = coordinate is not None and coordinate.variable.dims == own.dims
+                if not is_beside or own.role or (role_named(own.leaf) if role == "t" else not only_numbers(own)):
                     coordinate = as_coordinate(own, role)
             elif size == 1 and (single := [v for v in evidence.contents.near(field, [role]) if v.size == 1]):
                 coordinate = as_coordinate(single[0], role)

@@ -36,6 +36,11 @@ _SHORT = {
 _CALENDARS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap"}
 _USUAL = ("standard", "proleptic_gregorian")  # the same from 1582 on
 _TEXT = re.compile(r"(\w+)(?:\s+since\s+(.+?))?(?: in the (\w+) calendar)?", re.IGNORECASE)
+_ORIGIN = re.compile(  # a day, a time of day, and a zone
+    r"([+-]?\d+-\d\d?-\d\d?)(?:[T_\s]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+    r"\s*(?:Z|UTC|GMT)?(?:\s*([+-]|(?<=\s))(\d\d?)(?::?(\d\d))?)?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -194,15 +199,32 @@ def _moment(item: Any, calendar: str) -> Any:
 
 
 def _date(text: str | None, calendar: str) -> Any:
-    """Read a CF origin as a date of cftime, or return None."""
-    if text is None:
+    """Read a CF origin as a date of cftime in UTC, or return None.
+
+    cftime would drop in silence a time of day or a zone that is not in its one form, so it gets the day alone.
+    """
+    if text is None or (match := _ORIGIN.fullmatch(text) or _ORIGIN.fullmatch(_as_xarray_reads(text))) is None:
         return None
-    text = re.sub(r"(?<=\d[T ])(\d\d?)$", r"\1:00", text)  # cftime would read a bare hour as midnight
+    hour, minute, second, zone_hour, zone_minute = (float(part or 0) for part in match.group(2, 3, 4, 6, 7))
+    zone = timedelta(hours=zone_hour, minutes=zone_minute) * (-1 if match[5] == "-" else 1)
     try:
         with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
-            return cftime.num2date(0, f"days since {text}", calendar)
+            day = cftime.num2date(0, f"days since {match[1]}", calendar)
+            return day + (timedelta(hours=hour, minutes=minute, seconds=second) - zone)
     except (ValueError, TypeError, OverflowError):
         return None
+
+
+def _as_xarray_reads(origin: str) -> str:
+    """Return an unusual origin, such as 20200101T06 or 2020-01, in ISO's full form; or "" if it is no date."""
+    import xarray
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            date = xarray.decode_cf(xarray.Dataset({"t": ((), 0, {"units": f"days since {origin}"})}))["t"].values
+    except (ValueError, TypeError, OverflowError):
+        return ""
+    return str(date) if date.dtype.kind == "M" else ""
 
 
 def _written(moment: Any) -> str:

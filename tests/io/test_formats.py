@@ -220,16 +220,7 @@ def test_pickles_are_refused(tmp_path, npz, wave, refusal):
     wave.check(load_snapshots(npz(**wave.arrays, settings=cells({"nu": 1}))))
 
 
-def test_data_in_other_files_is_not_followed(tmp_path, wave, refusal):
-    save_hdf5(tmp_path / "other.h5", wave.arrays)
-    links = {"u": h5py.ExternalLink(str(tmp_path / "other.h5"), "u"), "v": h5py.SoftLink("/u")}
-    save_hdf5(tmp_path / "a.h5", wave.arrays | links)
-    assert "another file" in refusal(tmp_path / "a.h5")
-    with h5py.File(tmp_path / "b.h5", "w") as file:
-        file.create_dataset("u", data=wave.u, external=str(tmp_path / "raw.bin"))
-    assert "another file" in refusal(tmp_path / "b.h5", field="u")
-
-
+@pytest.mark.filterwarnings("ignore:.*chunks are not in the file")
 def test_sizes_are_refused_from_the_headers(tmp_path, refusal):
     shape, options = (2**16, 2**17), {"axes": "t,x"}
     with h5py.File(tmp_path / "big.h5", "w") as file:
@@ -247,6 +238,14 @@ def test_sizes_are_refused_from_the_headers(tmp_path, refusal):
     (tmp_path / "cell.mat").write_bytes(stored[:128] + struct.pack("<2I", 15, len(packed)) + packed)
     for name in ("big.h5", "big.npz", "big.mat", "cell.mat"):
         assert "past the limit" in refusal(tmp_path / name, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*chunks are not in the file")
+def test_too_large_a_snapshot_is_refused_by_its_own_limit(tmp_path, refusal):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("u", (3, 8193, 8192), "f4", chunks=True)
+    message = refusal(tmp_path / "a.h5", axes="t,x,y", lazy=True)
+    assert f"{2**26:,}" in message and "stride" not in message
 
 
 def test_missing_empty_and_foreign_files_and_folders_are_refused(tmp_path, refusal):

@@ -100,6 +100,7 @@ def test_an_ensemble_is_read_in_parts_across_groups(tmp_path, wave):
     assert ensemble.read(3, 99).parameters.tolist() == [[1], [2], [2]]
 
 
+@pytest.mark.filterwarnings("ignore:.*chunks are not in the file")
 def test_an_ensemble_past_the_size_limit_is_streamed(tmp_path, wave):
     t = np.arange(2**11) * 0.01
     with h5py.File(tmp_path / "big.h5", "w") as file:

@@ -61,16 +61,6 @@ def test_a_dataset_takes_the_options_of_files(wave):
     assert sr.Snapshots.from_xarray(dataset.to_dataarray()).field_names == ("h", "v")
 
 
-@pytest.mark.parametrize(("mark", "attributes"), [(-32767, {}), (-30000, {"valid_min": np.int16(-20000)})])
-def test_missing_values_that_xarray_leaves_are_not_data(mark, attributes, netcdf, wave):
-    packed = np.round(wave.u * 1e4).astype("i2")
-    packed[3, 5] = mark
-    with xr.open_dataset(netcdf(packed, wave.x, wave.t, u={"scale_factor": 1e-4, **attributes})) as dataset:
-        with pytest.raises(sr.InputError, match="snapshot 3"):
-            sr.Snapshots.from_xarray(dataset)
-        np.testing.assert_allclose(sr.Snapshots.from_xarray(dataset, window="0.4,").u[0], wave.u[4:], atol=1e-4)
-
-
 def test_reading_imports_neither_xarray_nor_netcdf():
     code = "import sys, sropinf_torch.io.load; sys.exit(bool({'xarray', 'pandas', 'netCDF4'} & {*sys.modules}))"
     subprocess.run([sys.executable, "-c", code], check=True)

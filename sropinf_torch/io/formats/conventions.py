@@ -1,5 +1,6 @@
-"""The CF attributes by which NetCDF files, and many HDF5 ones, pack values and mark axes."""
+"""The CF attributes by which NetCDF files, and many HDF5 and Zarr ones, pack values and mark axes."""
 
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,79 +11,94 @@ from ..contents import as_text
 
 _PACKING = ("scale_factor", "add_offset")
 _MARKS = ("_FillValue", "missing_value")
-_LIMITS = ("valid_range", "valid_min", "valid_max")
-_BELOW_DEFAULT_FILL = 9e36  # of floats
-_BLOCK = 2**20
-LEAST_MARK = 999  # a format's own fill value stands where nothing was written; a smaller one, such as 0, is data
+LIMITS = ("valid_range", "valid_min", "valid_max")
+_DEFAULT_FILL = 9.969209968386869e36  # NetCDF's for floats, which is no data in any format
+_LEAST_FILL = 999  # a format's own fill value is taken for data if it is smaller, as 0 is
 
 
-def decode(raw: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
-    """Unpack values and make missing ones NaN. Integers have a default fill if packed or from `netcdf`.
+def decode(raw: np.ndarray, attributes: Mapping[str, Any], fill: Any = None) -> np.ndarray:
+    """Unpack stored values as xarray does, and make the missing ones NaN.
 
-    netCDF4 decodes them, on a copy in memory: given the file itself, it would follow links out of it.
+    xarray overlooks two marks, which would then pass for data: a valid range, and `fill`, the value that the
+    format itself leaves where nothing was written.
     """
     if raw.dtype.kind not in "iuf" or not raw.size:
         return raw
-    dtype = np.dtype("f4" if raw.dtype == "f2" else raw.dtype.str[1:])
-    rules = _rules(attributes, dtype)
-    if _is_plain(raw, rules) if dtype.kind == "f" else not (rules or netcdf):
-        return raw
-    import netCDF4
-
-    stored, values = (
-        raw.ravel(),
-        np.empty(raw.size, dtype if dtype.kind == "f" and not rules.keys() & _PACKING else float),
-    )
-    with netCDF4.Dataset("decoding", "w", format="NETCDF3_64BIT_DATA", memory=0) as scratch:
-        scratch.set_fill_off()
-        scratch.createDimension("block", min(raw.size, _BLOCK))
-        variable = scratch.createVariable("values", dtype, ("block",), fill_value=rules.pop("_FillValue", None))
-        variable.setncatts(rules)
-        for first in range(0, raw.size, _BLOCK):
-            block = stored[first : first + _BLOCK]
-            variable.set_auto_maskandscale(False)
-            variable[: len(block)] = block
-            variable.set_auto_maskandscale(True)
-            values[first : first + _BLOCK] = np.ma.filled(variable[: len(block)].astype(values.dtype), np.nan)
-    return values.reshape(raw.shape)
+    numbers = _numbers(attributes, (*_PACKING, *_MARKS, *LIMITS))
+    rules: dict[str, Any] = {key: numbers[key][0] for key in _PACKING if key in numbers}
+    marks = [mark for key in _MARKS for mark in numbers.get(key, ()) if mark == mark]
+    if marks:  # a float64 mark would match no float32 value
+        rules["missing_value"] = np.array(marks, raw.dtype if raw.dtype.kind == "f" else None)
+    if raw.dtype.kind != "f" and (unsigned := _text(attributes, "_Unsigned")):
+        rules["_Unsigned"] = unsigned
+        rules |= {"_FillValue": numbers["_FillValue"][0]} if "_FillValue" in numbers else {}
+    values = _by_xarray(raw, rules) if rules else raw
+    for missing in (
+        _never_written(raw, None if "_FillValue" in numbers else fill),
+        _invalid(raw, values, numbers, rules),
+    ):
+        if missing is not None and missing.any():
+            values = np.where(missing, np.nan, values)
+    return values
 
 
-def _is_plain(raw: np.ndarray, rules: Mapping[str, Any]) -> bool:
-    """Tell whether no rule can touch these floats, which is far quicker to see than to apply the rules."""
-    high = float(np.fmax.reduce(raw, None))
-    if high > _BELOW_DEFAULT_FILL or rules.keys() - {"missing_value"}:
-        return False
-    marks = [mark for mark in rules.get("missing_value", ()) if mark <= high]
-    return not marks or max(marks) < np.fmin.reduce(raw, None)
+def is_mark(fill: Any) -> bool:
+    """Tell whether a format's own fill value can be told from data."""
+    return fill is not None and not abs(fill.item() if hasattr(fill, "item") else fill) < _LEAST_FILL
 
 
-def _rules(attributes: Mapping[str, Any], dtype: np.dtype) -> dict[str, Any]:
-    """Convert the attributes to the types that netCDF4 wants. It would ignore a float64 mark on float32."""
+def _numbers(attributes: Mapping[str, Any], keys: tuple[str, ...]) -> dict[str, np.ndarray]:
     found = {}
-    for key in attributes.keys() & {*_PACKING, *_MARKS, *_LIMITS}:
-        value = np.ravel(attributes[key])
+    for key in attributes.keys() & keys:
         with suppress(ValueError, TypeError):
-            found[key] = value if value.dtype.kind in "iuf" else value.astype(float)
-    found = {key: value for key, value in found.items() if value.size}
-    rules: dict[str, Any] = {key: float(found[key][0]) for key in _PACKING if key in found}
-    unsigned = _text(attributes, "_Unsigned") == "true"
-    for key in found.keys() & _LIMITS:
-        limit = found[key]
-        if dtype.kind != "f" and limit.dtype.kind == "f":  # given for the unpacked values, as reanalyses do
-            limit = np.round((limit - rules.get("add_offset", 0)) / rules.get("scale_factor", 1))
-            if rules.get("scale_factor", 1) < 0:
-                key, limit = {"valid_min": "valid_max", "valid_max": "valid_min"}.get(key, key), limit[::-1]
-        if dtype.kind != "f" and not unsigned:
-            limit = np.clip(limit, np.iinfo(dtype).min, np.iinfo(dtype).max)
-        rules[key] = limit.astype(dtype)
-    marks = {key: found[key] for key in _MARKS if key in found}
-    with np.errstate(invalid="ignore", over="ignore"):
-        fits = [m.astype(dtype)[(m.astype(dtype) == m) | (dtype.kind == "f" or unsigned)] for m in marks.values()]
-    if sum(map(len, fits)):
-        rules["missing_value"] = np.concatenate(fits)
-        if "_FillValue" in marks and dtype.kind != "f":  # which frees the default fill for data
-            rules["_FillValue"] = rules["missing_value"][0]
-    return rules | ({"_Unsigned": "true"} if unsigned else {})
+            if (value := np.ravel(attributes[key])).size:
+                found[key] = value if value.dtype.kind in "iuf" else value.astype(float)
+    return found
+
+
+def _by_xarray(raw: np.ndarray, rules: dict[str, Any]) -> np.ndarray:
+    import xarray
+
+    stored = xarray.Dataset({"values": ("entry", raw.ravel().astype(raw.dtype.newbyteorder("="), copy=False), rules)})
+    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):  # of several marks
+        return xarray.decode_cf(stored)["values"].values.reshape(raw.shape)
+
+
+def _never_written(raw: np.ndarray, fill: Any) -> np.ndarray | None:
+    if raw.dtype.kind == "f" and np.fmax.reduce(raw, None).item() >= _DEFAULT_FILL:
+        return raw == _DEFAULT_FILL
+    if not is_mark(fill) or not (missing := raw == fill).any():
+        return None
+    # Packed data may use its type's whole range, and so reach the fill value. A true fill stands apart from the rest.
+    rest = raw[~missing].astype(float)
+    is_reached = raw.dtype.kind != "f" and rest.size and np.abs(rest - fill).min() < np.ptp(rest) / 2
+    return None if is_reached else missing
+
+
+def _invalid(
+    raw: np.ndarray, values: np.ndarray, numbers: dict[str, np.ndarray], rules: dict[str, Any]
+) -> np.ndarray | None:
+    limits = [numbers[key] for key in LIMITS if key in numbers]
+    # Integer limits on floats are left over from packing that was undone.
+    if not limits or (raw.dtype.kind == "f" and limits[0].dtype.kind != "f"):
+        return None
+    low, high = numbers.get("valid_range", np.array([-np.inf, np.inf]))[[0, -1]]
+    low, high = numbers.get("valid_min", [low])[0], numbers.get("valid_max", [high])[0]
+    if raw.dtype.kind == "f":
+        return (raw < raw.dtype.type(low)) | (raw > raw.dtype.type(high))
+    if limits[0].dtype.kind == "f":  # given for the unpacked values, as reanalyses do
+        slack = abs(rules.get("scale_factor", 1)) / 2
+        return (values < low - slack) | (values > high + slack)
+    if rules.get("_Unsigned") == "true":
+        wrap = 256**raw.itemsize
+        raw, (low, high) = raw.astype(np.int64) % wrap, (int(v) % wrap if np.isfinite(v) else v for v in (low, high))
+    return (raw < low) | (raw > high)
+
+
+def from_characters(characters: np.ndarray) -> list[str]:
+    """Join an array of single characters, which is classic NetCDF's only text, along its last axis."""
+    rows = np.atleast_2d(characters)
+    return [as_text(b"".join(row)).strip() for row in rows.reshape(-1, rows.shape[-1]).tolist()]
 
 
 def marked_role(attributes: Mapping[str, Any]) -> str | None:

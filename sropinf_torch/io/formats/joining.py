@@ -81,5 +81,7 @@ def stacked(name: str, family: list[Variable]) -> Variable:
         return blocks[0][None] if len(blocks) == 1 else np.stack(blocks)
 
     dims = ("t", *(first.dims[axis] if first.dims else "" for axis in long))
+    scales = ("", *(first.scales[axis] for axis in long)) if first.scales else ()
+    caveat = max(variable.caveat for variable in family)
     grain = None if first.grain is None else (1, *(first.grain[axis] for axis in long))
-    return Variable(name, (len(family), *first.extents), fetch, dims, grain=grain)
+    return Variable(name, (len(family), *first.extents), fetch, dims, grain=grain, scales=scales, caveat=caveat)

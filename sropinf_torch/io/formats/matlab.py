@@ -14,9 +14,10 @@ from scipy.io import loadmat, whosmat
 
 from ...errors import InputError
 from ...limits import MAX_VALUES, check_size
-from ..contents import Contents, Variable, as_text
+from ..contents import MAX_TEXTS, Contents, Variable, as_text
 from ..strides import Index
 from . import hdf5
+from .hdf5_links import Links
 
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -26,7 +27,6 @@ _TOO_LARGE = "keep fewer values, or save with -v7.3, which is read in parts"
 _COMPRESSED, _OPAQUE = 15, 17  # MATLAB's codes for a zlib element, and for objects such as tables
 _HEAD_BYTES = 4096
 _MAX_DEPTH = 16
-_MAX_TEXT = 2**20
 
 
 def read_mat4(path: Path) -> Contents:
@@ -105,43 +105,49 @@ def _numbered(name: str, cells: np.ndarray, order: Any = "F") -> Iterator[tuple[
 
 def read_mat73(path: Path) -> Contents:
     contents = Contents()
-    with hdf5.opened(path) as file:
-        for name, item in hdf5.children(contents, file, ""):
+    with Links(path) as links:
+        for name, item in _children(links.file, ""):
             if not name.startswith("#"):
-                _add_item(contents, path, name, item, ())
+                _add_item(contents, links, name, item, ())
     return contents
 
 
-def _add_item(contents: Contents, path: Path, name: str, item: Any, parents: tuple[Any, ...]) -> None:
+def _children(group: h5py.Group, prefix: str) -> Iterator[tuple[str, Any]]:
+    """Yield a group's own members. MATLAB writes no links."""
+    own = (key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink))
+    return ((f"{prefix}/{key}".lstrip("/"), group[key]) for key in own)
+
+
+def _add_item(contents: Contents, links: Links, name: str, item: Any, parents: tuple[Any, ...]) -> None:
     if item.id in parents or len(parents) > _MAX_DEPTH or item.attrs.get("MATLAB_empty", 0):
         return
     kind = as_text(item.attrs.get("MATLAB_class", "double"))
     if "MATLAB_sparse" in item.attrs or kind not in {*_NUMERIC_CLASSES, "cell", "struct", "char"}:
         contents.skipped[name] = _NOT_PLAIN
     elif isinstance(item, h5py.Group) or h5py.check_ref_dtype(item.dtype):
-        for inner, child in _members(contents, name, item):
-            _add_item(contents, path, inner, child, (*parents, item.id))
-    elif hdf5.holds_numbers(contents, name, item):
+        for inner, child in _members(name, item):
+            _add_item(contents, links, inner, child, (*parents, item.id))
+    elif hdf5.holds_numbers(contents, links, name, item):
         if kind != "char":
-            fetch = partial(_fetch_transposed, path, item.name)
+            fetch = partial(_fetch_transposed, Path(item.file.filename), item.name)
             contents.add(Variable(name, item.shape[::-1], fetch, grain=hdf5.grain_of(item)[::-1]))
-        elif item.size <= _MAX_TEXT:
+        elif item.size <= MAX_TEXTS:
             contents.texts[name] = ["".join(map(chr, row)) for row in np.atleast_2d(item[()]).T]
 
 
-def _members(contents: Contents, name: str, item: Any) -> Iterator[tuple[str, Any]]:
+def _members(name: str, item: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(item, h5py.Dataset):
         check_size(item.shape, name, "keep fewer cells")
         yield from ((inner, item.file[cell]) for inner, cell in _numbered(name, item[()], "C") if cell)
         return
-    for inner, child in hdf5.children(contents, item, name):
+    for inner, child in _children(item, name):
         # A struct array keeps each of its fields as references with no class.
         if "MATLAB_class" not in child.attrs and h5py.check_ref_dtype(getattr(child, "dtype", np.dtype(float))):
             key = inner.split("/")[-1]
-            yield from ((f"{record}/{key}", cell) for record, cell in _members(contents, name, child))
+            yield from ((f"{record}/{key}", cell) for record, cell in _members(name, child))
         else:
             yield inner, child
 
 
 def _fetch_transposed(path: Path, address: str, index: Index) -> np.ndarray:
-    return hdf5.fetch(path, address, {}, index[::-1]).T
+    return hdf5.fetch(path, address, {}, None, index[::-1]).T

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ..contents import NUMERIC, Contents, Variable
+from ..contents import MAX_TEXTS, NUMERIC, Contents, Variable
 from ..strides import Index, contiguous_grain, in_slabs
-from .conventions import decode, marked_role
+from .conventions import decode, from_characters, marked_role
 
 _SMALL_BYTES = 2**20
 _READ_AHEAD = 2**13  # netCDF4 reads a header in blocks, which may end past a small file
@@ -28,6 +28,8 @@ def read_netcdf3(path: Path) -> Contents:
                 role, grain = marked_role(attributes), contiguous_grain(stored.shape)
                 contents.add(Variable(name, stored.shape, fetch, stored.dimensions, role, grain))
                 contents.add_attributes(name, attributes)
+            elif 0 < stored.size <= MAX_TEXTS:
+                contents.texts[name] = from_characters(stored[...])
     return contents
 
 
@@ -43,7 +45,9 @@ def _fetch(
             block = np.asarray(file.variables[name][tuple(slice(part.start, part.stop) for part in index) or ...])
         return block[tuple(slice(None, None, part.step) for part in index) or ...]
 
-    return decode(in_slabs(read, shape, dtype, index), attributes, netcdf=True)
+    from netCDF4 import default_fillvals
+
+    return decode(in_slabs(read, shape, dtype, index), attributes, default_fillvals.get(dtype.str[1:]))
 
 
 def _require_whole(path: Path) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from ...space.clock import Clock, is_dated
 from ..contents import NUMERIC, Contents, Variable
 from ..strides import Index, contiguous_grain
-from .conventions import decode, marked_role
+from .conventions import LIMITS, decode, marked_role
 
 
 def is_labelled(value: object) -> bool:
@@ -50,13 +50,9 @@ def _grain(variable: Any) -> tuple[int, ...]:
 
 
 def _fetch(variable: Any, index: Index) -> np.ndarray:
-    """xarray leaves default fills and values outside a valid range as they are, so look for those."""
-    values, encoding = np.array(variable[index].values), variable.encoding
-    packing = {key: encoding[key] for key in ("scale_factor", "add_offset") if key in encoding}
-    if not packing:
-        return decode(values, variable.attrs, netcdf="source" in encoding)
-    packed = np.nan_to_num((values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1))
-    dtype = np.dtype(encoding.get("dtype", float))
-    with np.errstate(invalid="ignore"):
-        stored = packed if dtype.kind == "f" else packed.round().astype(np.int64).astype(dtype)
-    return np.where(np.isnan(decode(stored, {**variable.attrs, **encoding})), np.nan, values)
+    """Take the values as xarray gives them.
+
+    Packing and fill values are still attributes only if xarray was told not to apply them. A valid range always is,
+    and may be in other units than the values by now.
+    """
+    return decode(np.array(variable[index].values), {k: v for k, v in variable.attrs.items() if k not in LIMITS})

@@ -11,16 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ..contents import NUMERIC, Contents, Variable
+from ..contents import MAX_TEXTS, NUMERIC, Contents, Variable, unwritten_chunks
 from ..strides import Index
-from .conventions import LEAST_MARK, decode, marked_role
+from .conventions import decode, is_mark, marked_role
 
 _CODECS = {
     *("bytes", "transpose", "sharding_indexed", "vlen-utf8", "shuffle", "packbits", "astype", "delta", "quantize"),
     *("bitround", "fixedscaleoffset", "blosc", "zstd", "gzip", "zlib", "bz2", "lzma", "lz4", "zfpy", "pcodec"),
     *("crc32", "crc32c", "adler32", "fletcher32"),
 }
-_MAX_TEXTS = 2**20
 
 
 def is_zarr(path: Path) -> bool:
@@ -68,16 +67,20 @@ def _add_array(contents: Contents, name: str, place: Path, header: dict[str, Any
     if isinstance(mark := attributes.get("_FillValue"), str):  # as xarray writes floats
         with suppress(ValueError):
             attributes["_FillValue"] = np.frombuffer(base64.b64decode(mark, validate=True), "<f8")
-    fill: Any = array.fill_value if array.dtype.kind in "iuf" else None
-    if fill and (abs(float(fill)) >= LEAST_MARK or "_ARRAY_DIMENSIONS" in attributes):
+    fill: Any = array.fill_value if array.dtype.kind in "iuf" and header.get("fill_value") is not None else None
+    # In Zarr 2, xarray keeps its mark as the fill value. Coordinates are never missing.
+    if fill is not None and "_ARRAY_DIMENSIONS" in attributes and dims != (place.name,):
         attributes = {"_FillValue": fill} | attributes
     contents.add_attributes(name, attributes)
     if array.dtype.kind in NUMERIC:
-        fetch = partial(_fetch, array, attributes)
-        contents.add(Variable(name, array.shape, fetch, dims, marked_role(attributes), array.chunks))
-    elif array.size <= _MAX_TEXTS:
+        is_marked = is_mark(fill) or fill in np.ravel(attributes.get("_FillValue", ()))
+        stored = sum(not file.startswith(".") and file != "zarr.json" for *_, files in os.walk(place) for file in files)
+        caveat = "" if is_marked else unwritten_chunks(stored, array.shape, array.shards or array.chunks, fill or 0)
+        fetch, role = partial(_fetch, array, attributes, fill), marked_role(attributes)
+        contents.add(Variable(name, array.shape, fetch, dims, role, array.chunks, caveat=caveat))
+    elif array.size <= MAX_TEXTS:
         contents.add_value(name, array[...])
 
 
-def _fetch(array: Any, attributes: dict[str, Any], index: Index) -> np.ndarray:
-    return decode(np.asarray(array[index]), attributes)
+def _fetch(array: Any, attributes: dict[str, Any], fill: Any, index: Index) -> np.ndarray:
+    return decode(np.asarray(array[index]), attributes, fill)

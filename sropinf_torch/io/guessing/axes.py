@@ -10,9 +10,9 @@ from ...errors import InputError
 from ...space.layout import Layout
 from ..contents import Contents, Variable
 from ..messages import listing, sized
-from ..names import ROLES, SPACE, role_named
+from ..names import OTHER_SPACE, ROLES, SPACE, role_named
 from ..read_options import ReadOptions, option
-from .coordinates import Coordinate, dimension_variable, role_of_dimension
+from .coordinates import Coordinate, dimension_variable, only_numbers, role_of_dimension
 from .seam import is_broken
 
 Axes: TypeAlias = dict[str, int]  # from a role to the axis that has it; the other axes are singletons
@@ -83,8 +83,28 @@ def _named_axes(evidence: AxisEvidence) -> Axes:
         found = role_of_dimension(evidence.contents, field, axis)
         if found and found not in axes:
             axes[found] = axis
-    space = [axes.pop(role) for role in SPACE if role in axes]
+    others = _other_space(evidence, axes)
+    space = [axes.pop(role) for role in SPACE if role in axes] + others
     return axes | dict(zip(SPACE, space, strict=False))
+
+
+def _other_space(evidence: AxisEvidence, axes: Axes) -> list[int]:
+    """Find the further axes that are space, in an order that does not depend on the file's.
+
+    They have a name such as r or depth, or else true coordinates and lie on the same side of time as space does.
+    """
+    contents, field, found = evidence.contents, evidence.field, {}
+    unplaced = [c for role, c in evidence.coordinates.items() if role in SPACE and role not in axes]
+    known = [axes[role] for role in SPACE if role in axes]
+    for axis in evidence.free(axes) if field.dims and not unplaced else []:
+        name, own = field.dims[axis], dimension_variable(contents, field, axis)
+        if own is None or role_of_dimension(contents, field, axis):
+            continue
+        if name.lower() in OTHER_SPACE:
+            found[OTHER_SPACE.index(name.lower()), name] = axis
+        elif "t" in axes and (axis > axes["t"]) == (known[0] > axes["t"] if known else True) and not only_numbers(own):
+            found[len(OTHER_SPACE), name] = axis
+    return [found[key] for key in sorted(found)]
 
 
 def _sized_axes(evidence: AxisEvidence, named: Axes) -> list[Axes]:

@@ -1,12 +1,13 @@
 """Finding the variables that hold a field's times and points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Variable
-from ..names import AXIS_NAMES, SPACE, role_named
+from ..names import AXIS_NAMES, SPACE, dimension_role, role_named
 from ..read_options import ReadOptions, option
 from .rounding import is_monotonic
 
@@ -35,13 +36,29 @@ def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) 
         found[role] = coordinate
     taken = {coordinate.variable.name for coordinate in found.values()}
     for role in (role for role in "txyz" if role not in found):
-        variables = contents.near(field, AXIS_NAMES[role]) or _marked_times(contents, field, role)
-        variables = [v for v in variables if v.size > 1 and v.name not in taken]
+        variables = _stated(contents, field, role) + contents.near(field, AXIS_NAMES[role])
+        variables = variables or _marked_times(contents, field, role)
+        variables = [v for v in variables if v.size > 1 and v.name not in taken and v.role in (None, role)]
         variables = [v for v in variables if not _is_auxiliary(v, role, contents, field, found)]
         usable = [c for v in variables if v.leaf not in (options.field or ()) and (c := as_coordinate(v, role))]
         if usable:
             found[role] = next((c for c in usable if c.sizes <= set(field.shape)), usable[0])
     return _renamed(found, contents, field, options)
+
+
+def _stated(contents: Contents, field: Variable, role: str) -> list[Variable]:
+    """Return the vectors that the file itself ties to an axis of the field in this role."""
+    axes = [axis for axis in range(len(field.dims)) if role_of_dimension(contents, field, axis) == role]
+    own = [variable for axis in axes if (variable := dimension_variable(contents, field, axis))]
+    return own + [v for v in contents.variables.values() if v.role == role and _lies_along(v, field, field.dims)]
+
+
+def _lies_along(variable: Variable, field: Variable, dims: Sequence[str]) -> bool:
+    """Tell whether a variable is a vector along one of these dimensions of the field."""
+    if len(variable.dims) != 1 or not all(variable.dims) or variable.dims[0] not in dims or variable is field:
+        return False
+    is_near = variable.numbers == field.numbers[: len(variable.numbers)]
+    return is_near and variable.size == field.shape[field.dims.index(variable.dims[0])]
 
 
 def _marked_times(contents: Contents, field: Variable, role: str) -> list[Variable]:
@@ -56,14 +73,19 @@ def _is_auxiliary(
     variable: Variable, role: str, contents: Contents, field: Variable, found: dict[str, Coordinate]
 ) -> bool:
     """Tell whether a vector only labels a dimension that is another axis, as x(z) does, or one that the field lacks."""
-    if len(variable.dims) != 1 or not all(variable.dims) or not all(field.dims or [""]):
+    if (
+        variable.name in field.scales
+        or len(variable.dims) != 1
+        or not all(variable.dims)
+        or not all(field.dims or [""])
+    ):
         return False
     (dim,) = variable.dims
     if dim not in field.dims:
         rivals = (axis for axis, size in enumerate(field.shape) if size == variable.size)
         return all(dimension_variable(contents, field, axis) for axis in rivals)
     own = dimension_variable(contents, field, field.dims.index(dim))
-    if own is not variable and ((own and own.role) or role_named(dim)) not in (None, role):
+    if own is not variable and ((own and own.role) or dimension_role(dim)) not in (None, role):
         return True
     return any(coordinate.variable.dims == variable.dims for coordinate in found.values())
 
@@ -111,11 +133,30 @@ def _large_mesh(variable: Variable) -> Coordinate | None:
 
 def role_of_dimension(contents: Contents, field: Variable, axis: int) -> str | None:
     variable, name = dimension_variable(contents, field, axis), field.dims[axis]
-    return (variable and variable.role) or role_named(name) or role_named(name.removeprefix("n"))
+    if variable is None:
+        return dimension_role(name)
+    return variable.role or dimension_role(name) or role_named(variable.leaf)
 
 
 def dimension_variable(contents: Contents, field: Variable, axis: int) -> Variable | None:
-    """Return the vector named after one of the field's axes, as NetCDF has them."""
-    name = field.dims[axis] if field.dims else ""
-    near = contents.near(field, [name.lower()]) if name else []
-    return next((v for v in near if v.size == field.shape[axis] and len(v.extents) <= 1), None)
+    """Find the vector that the file gives as the coordinates of one of the field's axes.
+
+    That is its attached scale, or else the variable named as its dimension, or else the one auxiliary coordinate
+    along it. A name in another case counts only for a vector with no dimension of its own.
+    """
+    name, size = field.dims[axis] if field.dims else "", field.shape[axis]
+    if field.scales and (scale := contents.variables.get(field.scales[axis])) and scale.size == size:
+        return scale
+    near = [v for v in contents.near(field, [name.lower()]) if v.size == size and len(v.extents) <= 1] if name else []
+    if named := [v for v in near if v.leaf == name] or [v for v in near if not any(v.dims) or name in v.dims]:
+        return named[0]
+    listed = contents.attribute(field, "coordinates").split() or contents.texts.get("/coordinates", [])
+    along = [v for key in listed for v in contents.near(field, [key.lower()]) if _lies_along(v, field, [name])]
+    along = [v for v in along if v.role or not v.leaf.startswith("weights")]
+    return along[0] if len(along) == 1 and is_monotonic(along[0].read() * 1.0) else None
+
+
+def only_numbers(variable: Variable) -> bool:
+    """Tell whether a vector merely counts, from 0 or from 1."""
+    values = variable.read().ravel()
+    return values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))

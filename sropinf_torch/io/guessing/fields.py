@@ -18,7 +18,7 @@ def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None)
     names = options.field or _model_names(contents, layout)
     if not names:
         return [[variable] for variable in _guess(contents, options, layout)]
-    families = [_one_family(contents.named(name, "field")) for name in names]
+    families = [_one_family(contents.named(name, "field"), contents) for name in names]
     if len({len(family) for family in families}) > 1:
         raise InputError(f"the fields {listing(names)} differ in their number of trajectories; complete them")
     groups = [list(group) for group in zip(*families, strict=True)]
@@ -67,8 +67,8 @@ def _families(variables: Sequence[Variable]) -> dict[str, list[Variable]]:
     return families
 
 
-def _one_family(variables: Sequence[Variable]) -> list[Variable]:
-    families = _families(variables)
+def _one_family(variables: Sequence[Variable], contents: Contents) -> list[Variable]:
+    families = _families([variable for variable in variables if variable.name not in contents.aliases] or variables)
     if len(families) > 1:
         named = {family[0].name if len(family) == 1 else name: family[0] for name, family in families.items()}
         pairs = (f"{a},{b}" for a, b in combinations(named, 2) if _are_alike(named[a], named[b]))
@@ -89,7 +89,7 @@ def _guess(contents: Contents, options: ReadOptions, layout: Layout | None) -> l
     if len(families) > 1:
         fits = {name: _fit(contents, family[0], options, layout) for name, family in families.items()}
         arrays = [variable for variable in arrays if fits[variable.family] == max(fits.values())]
-    return _one_family(arrays)
+    return _one_family(arrays, contents)
 
 
 def _spoken_for(arrays: Sequence[Variable], options: ReadOptions) -> set[str]:
