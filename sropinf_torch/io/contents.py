@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..limits import check_size
 from ..space.clock import Clock, counted
 from .messages import decoding, listing, sized
-from .names import AXIS_NAMES
+from .names import AXIS_NAMES, SPACE
 from .read_options import option
 from .strides import Index
 
@@ -32,7 +32,7 @@ class Variable:
     shape: tuple[int, ...]
     fetch: Callable[[Index], np.ndarray]
     dims: tuple[str, ...] = ()  # where the format names axes; "" for an unnamed one
-    role: str | None = None  # the axis that the file says these are the coordinates of
+    role: str | None = None  # the axis that the file says these are the coordinates of, or "field" for none
     grain: tuple[int, ...] | None = None  # the block that is read along with any one value; None if all of them are
     scales: tuple[str, ...] = ()  # the variables that the file attaches to the axes as coordinates; "" for none
     period: float | bool | None = None  # of coordinates, where the file says: the period, or just whether there is one
@@ -81,6 +81,11 @@ class Variable:
         """The name with * for its group and cell numbers, so that `run1/u` and `run2/u` share it."""
         return "/".join(p if p == self.leaf else _NUMBERED.sub("*", p) for p in self.name.split("/"))
 
+    def renamed(self, leaf: str) -> str:
+        """Return its path with another name in place of its own."""
+        before, _, after = self.name.rpartition(self.leaf)
+        return before + leaf + after
+
     def __str__(self) -> str:
         return f"{self.name} ({sized(self.shape)})"
 
@@ -94,6 +99,7 @@ class Contents:
     skipped: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     files: list[str] = field(default_factory=list)  # of each snapshot, in a series
+    is_snapshot: bool = False  # whether the format holds one time, whatever the shapes of its arrays
     aliases: set[str] = field(default_factory=set)  # the names that are only links to other variables
 
     def add(self, variable: Variable) -> None:
@@ -153,6 +159,11 @@ class Contents:
         for variable in self.variables.values():
             index[variable.leaf.lower()][variable.numbers].append(variable)
         return index
+
+    @cached_property
+    def marked(self) -> list[Variable]:
+        """The variables that the file declares to be the coordinates of an axis."""
+        return [variable for variable in self.variables.values() if variable.role in ("t", *SPACE)]
 
     @property
     def is_forecast(self) -> bool:

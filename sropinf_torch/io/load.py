@@ -1,7 +1,7 @@
 """Snapshots from users' files."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from ..space.layout import Layout
 from ..space.snapshots import Snapshots
 from .guessing.domain import find_domain, match_domain
 from .guessing.parameters import find_parameters
+from .guessing.stacked import warn_if_stacked
 from .guessing.times import Times, find_times, first_clock
+from .lacks import MissingOption, with_further_lacks
 from .messages import FilePath, about, listing, naming, printable
 from .origins import open_files
 from .read_options import ReadOptions, option, parse_options
@@ -25,15 +27,15 @@ from .values import fixed_mask, is_really_complex, warn_of_repeated_ending, with
 
 
 def load_snapshots(paths: FilePath | Iterable[FilePath], *, quiet: bool = False, **options: Any) -> Snapshots:
-    """Read .npy, .npz, .mat, HDF5, NetCDF, Zarr or delimited text files, and print what was taken from them.
+    """Read .npy, .npz, .mat, HDF5, NetCDF, Zarr, VTK or delimited text files, and print what was taken.
 
     Args:
         paths: one file, or several with one or more trajectories each. An xarray object may stand for a file.
             A folder or a pattern stands for its files; those with one snapshot each make one trajectory.
         quiet: print nothing.
-        options: overrides of what is guessed: field, x, y, z, t, axes, length, dt, dudt, parameters, inputs,
-            weights, endpoint, spline, imaginary, delimiter, decimal, encoding and border; and the part to
-            take: window, stride, x_range, y_range and z_range (see docs/data.md). With lazy=True the
+        options: overrides of what is guessed: field, x, y, z, t, axes, length, dt, stacked, join, dudt, parameters,
+            inputs, weights, endpoint, spline, imaginary, delimiter, decimal, encoding and border; and the part
+            to take: window, stride, x_range, y_range and z_range (see docs/data.md). With lazy=True the
             fields stay in their files, and are read a block at a time.
     """
     data, notes = read_snapshots(paths, parse_options({"lazy": False} | options))
@@ -49,6 +51,14 @@ def read_snapshots(
 
     They are put on `clock` and `grid`, such as those of the training data, or else on the first file's.
     """
+    paths = list(paths) if isinstance(paths, Iterator) else paths
+    try:
+        return _read(paths, options, clock, grid)
+    except MissingOption as error:
+        raise with_further_lacks(error, options, lambda trial: _read(paths, trial, clock, grid)) from None
+
+
+def _read(paths: Any, options: ReadOptions, clock: Clock | None, grid: Grid | None) -> tuple[Snapshots, list[str]]:
     files = open_files(paths, options)
     sources = [source for found in files for source in found]
     first, clock = sources[0], clock or first_clock(sources)
@@ -64,7 +74,8 @@ def read_snapshots(
             found, lost = without_missing(found if lazy else load(found))
             sample = probe(found)
             if grid is None:
-                domain = find_domain(source, _scaled(sample), fixed_mask(sample))
+                domain = find_domain(source, u := _scaled(sample), fixed_mask(sample))
+                warn_if_stacked(source.path, u, options)
             else:
                 domain = match_domain(source, _scaled(sample), grid, owner)
             keeps_imaginary, remarks = _judge_imaginary_part(sample, options)

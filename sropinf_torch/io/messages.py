@@ -34,7 +34,8 @@ def naming(path: FilePath) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(*about(path, [str(error)]), code=error.code) from error.__cause__
+        error.args = tuple(about(path, [str(error)]))
+        raise
 
 
 @contextmanager

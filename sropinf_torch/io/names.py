@@ -3,6 +3,7 @@
 import re
 
 SPACE = ("x", "y", "z")
+COMPONENT = "component"  # the dimension of a vector's entries; a tensor has two
 ROLES = ("trajectory", "t", "field", *SPACE)
 
 _COORDINATE_FORMS = ("{}", "{0}{0}", "{}s", "{}_grid", "{}grid", "grid_{}", "{}_star", "{}vec", "{}_vec")
@@ -35,7 +36,7 @@ _STAGGERED = re.compile(r"([xyz\u03bb\u03c6])(?:[cfghqtuvw]|_[a-z]{1,3})")
 
 # What a forecast file holds beside its field.
 RESULT_NAMES = (
-    *("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "shift_phase"),
+    *("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "shift_phase", "point"),
     *(f"{stem}_{role}" for stem in ("shift", "weights") for role in SPACE),
 )
 

@@ -4,32 +4,38 @@ import glob
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError, warn
 from ..space.layout import Layout
 from .formats.detect import SUFFIXES, name_of, read_contents
+from .formats.vtk import read_collection
 from .formats.xarray_objects import is_labelled
 from .formats.zarr import is_zarr
 from .messages import FilePath, about, listing, naming
+from .parts import one_run
 from .read_options import ReadOptions, option
 from .series import NUMBER, FileSeries, numbers_in, read_series, time_of
 from .source import Source, sources_in
+
+
+class _Together(NamedTuple):
+    """Files with several snapshots each, which were given together and may be the parts of one run."""
+
+    name: str
+    files: Sequence[FilePath]
+    is_list: bool  # named one by one, and not by a folder or a pattern
+    others: Sequence[FilePath] = ()  # in the same folder
 
 
 def open_files(paths: Any, options: ReadOptions, layout: Layout | None = None) -> list[list[Source]]:
     """Return the sources in each file, series or xarray object: one, or one for each numbered group or cell."""
     files = []
     for origin in _find_origins(paths, options, layout):
-        with naming(name := name_of(origin)):
-            if isinstance(origin, FileSeries):
-                axes = options.axes and ("t", *(role for role in options.axes if role != "t"))
-                stacked = options.model_copy(update={"axes": axes})
-                files.append(sources_in(name, read_series(origin, stacked), stacked, layout))
-            else:
-                files.append(sources_in(name, read_contents(origin, options), options, layout))
+        files += _joined(origin, options, layout) if isinstance(origin, _Together) else [_open(origin, options, layout)]
     for source in (source for sources in files for source in sources):
         for variable in (variable for variable in (*source.fields, *source.derivatives) if variable.caveat):
             text = f"{variable.name}: {variable.caveat}. Unless that is their true value, write the file again."
@@ -37,8 +43,55 @@ def open_files(paths: Any, options: ReadOptions, layout: Layout | None = None) -
     return files
 
 
-def _find_origins(paths: Any, options: ReadOptions, layout: Layout | None) -> list[Any]:
-    """Return the files, xarray objects and `FileSeries` that the paths stand for."""
+def _open(origin: Any, options: ReadOptions, layout: Layout | None) -> list[Source]:
+    with naming(name := name_of(origin)):
+        if not isinstance(origin, FileSeries):
+            return sources_in(name, read_contents(origin, options), options, layout)
+        axes = options.axes and ("t", *(role for role in options.axes if role != "t"))
+        options = options.model_copy(update={"axes": axes})
+        return sources_in(name, read_series(origin, options), options, layout)
+
+
+def _joined(group: _Together, options: ReadOptions, layout: Layout | None) -> list[list[Source]]:
+    """Open the files as one run if they are one and the options allow it, or else each by itself."""
+    files = [_open(group.files[0], options, layout)]
+    files += [_open_like(file, files[0][0], layout) for file in group.files[1:]]
+    has_own_numbers = bool(options.parameters) and not isinstance((options.parameters or "")[0], str)
+    notes = files[0][0].contents.notes
+    if len(files) > 1 and (options.join is True or (options.join == "auto" and not has_own_numbers)):
+        try:
+            if any(len(sources) > 1 for sources in files):
+                raise InputError("the files hold several groups each")
+            run = one_run([sources[0] for sources in files])
+        except InputError as error:
+            if options.join is True:
+                raise InputError(f"{error}, so the files are not one run; leave out {option('join')}") from None
+            notes += [f"{error}, so each file is a trajectory of its own"] * (error.code == "gap" and not group.is_list)
+        else:
+            if options.join is True or not group.is_list:
+                run.contents.notes.extend(_unused(group.others))
+                return [[replace(run, path=group.name)]]
+            notes.append(f"the files continue one another; if they are one run, set {option('join')} to true")
+    files += [_open(file, options, layout) for file in group.others]
+    return sorted(files, key=lambda sources: _natural(sources[0].path)) if group.others else files
+
+
+def _open_like(file: FilePath, first: Source, layout: Layout | None) -> list[Source]:
+    """A run's last file may hold a single snapshot, which only the first file shows to be the field."""
+    try:
+        return _open(file, first.options, layout)
+    except InputError as error:
+        if error.code != "no_field":
+            raise
+        return _open(file, first.options.model_copy(update={"field": (first.fields[0].name,)}), layout)
+
+
+def _unused(files: Sequence[FilePath]) -> list[str]:
+    return [f"not used: {listing(Path(file).name for file in files)}"] if files else []
+
+
+def _find_origins(paths: Any, options: ReadOptions, layout: Layout | None, is_list: bool = True) -> list[Any]:
+    """Return the xarray objects, series and groups of files that the paths stand for."""
     several = isinstance(paths, Iterable) and not isinstance(paths, str | bytes) and not is_labelled(paths)
     listed = list(paths) if several else [paths]
     if not listed or not all(isinstance(path, str | os.PathLike) or is_labelled(path) for path in listed):
@@ -48,31 +101,40 @@ def _find_origins(paths: Any, options: ReadOptions, layout: Layout | None) -> li
     origins = []
     for are_files, group in groupby(listed, _is_file):
         if are_files:
-            origins += _gathered(list(group), options, layout)
+            origins += _gathered(list(group), options, layout, is_list)
         else:
             origins += [origin for path in group for origin in _expanded(path, options, layout)]
     return origins
 
 
 def _is_file(path: Any) -> bool:
-    if is_labelled(path):
+    if is_labelled(path) or _is_collection(path):
         return False
     return is_zarr(Path(path)) if os.path.isdir(path) else os.path.lexists(path) or not glob.has_magic(str(path))
+
+
+def _is_collection(path: FilePath) -> bool:
+    return Path(path).suffix.lower() == ".pvd" and not glob.has_magic(str(path))
 
 
 def _expanded(path: Any, options: ReadOptions, layout: Layout | None) -> list[Any]:
     if is_labelled(path):
         return [path]
+    if _is_collection(path):
+        with naming(path):
+            times = read_collection(Path(path))
+        return [FileSeries(str(path), [*times], times=times)]
     if not os.path.isdir(path):
         if not (found := sorted(glob.glob(str(path)), key=_natural)):
             raise InputError(f"{path}: no file matches this pattern; check the path")
-        return _find_origins(found, options, layout)
+        return _find_origins(found, options, layout, is_list=False)
+    if len(collections := list(Path(path).glob("*.pvd"))) == 1:
+        return _expanded(collections[0], options, layout)
     with naming(path):
         files, others = _files_in(Path(path))
-    notes = [f"not used: {listing(file.name for file in others)}"] if others else []
     if len(files) > 1 and _holds_one_snapshot(files[0], options, layout):
-        return [FileSeries(str(path), files, notes)]
-    return sorted(files + others, key=_natural)
+        return [FileSeries(str(path), files, _unused(others))]
+    return [_Together(str(path), files, False, others)]
 
 
 def _natural(path: FilePath) -> tuple[str, list[float]]:
@@ -99,10 +161,10 @@ def _files_in(folder: Path) -> tuple[list[Path], list[Path]]:
     return chosen, sorted(set(files) - set(chosen))
 
 
-def _gathered(files: Sequence[FilePath], options: ReadOptions, layout: Layout | None) -> list[Any]:
+def _gathered(files: Sequence[FilePath], options: ReadOptions, layout: Layout | None, is_list: bool) -> list[Any]:
     """Join files of one snapshot each into a trajectory per folder, or into one if each has its own folder."""
     if len(files) < 2 or not _holds_one_snapshot(files[0], options, layout):
-        return list(files)
+        return [_Together(f"{files[0]} and {len(files) - 1} more", files, is_list)]
     folders = defaultdict(list)
     for file in files:
         folders[Path(file).parent].append(file)
@@ -113,8 +175,8 @@ def _gathered(files: Sequence[FilePath], options: ReadOptions, layout: Layout | 
 def _holds_one_snapshot(file: FilePath, options: ReadOptions, layout: Layout | None) -> bool:
     with naming(file):
         contents = read_contents(file, options)
-        if contents.is_forecast:
-            return False
+        if contents.is_forecast or contents.is_snapshot:
+            return contents.is_snapshot
         has_time = time_of(contents, options) is not None
         try:
             source = sources_in(file, contents, options, layout)[0]
@@ -123,7 +185,7 @@ def _holds_one_snapshot(file: FilePath, options: ReadOptions, layout: Layout | N
             if has_time or rank == 1 or (len(axes) == rank + 1 and axes[0] == "t" and "trajectory" not in axes):
                 return True
             if error.code == "no_coordinates":
-                raise InputError(f"{error}. If each file is one snapshot, leave t out of {option('axes')}") from None
+                error.args = (f"{error}. If each file is one snapshot, leave t out of {option('axes')}",)
             raise
     guessed = "t" not in source.coordinates and not (options.dt or options.axes)
     return source.size("t") == 1 or (has_time and guessed)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
 
-from ..numerals import Number, Positive, to_number
+from ..numerals import Count, Number, Positive, to_number
 from ..schemas import checked
 from .names import ROLES, SPACE, role_named
 
@@ -14,6 +14,7 @@ Names: TypeAlias = tuple[str, ...]
 Range: TypeAlias = tuple[Number | None, Number | None]
 Choice: TypeAlias = Literal["auto"] | bool
 
+PERIOD_OR_NULL = "the period (or null if the axis has ends)"
 DELIMITERS = {"semicolon": ";", "tab": "\t", "bar": "|", "comma": ",", "space": " "}
 
 
@@ -32,6 +33,8 @@ class ReadOptions(BaseModel):
     z: str | None = _option("the variable that holds the coordinates of the third space axis")
     t: str | None = _option("the variable that holds the times")
     axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x, y and z")
+    stacked: Count | Names | None = _option("how many fields lie end to end along x in one array, or their names")
+    join: Choice = _option("whether files whose times continue one another are one run: auto, true or false", "auto")
     # None leaves the choice to the reader, and (None,) makes every axis bounded.
     length: Positive | tuple[Positive | None, ...] | None = _option(
         "the period, as in 22 or 2pi, or null for a bounded axis; in 2-D and 3-D one per axis"
@@ -71,6 +74,17 @@ class ReadOptions(BaseModel):
     @classmethod
     def _names(cls, value: Any) -> Any:
         return () if value is False else _listed(value)
+
+    @field_validator("stacked", mode="before")
+    @classmethod
+    def _stacked(cls, value: Any) -> Any:
+        if value is None or isinstance(value := to_number(value), Real):
+            if value is not None and (isinstance(value, bool) or value < 1 or value % 1):
+                raise ValueError("give the number of fields, or their names")
+            return value
+        if len(set(names := _listed(value))) < len(names) or not all(names):
+            raise ValueError("give each field a name of its own")
+        return names
 
     @field_validator("axes", mode="before")
     @classmethod

@@ -1,10 +1,11 @@
 """Files with one snapshot each, read as one file with a time axis."""
 
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class FileSeries:
     name: str
     files: Sequence[FilePath]
     notes: Sequence[str] = ()
+    times: Mapping[Any, float] = field(default_factory=dict)  # by file, where an index gives them
 
     def __str__(self) -> str:
         return self.name
@@ -47,9 +49,16 @@ def time_of(contents: Contents, options: ReadOptions) -> Variable | None:
 
 def read_series(series: FileSeries, options: ReadOptions) -> Contents:
     """Read the first file's contents, in which the fields, the inputs and the time have an entry for every file."""
+
+    def read(file: FilePath) -> Contents:
+        contents = read_contents(file, options)
+        if file in series.times:
+            contents.add_value("t", series.times[file])
+        return contents
+
     files = sorted(series.files, key=numbers_in)
     with naming(files[0]):
-        first = read_contents(files[0], options)
+        first = read(files[0])
         time = time_of(first, options)
         fixed, moving = _sorted_variables(first, options, time)
         samples = [_sample(variable) for variable in fixed]
@@ -58,7 +67,7 @@ def read_series(series: FileSeries, options: ReadOptions) -> Contents:
     times, clocks = [], []
     for file in files:
         with naming(file):
-            contents = read_contents(file, options)
+            contents = read(file)
             for variable, sample in zip(fixed, samples, strict=True):
                 found = _sample(_like(variable, contents, files[0]))
                 if not np.allclose(found, sample, 0, 1e-6 * np.abs(np.nan_to_num(sample)).max(), equal_nan=True):
@@ -67,7 +76,7 @@ def read_series(series: FileSeries, options: ReadOptions) -> Contents:
                 own = _like(variable, contents, files[0])
                 # Formats that are read whole would otherwise keep every file's values.
                 again = partial(_fetch_again, Path(file).absolute(), options, own.name)
-                column.append(replace(own, fetch=partial(_named, file, own.read if own.grain else again)))
+                column.append(replace(own, fetch=partial(fetch_from, file, own.read if own.grain else again)))
             if time is not None:
                 own = _like(time, contents, files[0])
                 value = own.read_real().ravel()
@@ -95,7 +104,9 @@ def read_series(series: FileSeries, options: ReadOptions) -> Contents:
         variables[time.name] = Variable.of(time.name, t, ("t",), "t")
     ordered = f"{len(files)} files, from {Path(files[0]).name} to {Path(files[-1]).name}, are one trajectory"
     notes = [f"{ordered}, in the order of their {'times' if times else 'names'}", *lines, *series.notes]
-    return Contents(variables, first.texts, first.skipped, notes + first.notes, list(map(str, files)))
+    return Contents(
+        variables, first.texts, first.skipped, notes + first.notes, list(map(str, files)), aliases=first.aliases
+    )
 
 
 def _sorted_variables(
@@ -138,7 +149,8 @@ def _fetch_again(file: Path, options: ReadOptions, name: str, index: Index) -> n
     return read_contents(file, options).named(name, "field")[0].read(index)
 
 
-def _named(file: FilePath, fetch: Callable[[Index], np.ndarray], index: Index) -> np.ndarray:
+def fetch_from(file: FilePath, fetch: Callable[[Index], np.ndarray], index: Index) -> np.ndarray:
+    """Read values, naming their file in any error."""
     with naming(file):
         return fetch(index)
 

@@ -15,6 +15,8 @@ from .guessing.axes import Axes, AxisEvidence, find_axes, spelled
 from .guessing.coordinates import Coordinate, as_coordinate, dimension_variable, find_coordinates, only_numbers
 from .guessing.fields import find_derivatives, find_fields
 from .guessing.flattened import unflattened
+from .guessing.stacked import split, stacked_names
+from .lacks import MissingOption
 from .messages import FilePath, listing, sized
 from .names import ROLES, SPACE, role_named
 from .read_options import ReadOptions, option
@@ -84,6 +86,11 @@ class Source:
         return [names[i] for i in self.field_order] if self.field_order else names
 
     @property
+    def positions(self) -> np.ndarray | None:
+        """The coordinates (point, axis) of points that form no grid."""
+        return self.coordinates["x"].positions if "x" in self.coordinates else None
+
+    @property
     def snapshot_values(self) -> int:
         return math.prod(self.shape[2:])
 
@@ -127,16 +134,55 @@ class Source:
 def sources_in(path: FilePath, contents: Contents, options: ReadOptions, layout: Layout | None = None) -> list[Source]:
     sources = []
     for fields in find_fields(contents, options, layout):
-        coordinates = find_coordinates(contents, fields[0], options)
-        names = contents.field_names if layout is None else layout.names
-        count = len(names) if len(fields) == 1 and len(names) in fields[0].shape else 0
-        evidence = AxisEvidence(contents, fields[0], coordinates, options, layout, count)
-        axes = find_axes(evidence)
-        derivatives = _shaped_derivatives(contents, fields, options, axes)
-        source = Source(path, contents, options, fields, derivatives, axes, _on_axes(evidence, axes))
+        is_stacked = len(stacked_names(fields[0], options)) > 1
+        source = (_unstacked if is_stacked else _source_of)(path, contents, fields, options, layout)
         _require_one_per_axis(source)
         sources.append(reduce(_in_part, SPACE, source))
     return sources
+
+
+def _source_of(
+    path: FilePath, contents: Contents, fields: list[Variable], options: ReadOptions, layout: Layout | None
+) -> Source:
+    coordinates = find_coordinates(contents, fields[0], options)
+    names = contents.field_names if layout is None else layout.names
+    count = len(names) if len(fields) == 1 and len(names) in fields[0].shape else 0
+    evidence = AxisEvidence(contents, fields[0], coordinates, options, layout, count)
+    axes = find_axes(evidence)
+    derivatives = _shaped_derivatives(contents, fields, options, axes)
+    return Source(path, contents, options, fields, derivatives, axes, _on_axes(evidence, axes))
+
+
+def _unstacked(
+    path: FilePath, contents: Contents, fields: list[Variable], options: ReadOptions, layout: Layout | None
+) -> Source:
+    """Split the one array along x. Its coordinates may be those of one field, or run along the whole stack."""
+    if len(fields) > 1:
+        raise InputError(
+            f"{option('stacked')} splits one array, but there are {len(fields)} fields; name only that one"
+        )
+    (whole,), names, errors = fields, stacked_names(fields[0], options), []
+    for axis in (axis for axis, size in enumerate(whole.shape) if size > 1 and size % len(names) == 0):
+        size, own = whole.shape[axis], replace(contents)
+        found = find_coordinates(contents, whole, options).get("x")
+        long = [found.variable] if found else [dimension_variable(contents, whole, axis)]
+        own.variables = contents.variables | {
+            v.name: split(v, v.shape.index(size), [v.leaf] * len(names))[0] for v in long if v and size in v.shape
+        }
+        try:
+            source = _source_of(path, own, split(whole, axis, names), options.model_copy(update={"dudt": ()}), layout)
+        except InputError as error:
+            errors.append(error)
+            continue
+        if source.axes.get("x") == axis:
+            rates = _shaped_derivatives(contents, fields, options, source.axes)
+            return replace(source, options=options, derivatives=[v for rate in rates for v in split(rate, axis, names)])
+    if errors and options.axes is None and (lacks := [error for error in errors if isinstance(error, MissingOption)]):
+        raise lacks[0]
+    raise InputError(
+        f"no space axis of {whole} divides into {len(names)} fields that fit the coordinates; "
+        f"correct {option('stacked')} or {option('axes')}"
+    )
 
 
 def _require_one_per_axis(source: Source) -> None:
@@ -173,6 +219,8 @@ def _in_part(source: Source, role: str) -> Source:
         return source
     if role not in source.axes:
         raise InputError(f"{source.fields[0]} has only the space axes {listing(source.space)}; leave out {option(key)}")
+    if source.positions is not None:
+        raise InputError(f"the points form no grid, so no part of an axis can be taken; leave out {option(key)}")
     x = source.made_up_points(role) if coordinate is None else coordinate.values
     low, high = sorted((-np.inf if ends[0] is None else ends[0], np.inf if ends[1] is None else ends[1]))
     slack = 1e-3 * np.ptp(x) / len(x)
@@ -197,7 +245,7 @@ def _on_axes(evidence: AxisEvidence, axes: Axes) -> dict[str, Coordinate]:
         if role not in axes:
             continue
         size = field.shape[axes[role]]
-        if not getattr(options, role):
+        if not getattr(options, role) and (coordinate is None or coordinate.positions is None):
             if own := dimension_variable(evidence.contents, field, axes[role]):
                 # Coordinates beside a dimension that only numbers the steps or points are the better choice.
                 is_beside = coordinate is not None and coordinate.variable.dims == own.dims

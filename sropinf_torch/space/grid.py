@@ -30,6 +30,8 @@ class Grid:
         spline: shift and differentiate with cubic splines. Uneven points always do.
         mask: True on the points that have no values. They get no weight, and every axis becomes bounded,
             since a shift would move them.
+        positions: (point, 2 or 3), the coordinates of points that form no grid, as a mesh's do. They make one
+            bounded axis, with equal weights by default, along which nothing is shifted.
     """
 
     def __init__(
@@ -41,6 +43,7 @@ class Grid:
         weights: Array = None,
         spline: bool = False,
         mask: Array = None,
+        positions: Array = None,
         device: Device = CPU,
     ) -> None:
         points = whole(points, "points", 2) if isinstance(points, str) else points
@@ -53,6 +56,9 @@ class Grid:
         check_size(self.shape, "the grid", "use fewer points")
         self.spline = bool(spline)
         self.device = torch.device(device)
+        self.positions = _checked_positions(positions, self.shape, lengths, self.device)
+        if self.positions is not None and _per_axis(weights, "weights", 1)[0] is None:
+            weights = torch.ones_like(self.positions[:, 0])
         parts = zip(self.shape, lengths, _per_axis(x, "x", count), _per_axis(weights, "weights", count), strict=True)
         self.axes = [_make_axis(*part, self.spline, self.device) for part in parts]
         self.mask = _checked_mask(mask, self.shape, self.device)
@@ -124,7 +130,8 @@ class Grid:
 
     def __repr__(self) -> str:
         masked = "" if self.mask is None else f", masked={int(self.mask.sum())}"
-        return f"Grid(points={self.shape}, length={self.length}{masked})"
+        listed = "" if self.positions is None else f", positions={tuple(self.positions.shape)}"
+        return f"Grid(points={self.shape}, length={self.length}{masked}{listed})"
 
 
 def bounded_weights(grid: Grid) -> list[Tensor | None]:
@@ -145,6 +152,22 @@ def lengths_of(length: Length) -> tuple[float | None, ...]:
             f"length must be the period L, (Lx, Ly) or (Lx, Ly, Lz), with None for a bounded axis; got {length!r}"
         )
     return tuple(None if value is None else positive(value, "length") for value in given)
+
+
+def _checked_positions(
+    positions: Array, shape: tuple[int, ...], lengths: tuple[float | None, ...], device: Device
+) -> Tensor | None:
+    if positions is None:
+        return None
+    if lengths != (None,):
+        raise InputError("positions are for a list of points; give their number as points, and None as length")
+    values = as_tensor(positions, "positions", device).detach()
+    if values.shape not in ((*shape, 2), (*shape, 3)) or not bool(values.isfinite().all()):
+        raise InputError(
+            f"positions must hold 2 or 3 finite coordinates for each of the {shape[0]} points; "
+            f"its shape is {tuple(values.shape)}"
+        )
+    return values
 
 
 def _checked_mask(mask: Array, shape: tuple[int, ...], device: Device) -> Tensor | None:
@@ -240,15 +263,24 @@ def wave_phase(grid: Grid, harmonic: Sequence[int]) -> Tensor:
 
 
 def grid_arguments(grid: Grid) -> dict[str, Any]:
-    weights = bounded_weights(grid)
-    return {"length": grid.length, "x": grid.x, "weights": weights, "spline": grid.spline, "mask": grid.mask}
+    names = ("length", "x", "spline", "mask", "positions")
+    return {name: getattr(grid, name) for name in names} | {"weights": bounded_weights(grid)}
+
+
+def same_positions(positions: Tensor | None, other: Tensor | None) -> bool:
+    """Tell whether two lists have the same points in the same order, up to rounding. A missing z counts as 0."""
+    if positions is None or other is None or len(positions) != len(other):
+        return positions is other
+    a, b = (torch.nn.functional.pad(values.cpu(), (0, 3 - values.shape[1])) for values in (positions, other))
+    return bool((a - b).abs().max() <= 1e-4 * (a.amax(0) - a.amin(0)).max())
 
 
 def same_grid(grid: Grid, other: Grid) -> bool:
     """Tell whether the two have the same points and mask, up to rounding and wherever they start."""
     if grid.shape != other.shape or [n is None for n in grid.length] != [n is None for n in other.length]:
         return False
-    if not torch.equal(grid.weights.cpu() == 0, other.weights.cpu() == 0):
+    same_mask = torch.equal(grid.weights.cpu() == 0, other.weights.cpu() == 0)
+    if not (same_mask and same_positions(grid.positions, other.positions)):
         return False
     same_period = all(math.isclose(a, b, rel_tol=1e-4) for a, b in zip(grid.periods, other.periods, strict=True))
     offsets = [((a - a[0]).cpu(), (b - b[0]).cpu()) for a, b in zip(grid.x, other.x, strict=True)]

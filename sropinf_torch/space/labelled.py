@@ -37,10 +37,15 @@ def data_array(
     units = {} if clock is None else clock.attributes
     encoding = {**units, "dtype": "float64"}  # xarray keeps the units of dates apart, for when it writes them
     own: dict[str, Any] = {"t": (run[-t.ndim :], *((times, units) if dates is None else (dates, {}, encoding)))}
-    for name, x, period, weights in zip(space, grid.x, grid.length, bounded_weights(grid), strict=True):
-        own[name] = (name, to_numpy(x), {f"period_{name}": period or math.nan})
-        if weights is not None:
-            own[f"weights_{name}"] = (name, to_numpy(weights))
+    if grid.positions is not None:
+        space = ("point",)
+        own |= {name: (space, x) for name, x in zip("xyz", to_numpy(grid.positions).T, strict=False)}
+        own["weights"] = (space, to_numpy(grid.axes[0].weights))
+    else:
+        for name, x, period, weights in zip(space, grid.x, grid.length, bounded_weights(grid), strict=True):
+            own[name] = (name, to_numpy(x), {f"period_{name}": period or math.nan})
+            if weights is not None:
+                own[f"weights_{name}"] = (name, to_numpy(weights))
     dims = (*run, *["field"] * (u.ndim - 2 - len(space)), *space)
     if "field" in dims:
         own["field"] = list(field_names)

@@ -64,6 +64,8 @@ class Layout:
         x = {f"x{axis}": x for axis, x in enumerate(grid["x"])}
         tensors = present(x | {f"quadrature{axis}": w for axis, w in enumerate(grid["weights"])})
         tensors |= {} if self.grid.mask is None else {"mask": self.grid.mask.double()}
+        if self.grid.positions is not None:  # an older release would take the points for a line
+            return Record(header, tensors | {"positions": self.grid.positions}, version=3)
         is_plain = self.grid.periods and len(self.grid.shape) < 3 and not self.offsets
         return Record(header, tensors, version=1 if is_plain else 2)
 
@@ -71,8 +73,10 @@ class Layout:
     def from_record(cls, record: Record) -> "Layout":
         header, tensors, axes = record.header, record.tensors, range(len(record.header["length"]))
         x, quadrature = [tensors[f"x{i}"] for i in axes], [tensors.get(f"quadrature{i}") for i in axes]
-        shape, mask = [len(points) for points in x], tensors.get("mask")
-        grid = Grid(shape, header["length"], x=x, weights=quadrature, spline=header["spline"], mask=mask)
+        shape, mask, positions = [len(points) for points in x], tensors.get("mask"), tensors.get("positions")
+        grid = Grid(
+            shape, header["length"], x=x, weights=quadrature, spline=header["spline"], mask=mask, positions=positions
+        )
         names, scales = tuple(header["field_names"]), tuple(header["field_scales"])
         offsets = tuple(header.get("field_offsets", ()))
         clock = Clock(**header["clock"]) if header.get("clock") else None

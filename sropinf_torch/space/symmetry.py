@@ -94,8 +94,9 @@ def periodic_names(grid: Grid) -> Names:
 
 
 def possible_names(layout: Layout) -> Names:
-    """List the symmetries that data can have. A mask rules out shifts, since they would move it."""
-    return AXES[: len(layout.grid.shape) * (layout.grid.mask is None)] + (PHASE,) * layout.is_complex
+    """List the symmetries that data can have. A mask rules out shifts, and so does a list of points."""
+    can_shift = layout.grid.mask is None and layout.grid.positions is None
+    return AXES[: len(layout.grid.shape) * can_shift] + (PHASE,) * layout.is_complex
 
 
 def in_order(names: Sequence[str]) -> Names:
@@ -108,8 +109,8 @@ def checked_names(names: Any, layout: Layout) -> Names:
         raise InputError(f"symmetries must be auto or a list from x, y, z and phase; got {names!r:.80}")
     for name in given:
         if name not in possible_names(layout):
-            masked = name in AXES[: len(layout.grid.shape)]
-            cause = "is real" if name == PHASE else "has masked points" if masked else f"has no axis {name}"
+            cause = "has masked points" if name in AXES[: len(layout.grid.shape)] else f"has no axis {name}"
+            cause = "is real" if name == PHASE else cause if layout.grid.positions is None else "is a list of points"
             raise InputError(f"{name} is no symmetry of data that {cause}; leave it out of symmetries")
     return in_order(given)
 

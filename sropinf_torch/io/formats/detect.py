@@ -15,13 +15,22 @@ from .joining import join_complex, join_dates, join_snapshots
 from .matlab import read_mat4, read_mat5, read_mat73
 from .netcdf import read_netcdf3
 from .npy import read_npy, read_npz
+from .solvers import restate_layout
 from .table_layouts import read_text
+from .vtk import VTK_SUFFIXES, read_vtk
 from .xarray_objects import is_labelled, read_labelled
 from .zarr import is_zarr, read_zarr
 
-_READABLE = "save the arrays as .npy, .npz, .mat, HDF5, NetCDF, Zarr or delimited text"
+_READABLE = "save the arrays as .npy, .npz, .mat, HDF5, NetCDF, Zarr, VTK or delimited text"
 _BINARY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".nc", ".nc4", ".cdf")
-SUFFIXES = (*_BINARY_SUFFIXES, ".csv", ".tsv", ".txt", ".dat")  # of the files that are taken from a folder
+SUFFIXES = (
+    *_BINARY_SUFFIXES,
+    *VTK_SUFFIXES,
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".dat",
+)  # of the files that are taken from a folder
 _READERS: dict[bytes, tuple[str, Callable[[Path], Contents]]] = {
     b"\x93NUMPY": ("NumPy", read_npy),
     b"PK": ("NumPy", read_npz),
@@ -30,6 +39,7 @@ _READERS: dict[bytes, tuple[str, Callable[[Path], Contents]]] = {
     b"CDF\x02": ("NetCDF", read_netcdf3),
     b"CDF\x05": ("NetCDF", read_netcdf3),
     b"\x89HDF": ("HDF5", read_hdf5),
+    b"# vtk DataFile": ("VTK", read_vtk),
 }
 _REFUSALS = {
     b"\x80": f"this looks like a pickle, which could run code and is never loaded; {_READABLE}",
@@ -47,11 +57,11 @@ def name_of(origin: Any) -> FilePath:
 def read_contents(origin: Any, options: ReadOptions) -> Contents:
     """Read the arrays in a file or an xarray object."""
     if is_labelled(origin):
-        return join_complex(read_labelled(origin))
+        return restate_layout(join_complex(read_labelled(origin)))
     file = Path(origin).absolute()  # values are fetched later, perhaps from another working directory
     kind, reader = binary_reader(file) or ("text", lambda text: read_text(text, options))
     with decoding(f"this {kind} file"):
-        return join_snapshots(join_dates(join_complex(reader(file))))
+        return join_snapshots(restate_layout(join_dates(join_complex(reader(file)))))
 
 
 def _first_bytes(file: Path) -> bytes:
@@ -87,6 +97,10 @@ def binary_reader(file: Path) -> tuple[str, Callable[[Path], Contents]] | None:
     if h5py.is_hdf5(file):
         return "HDF5", read_hdf5
     suffix = file.suffix.lower()
+    if suffix in VTK_SUFFIXES:
+        return "VTK", read_vtk
+    if b"<VTKFile" in head:
+        raise InputError(f"of VTK's files only .pvd, {', '.join(VTK_SUFFIXES)} are read; save it as one of those")
     if suffix == ".mat" and 0 in head[:4]:
         return "MATLAB", read_mat4
     if suffix in _BINARY_SUFFIXES and suffix != ".mat":  # MATLAB's save -ascii writes text to .mat

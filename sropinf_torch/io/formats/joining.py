@@ -1,15 +1,19 @@
-"""Arrays that a file stores in pieces: real and imaginary parts, or one snapshot per group or cell."""
+"""Joining arrays that a file stores in pieces, such as real and imaginary parts, and cutting arrays into parts."""
 
+from bisect import bisect_left
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
 from ...space.clock import is_dated
 from ..contents import Contents, Variable
 from ..names import role_named
-from ..strides import Index
+from ..strides import Index, as_slice
 
 _PARTS = (("_real", "_imag"), ("_re", "_im"))
 
@@ -84,4 +88,41 @@ def stacked(name: str, family: list[Variable]) -> Variable:
     scales = ("", *(first.scales[axis] for axis in long)) if first.scales else ()
     caveat = max(variable.caveat for variable in family)
     grain = None if first.grain is None else (1, *(first.grain[axis] for axis in long))
-    return Variable(name, (len(family), *first.extents), fetch, dims, grain=grain, scales=scales, caveat=caveat)
+    return Variable(
+        name, (len(family), *first.extents), fetch, dims, first.role, grain=grain, scales=scales, caveat=caveat
+    )
+
+
+def part_of(variable: Variable, parts: Mapping[int, range | int], name: str | None = None) -> Variable:
+    """Keep a range of some axes of a variable, unread. A single number removes its axis."""
+    kept = [axis for axis in range(len(variable.shape)) if not isinstance(parts.get(axis), int)]
+    given = {axis: range(part, part + 1) if isinstance(part, int) else part for axis, part in parts.items()}
+    ranges = [given.get(axis, range(size)) for axis, size in enumerate(variable.shape)]
+
+    def fetch(index: Index) -> np.ndarray:
+        inner = dict(zip(kept, index, strict=True))
+        values = variable.read(tuple(as_slice(part[inner.get(axis, slice(None))]) for axis, part in enumerate(ranges)))
+        return values.reshape([values.shape[axis] for axis in kept])
+
+    def of_kept(entries: Any) -> Any:
+        return entries and tuple(entries[axis] for axis in kept)
+
+    labels = {key: of_kept(getattr(variable, key)) for key in ("dims", "grain", "scales")}
+    return replace(variable, name=name or variable.name, shape=of_kept(list(map(len, ranges))), fetch=fetch, **labels)
+
+
+def end_to_end(pieces: Sequence[Variable], axis: int) -> Variable:
+    """Join variables along an axis, unread."""
+    first, starts = pieces[0], [0, *accumulate(piece.shape[axis] for piece in pieces)]
+
+    def fetch(index: Index) -> np.ndarray:
+        wanted, blocks = range(starts[-1])[index[axis]], []
+        for piece, (start, stop) in zip(pieces, pairwise(starts), strict=True):
+            if own := wanted[bisect_left(wanted, start) : bisect_left(wanted, stop)]:
+                part = slice(own[0] - start, own[-1] - start + 1, own.step)
+                blocks.append(piece.read((*index[:axis], part, *index[axis + 1 :])))
+        return blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis)
+
+    shape = (*first.shape[:axis], starts[-1], *first.shape[axis + 1 :])
+    grain = first.grain if all(piece.grain for piece in pieces) else None
+    return replace(first, shape=shape, fetch=fetch, grain=grain, caveat=max(piece.caveat for piece in pieces))

@@ -2,14 +2,18 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Variable
+from ..guessing.rounding import is_monotonic
+from ..names import SPACE
 from ..read_options import option
 from ..strides import Index
 from .joining import join_complex
+from .meshes import forms_grid
 from .text import TextTable
 
 # A forecast's columns carry these prefixes, so that no field's name can clash or pass for a formula.
@@ -20,6 +24,13 @@ def read_long(table: TextTable, names: list[str], roles: list[str | None]) -> Co
     """Each trajectory becomes a numbered group, since they may differ in their times."""
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")
+    positions = {role: column for column, role in enumerate(roles) if role in SPACE}
+    if (numbers := _point_numbers(table, names, roles, [*positions.values()])) is None:
+        positions = {}
+    else:  # the points' numbers take the place of their coordinates
+        table = replace(table, values=np.column_stack([table.values, numbers]))
+        names = [*("" if name == "point" or roles[i] in SPACE else name for i, name in enumerate(names)), "point"]
+        roles = [*(None if role in SPACE else role for role in roles), "x"]
     keys = _key_columns(table, names, roles)
     runs = _runs(table, keys.pop("trajectory", None))
     table.require_numbers(list(keys.values()))
@@ -29,11 +40,31 @@ def read_long(table: TextTable, names: list[str], roles: list[str | None]) -> Co
         rows, coordinates = _arrange(table, rows, keys, names)
         dims = tuple(names[column] for column in keys.values())
         for role, dim, values in zip(keys, dims, coordinates, strict=True):
-            contents.add(Variable.of(group + dim, values, (dim,), role))
+            if role == "x" and positions:
+                first = rows.reshape(-1, len(values))[0]
+                for axis, column in positions.items():
+                    contents.add(Variable.of(group + str(axis), table.values[first, column].real, (dim,), axis))
+            else:
+                contents.add(Variable.of(group + dim, values, (dim,), role))
         for column, name in enumerate(names):
             if name and column not in keys.values() and roles[column] != "trajectory":
                 contents.add(_column(table, column, group + name, rows, dims, "t" in keys))
     return _gather_forecast(join_complex(contents))
+
+
+def _point_numbers(table: TextTable, names: list[str], roles: list[str | None], space: list[int]) -> np.ndarray | None:
+    """Number the point of each row, if every snapshot has the same points and they form no grid."""
+    if len(space) < 2 or None not in roles or not np.isfinite(positions := table.values[:, space].real).all():
+        return None
+    if "point" in names:
+        return table.values[:, names.index("point")]
+    points, firsts, numbers = np.unique(positions, axis=0, return_index=True, return_inverse=True)
+    counts, order = np.bincount(numbers.ravel()), np.argsort(firsts)
+    is_fixed = counts.min() == counts.max() > ("t" in roles)
+    # Along an x that is in order, a column named y is a variable.
+    if not is_fixed or forms_grid(points) or is_monotonic(points[order, 0]):
+        return None
+    return np.argsort(order)[numbers.ravel()]
 
 
 def _key_columns(table: TextTable, names: list[str], roles: list[str | None]) -> dict[str, int]:

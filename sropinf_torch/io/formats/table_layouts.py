@@ -14,6 +14,7 @@ from ..names import role_named
 from ..read_options import ReadOptions, option
 from .cells import UNIT
 from .long_tables import read_long
+from .paraview import is_one_snapshot, position_names, read_paraview
 from .text import TextTable, read_table
 
 _COLUMN, _ROW = "first column", "first row"
@@ -25,6 +26,10 @@ def read_text(path: Path, options: ReadOptions) -> Contents:
     header = max(table.headers, key=lambda cells: sum(bool(_role(c, options)) for c in cells), default=None)
     if header and isinstance(table.dated, int) and not any(_role(cell, options) == "t" for cell in header):
         header = [*header[: table.dated], options.t or "t", *header[table.dated + 1 :]]  # whatever the dates are called
+    if header and len(axes := position_names(header)) > 1:
+        if is_one_snapshot(table, header):
+            return read_paraview(table, header)
+        header = [axes.get(name, name) for name in header]
     names = _column_names(table, header, options)
     if names is None:
         contents = _read_matrix(table, header, options)

@@ -7,13 +7,16 @@ from typing import TypeAlias
 import numpy as np
 
 from ...errors import InputError
+from ...limits import LAZY_VALUES
 from ...space.layout import Layout
 from ..contents import Contents, Variable
+from ..lacks import MissingOption
 from ..messages import listing, sized
 from ..names import OTHER_SPACE, ROLES, SPACE, role_named
-from ..read_options import ReadOptions, option
+from ..read_options import PERIOD_OR_NULL, ReadOptions, option
 from .coordinates import Coordinate, dimension_variable, only_numbers, role_of_dimension
 from .seam import is_broken
+from .stacked import suggestion
 
 Axes: TypeAlias = dict[str, int]  # from a role to the axis that has it; the other axes are singletons
 
@@ -75,7 +78,9 @@ def _named_axes(evidence: AxisEvidence) -> Axes:
     field, axes = evidence.field, {}
     for role, coordinate in evidence.coordinates.items():
         dims = [d for d, n in zip(coordinate.variable.dims, coordinate.variable.shape, strict=False) if n > 1]
-        if len(dims) == 1 and dims[0] and field.dims.count(dims[0]) == 1:
+        if coordinate.variable.name in field.scales:
+            axes[role] = field.scales.index(coordinate.variable.name)
+        elif len(dims) == 1 and dims[0] and field.dims.count(dims[0]) == 1:
             axes[role] = field.dims.index(dims[0])
         elif coordinate.mesh_axis is not None and coordinate.variable.extents == field.extents:
             axes[role] = evidence.free({})[coordinate.mesh_axis]
@@ -214,18 +219,30 @@ def _ambiguity(evidence: AxisEvidence, choices: list[Axes]) -> InputError:
     orders.sort(key=lambda axes: _oddness(axes, evidence.field))
     examples = list(dict.fromkeys(map(spelled, orders)))
     remedy = f"set {option('axes')} to {' or '.join(examples[:3])}{' or the like' * (len(examples) > 3)}"
-    labelled = any(dimension_variable(evidence.contents, evidence.field, axis) for axis in evidence.free({}))
-    if evidence.coordinates or labelled or evidence.layout is not None:
-        return InputError(f"cannot tell which axis of {evidence.field} is which; {remedy}")
-    vectors = [
-        str(v) for v in evidence.contents.variables.values() if len(v.extents) == 1 and v.size in evidence.field.shape
-    ]
-    return InputError(
-        f"{evidence.field} comes with no coordinates; {remedy}, {option('length')} to the period and "
-        f"{option('dt')} to the time between snapshots"
-        + (f", or {option('x')} and {option('t')} to two of {listing(vectors)}" if len(vectors) > 1 else ""),
-        code="no_coordinates",
-    )
+    field, options, contents = evidence.field, evidence.options, evidence.contents
+    if evidence.layout is not None or any(dimension_variable(contents, field, axis) for axis in evidence.free({})):
+        return MissingOption(
+            f"cannot tell which axis of {field} is which; {remedy}", {"axes": (*examples[0].split(","),)}
+        )
+    # Once the axes are given, missing coordinates have defaults, so they must be asked for here.
+    remedies = [remedy]
+    if options.length is None and not evidence.coordinates.keys() & SPACE:
+        remedies.append(f"{option('length')} to {PERIOD_OR_NULL}")
+    if options.dt is None and "t" not in evidence.coordinates:
+        remedies.append(f"{option('dt')} to the time between snapshots")
+    text = ", ".join(remedies[:-1]) + ", and " * (len(remedies) > 1) + remedies[-1]
+    vectors = [str(v) for v in contents.variables.values() if len(v.extents) == 1 and v.size in field.shape]
+    if not evidence.coordinates and len(vectors) > 1:
+        text += f", or {option('x')} and {option('t')} to two of {listing(vectors)}"
+    if options.stacked is None and len(field.extents) == 2 and field.size <= LAZY_VALUES:
+        u = field.read().squeeze()
+        hints = {"x,t": suggestion(u), "t,x": suggestion(u.T)}
+        text += next((f". Also, with axes {order} {hint}" for order, hint in hints.items() if hint), "")
+    if evidence.coordinates:
+        return MissingOption(
+            f"cannot tell which axis of {field} is which; {text}", {"axes": (*examples[0].split(","),)}
+        )
+    return MissingOption(f"{field} comes with no coordinates; {text}", code="no_coordinates")
 
 
 def _oddness(axes: Axes, field: Variable) -> tuple[bool, bool, list[int]]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ..contents import Contents, Variable
-from ..names import AXIS_NAMES, SPACE, dimension_role, role_named
+from ..names import AXIS_NAMES, POINT_DIMS, SPACE, dimension_role, role_named
 from ..read_options import ReadOptions, option
 from .rounding import is_monotonic
 
@@ -19,6 +19,7 @@ class Coordinate:
     variable: Variable
     values: np.ndarray  # a vector, or (trajectory, time) in either order
     mesh_axis: int | None = None  # in a meshgrid, the axis along which it varies, not counting singletons
+    positions: np.ndarray | None = None  # (point, axis) for a list of points, whose `values` only number them
 
     @property
     def sizes(self) -> set[int]:
@@ -28,6 +29,7 @@ class Coordinate:
 def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) -> dict[str, Coordinate]:
     """Find the coordinates that options or names point to, whether or not they fit the field."""
     found = {}
+    points = _list_of_points(contents, field, options)
     chosen = {role: name for role in "txyz" if (name := getattr(options, role)) is not None}
     for role, name in chosen.items():
         variable = contents.named(name, role, field)[0]
@@ -43,14 +45,40 @@ def find_coordinates(contents: Contents, field: Variable, options: ReadOptions) 
         usable = [c for v in variables if v.leaf not in (options.field or ()) and (c := as_coordinate(v, role))]
         if usable:
             found[role] = next((c for c in usable if c.sizes <= set(field.shape)), usable[0])
+    if points is not None:
+        return {role: coordinate for role, coordinate in found.items() if role == "t"} | {"x": points}
     return _renamed(found, contents, field, options)
+
+
+def _list_of_points(contents: Contents, field: Variable, options: ReadOptions) -> Coordinate | None:
+    """Find vectors x, y and perhaps z that all lie along one axis of the field, and give each point its position."""
+    vectors: list[Variable] = []
+    for role in SPACE:
+        name = getattr(options, role)
+        pool = contents.named(name, role, field) if name else _stated(contents, field, role)
+        pool = [v for v in pool + contents.near(field, AXIS_NAMES[role]) if v.role in (None, role)]
+        pool = [
+            v for v in pool if len(v.extents) == 1 and v.size in field.shape and v.leaf not in (options.field or ())
+        ]
+        vectors += [v for v in pool if not any(v.dims) or set(v.dims) <= set(field.dims)][:1]
+    if len(vectors) < 2 or len({(v.size, v.dims) for v in vectors}) > 1:
+        return None
+    first, stated = vectors[0], options.axes or ",".join(contents.texts.get("axes", [])).split(",")
+    dim = first.dims[0] if len(first.dims) == 1 else ""
+    if dim.lower() not in POINT_DIMS and not (contents.is_forecast and "x" in stated and "y" not in stated):
+        own = dimension_variable(contents, field, field.dims.index(dim)) if dim else None
+        is_axis = dimension_role(dim) or (own and not only_numbers(own)) or is_monotonic(first.read_real().ravel())
+        if is_axis or "y" in stated or (not dim and "x" not in stated and field.shape.count(first.size) > 1):
+            return None
+    positions = np.stack([vector.read_real().ravel() for vector in vectors], 1)
+    return Coordinate(first, np.arange(first.size, dtype=float), positions=positions)
 
 
 def _stated(contents: Contents, field: Variable, role: str) -> list[Variable]:
     """Return the vectors that the file itself ties to an axis of the field in this role."""
     axes = [axis for axis in range(len(field.dims)) if role_of_dimension(contents, field, axis) == role]
     own = [variable for axis in axes if (variable := dimension_variable(contents, field, axis))]
-    return own + [v for v in contents.variables.values() if v.role == role and _lies_along(v, field, field.dims)]
+    return own + [v for v in contents.marked if v.role == role and _lies_along(v, field, field.dims)]
 
 
 def _lies_along(variable: Variable, field: Variable, dims: Sequence[str]) -> bool:
@@ -65,7 +93,7 @@ def _marked_times(contents: Contents, field: Variable, role: str) -> list[Variab
     """Return the vector of dates, whatever its name, if there is just one."""
     if role != "t" or field.numbers:
         return []
-    marked = [v for v in contents.variables.values() if v.role == "t" and len(v.extents) == 1 and v.size in field.shape]
+    marked = [v for v in contents.marked if v.role == "t" and len(v.extents) == 1 and v.size in field.shape]
     return marked if len(marked) == 1 else []
 
 

@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 
 from ...errors import InputError
-from ...space.grid import Grid
+from ...space.grid import Grid, same_positions
 from ...tensors import to_numpy
+from ..lacks import MissingOption
 from ..messages import sized
-from ..read_options import option
+from ..read_options import PERIOD_OR_NULL, option
 from ..source import Source
 from .periods import CIRCLE, FileAxis, agreeing_period, file_axes, sign_of_ends
 from .rounding import is_even, rounding_error, tidy
@@ -25,6 +27,8 @@ class Domain:
 
 def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domain:
     """Find the grid from the coordinates, the options and the snapshots `u`, as (snapshot, field, *space)."""
+    if source.positions is not None:
+        return _list_of_points(source, mask)
     axes = file_axes(source, u)
     causes = [_why_bounded(axis, mask is not None) for axis in axes]
     found = [_periodic(axis) if why is None else _bounded(axis, why) for axis, why in zip(axes, causes, strict=True)]
@@ -39,13 +43,36 @@ def find_domain(source: Source, u: np.ndarray, mask: np.ndarray | None) -> Domai
         spline = any(flag.read().any() for flag in source.contents.near(source.fields[0], ["spline"]))
     grid = Grid([len(points) for points in x], periods, x=x, weights=weights, spline=bool(spline), mask=mask)
     said = [_with_remarks(note, axis) for note, axis in zip(notes, axes, strict=True)]
-    if mask is not None:
-        said.append(f"{mask.sum()} of the {mask.size} points are missing in every snapshot, and are masked")
-    return Domain(grid, index, said)
+    return Domain(grid, index, said + _mask_note(mask))
+
+
+def _mask_note(mask: np.ndarray | None) -> list[str]:
+    return (
+        []
+        if mask is None
+        else [f"{mask.sum()} of the {mask.size} points are missing in every snapshot, and are masked"]
+    )
+
+
+def _list_of_points(source: Source, mask: np.ndarray | None) -> Domain:
+    if source.options.length not in (None, (None,)):
+        raise InputError(f"the points form no grid, so they have no period; leave out {option('length')}")
+    axis = FileAxis(source, "x", None, np.empty(0), False, [])
+    weights = _weights(axis, next(iter(source.options.weight_names), None))
+    grid = Grid(source.size("x"), None, positions=source.positions, weights=weights, mask=mask)
+    weighting = "equal weights" if weights is None else axis.remarks[0]
+    note = f"the {source.size('x')} points form no grid, so they are a list, and a model has no shift; {weighting}"
+    return Domain(grid, (slice(None),), [note, *_mask_note(mask)])
 
 
 def match_domain(source: Source, u: np.ndarray, grid: Grid, owner: str) -> Domain:
     """Fit a file to a grid that is already known, that of `owner`."""
+    if source.positions is not None or (grid.positions is not None and "x" in source.coordinates):
+        if source.positions is None or not same_positions(torch.from_numpy(source.positions), grid.positions):
+            raise InputError(
+                f"the points are not those of {owner}; give the field on the same points, in the same order"
+            )
+        return Domain(grid, (slice(None),), [])
     axes, shape = file_axes(source, u), source.shape[3:]
     extra = [found - size for found, size in zip(shape, grid.shape, strict=False)]
     fits = len(shape) == len(grid.shape) and all(
@@ -97,7 +124,13 @@ def _why_bounded(axis: FileAxis, masked: bool) -> str | None:
 
 
 def _bounded(axis: FileAxis, why: str) -> tuple[np.ndarray, None, slice, str]:
-    x = axis.source.made_up_points(axis.role) if axis.x is None else axis.x[_index(axis.falls, False)]
+    source = axis.source
+    x = source.made_up_points(axis.role) if axis.x is None else axis.x[_index(axis.falls, False)]
+    if axis.x is None and not axis.setting("length"):
+        offer = source.contents.offer(axis.role, source.stored_size(axis.role))
+        if offer and source.options.length is None and source.options.axes is None:
+            raise _no_coordinates(axis)
+        axis.remarks.append("it has no coordinates, so its points are numbered" + offer.replace(", or", "; or else"))
     return x, None, slice(None), f"{axis.name} is bounded: {len(x)} points from {x[0]:g} to {x[-1]:g}, {why}"
 
 
@@ -143,7 +176,7 @@ def _periodic(axis: FileAxis) -> tuple[np.ndarray, float, slice, str]:
         period = period or tidy(own)
         x = x[0] + np.arange(count) * (period / count)
     elif period is None and not repeated:
-        raise InputError(
+        raise MissingOption(
             f"{axis.name} is uneven, so it does not tell the period; set {option('length')} to that, or to null "
             "if the axis has ends"
         )
@@ -161,19 +194,24 @@ def _periodic(axis: FileAxis) -> tuple[np.ndarray, float, slice, str]:
 def _period_in_file(axis: FileAxis) -> float | None:
     if (found := agreeing_period(axis)) is None:
         return None
-    axis.remarks.extend([f"the period is the file's {found[0]}"] * (found[0] != CIRCLE))
+    axis.remarks.extend([f"the period is the file's {found[0]}"] * (found[0] not in (CIRCLE, "period")))
     return found[1]
 
 
 def _default_period(axis: FileAxis) -> float:
     source = axis.source
     if source.options.axes is None:
-        raise InputError(
-            f"found no coordinates along {axis.role} for {source.fields[0]}; set {option('length')} to the "
-            f"period{source.contents.offer(axis.role, len(axis.u))}"
-        )
-    axis.remarks.append(f"2 pi is taken for want of coordinates; set {option('length')}")
+        raise _no_coordinates(axis)
+    axis.remarks.append(f"2 pi is taken for want of coordinates; set {option('length')} to {PERIOD_OR_NULL}")
     return 2 * math.pi
+
+
+def _no_coordinates(axis: FileAxis) -> MissingOption:
+    source = axis.source
+    return MissingOption(
+        f"found no coordinates along {axis.role} for {source.fields[0]}; set {option('length')} to "
+        f"{PERIOD_OR_NULL}{source.contents.offer(axis.role, len(axis.u))}"
+    )
 
 
 def _has_endpoint(axis: FileAxis, period: float | None) -> bool:

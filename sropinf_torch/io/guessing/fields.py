@@ -2,29 +2,76 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
+
+import numpy as np
 
 from ...errors import InputError
 from ...space.layout import Layout
 from ..contents import Contents, Variable
+from ..formats.joining import part_of
+from ..lacks import MissingOption
 from ..messages import listing
-from ..names import RESULT_NAMES, derivative_names, polar_names, role_named
+from ..names import COMPONENT, RESULT_NAMES, SPACE, derivative_names, dimension_role, polar_names, role_named
 from ..read_options import ReadOptions, option
+from ..strides import Index
 from .coordinates import as_coordinate, find_coordinates
 
 
 def find_fields(contents: Contents, options: ReadOptions, layout: Layout | None) -> list[list[Variable]]:
     """Find the variables of each field, for each numbered group or cell in the file."""
     names = options.field or _model_names(contents, layout)
-    if not names:
-        return [[variable] for variable in _guess(contents, options, layout)]
     families = [_one_family(contents.named(name, "field"), contents) for name in names]
+    families = families or [_guess(contents, options, layout)]
     if len({len(family) for family in families}) > 1:
         raise InputError(f"the fields {listing(names)} differ in their number of trajectories; complete them")
-    groups = [list(group) for group in zip(*families, strict=True)]
+    groups = [_collocated(_components(group), contents) for group in zip(*families, strict=True)]
     for group in groups:
         _require_alike(group, "field")
     return groups
+
+
+def _components(fields: Sequence[Variable]) -> list[Variable]:
+    """Split vectors and tensors into their components. A vector alone keeps its axis, which is quicker to read."""
+    if len(fields) == 1 and fields[0].dims.count(COMPONENT) < 2:
+        return list(fields)
+    found = []
+    for field in fields:
+        axes = [axis for axis, dim in enumerate(field.dims) if dim == COMPONENT]
+        for entry in np.ndindex(*(field.shape[axis] for axis in axes)):
+            name = field.renamed(field.leaf + "".join(map(str, entry)))
+            found.append(part_of(field, dict(zip(axes, entry, strict=True)), name) if axes else field)
+    return found
+
+
+def _collocated(fields: list[Variable], contents: Contents) -> list[Variable]:
+    """Bring the fields of a staggered grid to one set of points, and note what that takes."""
+    roles = {tuple(map(dimension_role, field.dims)) for field in fields}
+    if len({field.dims for field in fields}) < 2 or len(roles) > 1:
+        return fields
+    fields = list(fields)
+    for axis in (axis for axis, role in enumerate(roles.pop()) if role in SPACE):
+        model = min(fields, key=lambda field: field.shape[axis])
+        dim, size = model.dims[axis], model.shape[axis]
+        for number, field in enumerate(fields):
+            if field.dims[axis] == dim or field.shape[axis] > size + 1:
+                continue
+            note = f"{field.name} is on {field.dims[axis]}, and keeps its values under the coordinates {dim}"
+            if field.shape[axis] > size:
+                note = f"{field.name} is averaged from {field.dims[axis]} to {dim}"
+                before, after = (part_of(field, {axis: range(i, i + size)}) for i in (0, 1))
+                field = replace(before, fetch=partial(_mean, before, after))
+            labels = {key: getattr(field, key) for key in ("dims", "scales") if getattr(field, key)}
+            labels = {key: (*own[:axis], getattr(model, key)[axis], *own[axis + 1 :]) for key, own in labels.items()}
+            fields[number] = replace(field, **labels)  # type: ignore[arg-type]
+            contents.notes.append(note)
+    return fields
+
+
+def _mean(first: Variable, second: Variable, index: Index) -> np.ndarray:
+    return first.read(index) / 2 + second.read(index) / 2
 
 
 def find_derivatives(contents: Contents, fields: list[Variable], options: ReadOptions) -> list[Variable]:
@@ -57,7 +104,8 @@ def _model_names(contents: Contents, layout: Layout | None) -> tuple[str, ...]:
     if layout is None or contents.is_forecast:
         return ()
     leaves = {variable.leaf for variable in contents.variables.values() if variable.size > 1}
-    return layout.names if set(layout.names) <= leaves else ()
+    stems = tuple(dict.fromkeys(name if name in leaves else name.rstrip("0123456789") for name in layout.names))
+    return stems if set(stems) <= leaves else ()  # a vector's components are numbered
 
 
 def _families(variables: Sequence[Variable]) -> dict[str, list[Variable]]:
@@ -73,7 +121,8 @@ def _one_family(variables: Sequence[Variable], contents: Contents) -> list[Varia
         named = {family[0].name if len(family) == 1 else name: family[0] for name, family in families.items()}
         pairs = (f"{a},{b}" for a, b in combinations(named, 2) if _are_alike(named[a], named[b]))
         several = next((f", or to several, as in {pair}" for pair in pairs), "")
-        raise InputError(f"the field could be any of {listing(named)}; set {option('field')} to one of them{several}")
+        text = f"the field could be any of {listing(named)}; set {option('field')} to one of them{several}"
+        raise MissingOption(text, {"field": (next(iter(named)),)})
     return next(iter(families.values()))
 
 
@@ -84,7 +133,7 @@ def _guess(contents: Contents, options: ReadOptions, layout: Layout | None) -> l
     arrays = [v for v in arrays if not {v.name, v.leaf.lower()} & spoken_for and not is_coordinate(v)]
     if not arrays:
         wanted = "an array over time and space" if layout is None else "a state"
-        raise InputError(f"found nothing that could be {wanted}; the file has {contents.summary()}")
+        raise InputError(f"found nothing that could be {wanted}; the file has {contents.summary()}", code="no_field")
     families = _families(arrays)
     if len(families) > 1:
         fits = {name: _fit(contents, family[0], options, layout) for name, family in families.items()}

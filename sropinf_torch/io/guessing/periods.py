@@ -33,9 +33,17 @@ class FileAxis:
         return self.source.options.along(name, self.role)
 
     @property
+    def stated_period(self) -> float | bool | None:
+        coordinate = self.source.coordinates.get(self.role)
+        return coordinate.variable.period if coordinate else None
+
+    @property
     def name(self) -> str:
         coordinate = self.source.coordinates.get(self.role)
+        field = self.source.fields[0]
         leaf = self.role if coordinate is None else coordinate.variable.leaf
+        if coordinate is not None and coordinate.variable.name in field.scales:  # which may be named by a hash
+            leaf = field.dims[field.scales.index(coordinate.variable.name)]
         return self.role if leaf == self.role else f"{self.role} ({leaf})"
 
     def is_called(self, names: tuple[str, ...]) -> bool:
@@ -79,6 +87,8 @@ def file_axes(source: Source, u: np.ndarray) -> list[FileAxis]:
 def stated_periods(axis: FileAxis) -> dict[str, float]:
     """Return the file's own numbers that may be this axis's period, by name."""
     source, found = axis.source, {}
+    if isinstance(axis.stated_period, float):
+        return {"period": axis.stated_period}
     for variable in source.contents.near(source.fields[0], period_names(axis.role)):
         if variable.size in (1, len(source.space)):
             found[variable.leaf] = float(variable.read_real().flat[SPACE.index(axis.role) % variable.size])
@@ -108,9 +118,9 @@ def sign_of_ends(axis: FileAxis) -> str | None:
     """Say why an axis that the options leave open is not periodic. A periodic axis gives None."""
     x, alone = axis.x, len(axis.source.space) == 1
     stated = {name: value for name, value in stated_periods(axis).items() if name.startswith("period")}
-    if any(map(math.isnan, stated.values())):
+    if axis.stated_period is False or any(map(math.isnan, stated.values())):
         return "the file says so"
-    if alone and axis.setting("endpoint") != "auto":
+    if axis.stated_period or (alone and axis.setting("endpoint") != "auto"):
         return None
     if x is not None and (found := agreeing_period(axis)) and found[0] in stated:  # a mere length says nothing of ends
         return None

@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...limits import LAZY_VALUES, check_size
 from ...space.clock import Clock, is_dated
+from ..lacks import MissingOption
 from ..read_options import ReadOptions, option
 from ..source import Source
 from .rounding import is_even, snap
@@ -92,9 +93,10 @@ def _made_up(source: Source) -> tuple[list[np.ndarray], str]:
     dt, count = source.options.dt, source.size("t")
     if dt is None and source.options.axes is None:
         # A variable named dt is as often the solver's step as the spacing of the snapshots.
-        raise InputError(
+        raise MissingOption(
             f"found no times for {source.fields[0]}; set {option('dt')} to the time between snapshots"
-            + source.contents.offer("t", count)
+            + source.contents.offer("t", count),
+            {"dt": 1.0},
         )
     note = f"{count} times {dt or 1:g} apart" + ("" if dt else f", for want of any; set {option('dt')}")
     return [np.arange(count) * (dt or 1.0)], note

@@ -109,7 +109,7 @@ def _assemble(
     clock: Clock | None,
     symmetries: list[str],
 ) -> ForecastRecord:
-    space, run = SPACE[: len(grid.shape)], ("trajectory", "t")
+    space, run = SPACE[: len(grid.shape)] if grid.positions is None else ("point",), ("trajectory", "t")
     arrays |= {role: to_numpy(x) for role, x in zip(space, grid.x, strict=True)}
     arrays["period"] = np.array([math.nan if period is None else period for period in grid.length])
     dims = {role: (role,) for role in space} | {
@@ -120,6 +120,8 @@ def _assemble(
         "failed_at": run[:1],
         "period": ("axis",),
     }
+    for role, x in zip(SPACE, () if grid.positions is None else to_numpy(grid.positions).T, strict=False):
+        arrays[role], dims[role] = x, space
     if "parameters" in arrays:
         dims["parameters"] = (*run[: arrays["parameters"].ndim - 1], "parameter")
     for role, weights in zip(space, bounded_weights(grid), strict=True):

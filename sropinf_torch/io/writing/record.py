@@ -19,7 +19,7 @@ class ForecastRecord:
 
     @property
     def axes(self) -> str:
-        return ",".join(self.dims["u"])
+        return ",".join("x" if dim == "point" else dim for dim in self.dims["u"])
 
     def placed(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
         """Return the blocks, each with its members and times."""

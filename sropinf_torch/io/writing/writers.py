@@ -15,6 +15,7 @@ from scipy.io import savemat
 from ...atomic import PatientFile
 from ..formats.long_tables import FIELD_PREFIX, PARAMETER_PREFIX
 from ..messages import printable
+from ..names import SPACE
 from .record import ForecastRecord
 
 
@@ -98,7 +99,7 @@ def csv_columns(forecast: ForecastRecord) -> dict[str, np.ndarray]:
         "u": [FIELD_PREFIX + name for name in forecast.field_names],
         "shift": [f"shift_{name}" for name in forecast.symmetries],
         "t": ["t" if forecast.clock is None else f"t [{forecast.clock.label}]"],
-        "period": [f"period_{key}" for key in keys[2:]],
+        "period": [f"period_{role}" for role in SPACE],
     }
     columns = {"trajectory": np.arange(len(forecast.arrays["u"])).reshape(-1, *[1] * (len(keys) - 1))}
     for name in dict.fromkeys([*keys[1:], *forecast.arrays]):
