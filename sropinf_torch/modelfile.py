@@ -18,7 +18,7 @@ from .errors import InputError
 from .paths import expanded
 
 FORMAT = "sropinf_torch.model"
-VERSION = 2
+VERSION = 3
 
 
 @dataclass(frozen=True)

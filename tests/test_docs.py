@@ -83,7 +83,9 @@ def imports():
         homes = [(".".join([*name.split(".")[: -n.level], *filter(None, [n.module])]), n.names) for n in nodes]
         named = {target for home, names in homes for target in (home, *(f"{home}.{n.name}".strip(".") for n in names))}
         found[name] = named & set(modules)
-    found["space.snapshots"].remove("io.load")  # the one exception: Snapshots.from_xarray calls the reader
+    # The exceptions: space/ calls the readers when it is handed an xarray object.
+    for module, reader in (("space.snapshots", "io.load"), ("space.fields", "io.arrays")):
+        found[module].remove(reader)
     return found
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import InputError, warn
+from ..space.fields import is_labelled
 from ..space.layout import Layout
 from .formats.detect import SUFFIXES, name_of, read_contents
 from .formats.vtk import read_collection
-from .formats.xarray_objects import is_labelled
 from .formats.zarr import is_zarr
-from .messages import FilePath, about, listing, naming
+from .messages import FilePath, listing, naming, printable
 from .parts import one_run
 from .read_options import ReadOptions, option
 from .series import NUMBER, FileSeries, numbers_in, read_series, time_of
@@ -39,7 +39,7 @@ def open_files(paths: Any, options: ReadOptions, layout: Layout | None = None) -
     for source in (source for sources in files for source in sources):
         for variable in (variable for variable in (*source.fields, *source.derivatives) if variable.caveat):
             text = f"{variable.name}: {variable.caveat}. Unless that is their true value, write the file again."
-            warn("unwritten_values", *about(source.path, [text]))
+            warn("unwritten_values", printable(f"{source.path}: {text}"))
     return files
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..limits import LAZY_VALUES, MAX_VALUES
-from .messages import about
+from .messages import printable
 from .read_options import ReadOptions, option
 from .trajectories import PROBE_VALUES, Trajectory
 
@@ -119,7 +119,7 @@ def warn_of_repeated_ending(trajectories: Sequence[Trajectory]) -> None:
                 f"the last snapshot, {trajectory.place(-1)}, repeats the one before it, as if it was saved twice. "
                 f"To leave it out, set {option('window')} to null,{trajectory.t[-2]:.12g}."
             )
-            return warn("repeated_ending", about(trajectory.source.path, [text])[0])
+            return warn("repeated_ending", printable(f"{trajectory.source.path}: {text}"))
 
 
 def is_really_complex(u: np.ndarray, options: ReadOptions, expected_real: bool = False) -> bool:

@@ -11,6 +11,7 @@ from ..pde.base import PDE
 from ..rom.basis import Basis
 from ..rom.features import Features
 from ..rom.model import ReducedModel
+from ..space.fields import arranged
 from ..space.snapshots import Snapshots
 from ..tensors import Array, as_tensor, positive
 from .galerkin import Query, checked_pde, has_constant, parameter_probes, pde_query, projected
@@ -90,6 +91,7 @@ def _query(source: Any, basis: Basis, names: tuple[str, ...], dt: float | None, 
         else:
             # A stepper may well work in place, so it gets a copy.
             result = source(u.clone(), parameters.clone()) if names else source(u.clone())
+            result = arranged(result, "the source's result", basis.layout.grid, basis.layout.names)
             result = as_tensor(result, "the source's result", u.device, allow_complex=u.is_complex()).detach()
         if result.shape != u.shape or not bool(result.isfinite().all()):
             raise InputError(

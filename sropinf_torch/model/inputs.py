@@ -7,6 +7,7 @@ from ..autodiff import check_unbatched
 from ..errors import InputError, warn
 from ..integrate.signal import Signal, covers, map_values, select_members
 from ..space.clock import Clock, is_dated
+from ..space.fields import arranged
 from ..space.layout import Layout
 from ..tensors import Array, as_tensor
 from .parameters import ParameterRange
@@ -14,6 +15,7 @@ from .parameters import ParameterRange
 
 def checked_states(layout: Layout, u: Array) -> Tensor:
     """Initial fields as (member, [field,] *space), on the model's device."""
+    u = arranged(u, "the initial state", layout.grid, layout.names)
     u = as_tensor(u, "the initial state", layout.grid.device, allow_complex=True)
     check_unbatched(u)
     if u.is_complex() and not layout.is_complex:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..autodiff import check_constant
 from ..errors import InputError
+from ..space.fields import arranged
 from ..space.grid import Grid, Length
 from ..space.snapshots import Snapshots
 from ..tensors import Array, Device, as_tensor, moved, resolve_device, whole
@@ -125,7 +126,7 @@ class PDE:
 
     def _checked(self, u: Array) -> Tensor:
         device = None if self.grid.device.type == "cpu" else self.grid.device
-        u = as_tensor(u, "u", device, allow_complex=self.is_complex)
+        u = as_tensor(arranged(u, "u", self.grid, self.fields), "u", device, allow_complex=self.is_complex)
         if tuple(u.shape[-len(self._shape) :]) != self._shape:
             raise InputError(
                 f"a state of this PDE has shape {self._shape}, but the last axes of {tuple(u.shape)} differ"

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..limits import check_size
+from ..space.fields import arranged
 from ..space.grid import Grid, periodic_shape, wave_phase
 from ..tensors import Array, as_tensor, positive, whole
 
@@ -35,7 +36,7 @@ def perturb(
     Returns:
         (member, [field,] *space)
     """
-    u = as_tensor(u, "u", grid.device, allow_complex=True)
+    u = as_tensor(arranged(u, "u", grid), "u", grid.device, allow_complex=True)
     dims = len(grid.shape)
     if u.ndim > dims + 1 or tuple(u.shape[-dims:]) != grid.shape:
         raise InputError(f"u must be one state ([field,] *{grid.shape}), but has shape {tuple(u.shape)}")

@@ -11,6 +11,7 @@ from ..errors import InputError
 from ..limits import MAX_SPLINE_POINTS, check_size
 from ..tensors import CPU, Array, Device, as_tensor, moved, positive, whole
 from .axes import Axis, PeriodicAxis, SpectralAxis, SplineAxis
+from .fields import arranged
 
 Length: TypeAlias = float | Sequence[float | None] | None
 
@@ -123,7 +124,7 @@ class Grid:
         return grid
 
     def _field(self, u: Array) -> Tensor:
-        u = as_tensor(u, "u", self.device, allow_complex=True)
+        u = as_tensor(arranged(u, "u", self), "u", self.device, allow_complex=True)
         if tuple(u.shape[-len(self.shape) :]) != self.shape:
             raise InputError(f"a field on this grid must end in shape {self.shape}, but is {tuple(u.shape)}")
         return u

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..tensors import Array, as_tensor
+from .fields import comparable
 from .grid import Grid
 
 
@@ -12,7 +13,7 @@ def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_fi
 
     Args:
         u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis. Points
-            that are NaN throughout the truth are masked, and do not count.
+            that are NaN throughout the truth are masked, and do not count. xarray objects go by their labels.
         grid: gives the quadrature weights, which matter on uneven points.
         per_field: keep the field axis, as a last one.
     """
@@ -20,6 +21,7 @@ def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_fi
 
 
 def _squared_error(u: Array, truth: Array, grid: Grid | None, per_field: bool) -> Tensor:
+    u, truth = comparable(u, truth, grid)
     u = as_tensor(u, "u", allow_complex=True)
     truth = as_tensor(truth, "truth", u.device, allow_complex=True)
     u, truth = (v[None] if v.ndim == 2 else v for v in (u, truth))

@@ -14,6 +14,7 @@ from ..errors import InputError, warn
 from ..limits import check_size
 from ..tensors import Array, Device, as_tensor, block_rows, to_numpy
 from .clock import Clock
+from .fields import arranged, by_labels, is_labelled
 from .grid import Grid, Length, lengths_of
 from .labelled import data_array
 from .stacking import (
@@ -87,6 +88,12 @@ class Snapshots:
         if (grid is None) == (length is None):
             raise InputError("give either length, the period of the domain, or x for one with ends, or grid")
         dims = len(lengths_of(length) if grid is None else grid.shape)
+        if is_labelled(first := u[0] if isinstance(u, list | tuple) and u else u):
+            has_own_grid = grid is None and x is None and weights is None
+            periods = {"length": lengths_of(length), "spline": spline} if has_own_grid else {}
+            found = by_labels(first, "u", None if has_own_grid else grid or dims, field_names, **periods)
+            grid, field_names = grid or found.grid, field_names or found.names or None
+            u, dudt = (arranged(v, key, grid or dims, field_names) for key, v in (("u", u), ("dudt", dudt)))
         u, counts = stack_fields(u, "u", dims, None)
         if grid is None:
             grid = Grid(u.shape[-dims:], length, x=x, weights=weights, spline=spline, device=u.device)
@@ -134,7 +141,7 @@ class Snapshots:
     @classmethod
     def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
         """Read an xarray object as a file is read. It takes the options of `load_snapshots`."""
-        from ..io.load import load_snapshots  # the one import against the layers, since the readers make Snapshots
+        from ..io.load import load_snapshots  # against the layers, since the readers make Snapshots
 
         return load_snapshots(array, **options)
 

@@ -88,6 +88,9 @@ class EnsembleReport:
             "members": len(self.outcomes.status),
             "t": to_numpy(self.t),
             **space,
+            **dict(
+                zip("xyz", () if layout.grid.positions is None else to_numpy(layout.grid.positions).T, strict=False)
+            ),
             "period": np.array(layout.grid.length, dtype=float),
             "axes": ",".join(["t", *["field"] * layout.has_field_axis, *space]),
             "field_names": layout.names,

@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from ...rom.model import ReducedModel
 from ...tensors import to_numpy
 from ..scores import Score
-from .figures import liveliest, new_figure, styled
+from .figures import is_line, liveliest, new_figure, scatter, styled
 
 Scores = Mapping[str, Mapping[str, Score]]  # by model, then by split
 
@@ -121,8 +121,9 @@ def pod_chart(model: ReducedModel) -> Figure:
     """The spectrum, and the first modes of the first field."""
     amplitudes, grid = np.array(model.report["mode_amplitudes"]), [to_numpy(x) for x in model.layout.grid.x]
     amplitudes = amplitudes[: max(30, 2 * model.rank)]
-    modes = to_numpy(model.basis.modes[: 5 if len(grid) == 1 else 3, 0])
-    figure, axes = new_figure(1, 2 if len(grid) == 1 else 1 + len(modes), 4.2 if len(grid) == 1 else 3.0, 3.0)
+    on_line = is_line(model.layout.grid)
+    modes = to_numpy(model.basis.modes[: 5 if on_line else 3, 0])
+    figure, axes = new_figure(1, 2 if on_line else 1 + len(modes), 4.2 if on_line else 3.0, 3.0)
     spectrum, *others = axes[0]
     numbers = np.arange(1, len(amplitudes) + 1)
     for part, colour, label in (
@@ -135,13 +136,16 @@ def pod_chart(model: ReducedModel) -> Figure:
     spectrum.set(title="POD spectrum", xlabel="mode", ylabel="amplitude, relative to the first")
     spectrum.legend(fontsize=8)
     for index, mode in enumerate(modes):
-        if len(grid) == 1:
+        if on_line:
             others[0].plot(grid[0], mode, color=COLOURS[index], label=str(index + 1))
+        elif model.layout.grid.positions is not None:
+            scatter(others[index], model.layout.grid, mode, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max())
+            others[index].set(title=f"mode {index + 1}")
         else:
             mode = mode if len(grid) == 2 else mode[..., liveliest(mode, 2)]
             others[index].pcolormesh(*grid[:2], mode.T, cmap="RdBu_r", vmin=-abs(mode).max(), vmax=abs(mode).max())
             others[index].set(title=f"mode {index + 1}", xlabel="x", ylabel="y")
-    if len(grid) == 1:
+    if on_line:
         others[0].set(title="leading modes", xlabel="x")
         others[0].legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

@@ -12,12 +12,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ...space.grid import Grid
 from ...space.layout import Layout
 from ...tensors import to_numpy
 
 P = ParamSpec("P")
 _MOST_PIXELS = 600  # along one axis of a panel; finer data is thinned
 _MOST_FIELDS = 4
+_MOST_DOTS = 20_000
+_DOTS_AREA = 30_000  # in square points: about twice a panel, so that the dots leave few gaps
 _MOST_VALUES = 2**22
 
 
@@ -35,10 +38,12 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> Figure:
         with house_style():
             figure = draw(*args, **kwargs)
+            scaled = [axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis) if axis.get_scale() != "linear"]
+            powers = {label for axis in scaled for label in axis.get_ticklabels(which="both")}
             texts = figure.findobj(matplotlib.text.Text)  # which makes the ticks
         for text in texts:
             if text.get_text():
-                text.set_parse_math(text.get_text().startswith("$\\mathdefault"))
+                text.set_parse_math(text in powers)
         return figure
 
     return wrapper
@@ -50,9 +55,24 @@ def new_figure(rows: int, columns: int, width: float, height: float, **shared: A
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
 
 
+def is_line(grid: Grid) -> bool:
+    return len(grid.shape) == 1 and grid.positions is None
+
+
+def scatter(ax: Any, grid: Grid, values: np.ndarray, **colours: Any) -> Any:
+    """Draw a list of points as dots, seen along the direction in which it is thinnest."""
+    assert grid.positions is not None
+    positions = to_numpy(grid.positions)
+    across, up = np.sort(np.argsort(-np.ptp(positions, axis=0), kind="stable")[:2])
+    part = slice(None, None, len(values) // _MOST_DOTS + 1)
+    size = np.clip(_DOTS_AREA / len(values[part]), 1, 30)
+    ax.set(xlabel="xyz"[across], ylabel="xyz"[up])
+    return ax.scatter(*positions[part, [across, up]].T, size, values[part], lw=0, plotnonfinite=True, **colours)
+
+
 def instants(count: int, layout: Layout) -> list[int]:
     """Which of so many times `field_figure` shows, so that no more need be read or decoded."""
-    most = min(_MOST_PIXELS, max(2, _MOST_VALUES // math.prod(layout.shape))) if len(layout.grid.shape) == 1 else 4
+    most = min(_MOST_PIXELS, max(2, _MOST_VALUES // math.prod(layout.shape))) if is_line(layout.grid) else 4
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
 
 
@@ -60,7 +80,8 @@ def instants(count: int, layout: Layout) -> list[int]:
 def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Figure:
     """Trajectories (time, [field,] *space) side by side, on the colour scale of the first. Grey marks a failure.
 
-    In 1-D each is an x-t picture. In 2-D each is a row of four instants. In 3-D it is a row of slices.
+    In 1-D each is an x-t picture. In 2-D, or on a list of points, each is a row of four instants.
+    In 3-D it is a row of slices.
     """
     shown, grid = instants(len(t), layout), [to_numpy(x) for x in layout.grid.x]
     times = to_numpy(t[shown])
@@ -69,16 +90,21 @@ def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Fig
         for title, u in panels.items()
     }
     names = [f"|{name}|" if layout.is_complex else name for name in layout.names[:_MOST_FIELDS]]
-    if len(grid) == 1:
+    if is_line(layout.grid):
         figure, axes = new_figure(len(names), len(fields), 2.7, 3.3, sharex=True, sharey=True)
     else:
         figure, axes = new_figure(
-            len(names) * len(fields), len(shown) if len(grid) == 2 else 4, 2.3, 2.3 if len(grid) == 2 else 1.8
+            len(names) * len(fields), len(shown) if len(grid) < 3 else 4, 2.3, 2.3 if len(grid) < 3 else 1.8
         )
     for field, (name, block) in enumerate(zip(names, np.split(axes, len(names)), strict=True)):
         first = next(iter(fields.values()))[:, field]
         colours = _colours(first)
         for index, (title, u) in enumerate(fields.items()):
+            if layout.grid.positions is not None:
+                for ax, time, values in zip(block[index], times, u[:, field], strict=True):
+                    mesh = scatter(ax, layout.grid, values, **colours)
+                    ax.set(title=f"t = {time:.4g}" * (index == 0), ylabel=f"{title}\n{ax.get_ylabel()}")
+                continue
             if len(grid) == 1:
                 mesh = _mesh(block[0, index], grid[0], times, u[:, field], colours)
                 block[0, index].set(title=title, xlabel="x", ylabel="t")

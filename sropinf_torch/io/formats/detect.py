@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 
 from ...errors import InputError
+from ...space.fields import is_labelled
 from ..contents import Contents
 from ..messages import FilePath, decoding
 from ..read_options import ReadOptions
@@ -18,7 +19,7 @@ from .npy import read_npy, read_npz
 from .solvers import restate_layout
 from .table_layouts import read_text
 from .vtk import VTK_SUFFIXES, read_vtk
-from .xarray_objects import is_labelled, read_labelled
+from .xarray_objects import read_labelled
 from .zarr import is_zarr, read_zarr
 
 _READABLE = "save the arrays as .npy, .npz, .mat, HDF5, NetCDF, Zarr, VTK or delimited text"

@@ -1,6 +1,5 @@
 """xarray's arrays and datasets, which are read as a file is."""
 
-import sys
 from functools import partial
 from typing import Any
 
@@ -10,11 +9,6 @@ from ...space.clock import Clock, is_dated
 from ..contents import NUMERIC, Contents, Variable
 from ..strides import Index, contiguous_grain
 from .conventions import LIMITS, decode, marked_role
-
-
-def is_labelled(value: object) -> bool:
-    xarray = sys.modules.get("xarray")  # whoever has such an object has imported it
-    return xarray is not None and isinstance(value, xarray.DataArray | xarray.Dataset)
 
 
 def read_labelled(data: Any) -> Contents:

@@ -44,7 +44,7 @@ def find_axes(evidence: AxisEvidence) -> Axes:
         return axes
     if axes := _recorded_axes(evidence):
         return axes
-    named = _named_axes(evidence)
+    named = named_axes(evidence)
     choices = _prefer_usual(_sized_axes(evidence, named), evidence)
     completed = [_complete(choice, evidence) for choice in choices]
     if len(completed) == 1 and completed[0] is not None:
@@ -73,7 +73,7 @@ def _recorded_axes(evidence: AxisEvidence) -> Axes | None:
     return axes if axes and all(axes.get(role) == axis for axis, role in enumerate(named) if role) else None
 
 
-def _named_axes(evidence: AxisEvidence) -> Axes:
+def named_axes(evidence: AxisEvidence) -> Axes:
     """Return the axes that dimension names or a meshgrid settle."""
     field, axes = evidence.field, {}
     for role, coordinate in evidence.coordinates.items():

@@ -178,7 +178,8 @@ def _periodic(axis: FileAxis) -> tuple[np.ndarray, float, slice, str]:
     elif period is None and not repeated:
         raise MissingOption(
             f"{axis.name} is uneven, so it does not tell the period; set {option('length')} to that, or to null "
-            "if the axis has ends"
+            "if the axis has ends",
+            code="no_period",
         )
     else:
         period, x = period or x[-1] - x[0], x[:count]

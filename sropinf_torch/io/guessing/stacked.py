@@ -5,7 +5,7 @@ import numpy as np
 from ...errors import warn
 from ..contents import Variable
 from ..formats.joining import part_of
-from ..messages import FilePath, about
+from ..messages import FilePath, printable
 from ..read_options import ReadOptions, option
 from .seam import FEWEST_POINTS
 
@@ -54,4 +54,4 @@ def suggestion(u: np.ndarray) -> str:
 def warn_if_stacked(path: FilePath, u: np.ndarray, options: ReadOptions) -> None:
     """Warn if u (snapshot, field, *space) is one field on a line that looks like several."""
     if options.stacked is None and u.ndim == 3 and u.shape[1] == 1 and (advice := suggestion(u[:, 0].T)):
-        warn("stacked_fields", *about(path, [f"{advice}, and otherwise to 1."]))
+        warn("stacked_fields", printable(f"{path}: {advice}, and otherwise to 1."))

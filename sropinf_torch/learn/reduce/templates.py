@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...limits import MAX_VALUES
 from ...rom.harmonic import Harmonic, HarmonicTemplate, leading_profiles, wave_profiles
 from ...rom.template import Template
+from ...space.fields import arranged
 from ...space.grid import Grid, periodic_dims, periodic_shape
 from ...space.layout import Layout
 from ...space.symmetry import Names, periodic_along, periodic_names
@@ -100,6 +101,7 @@ def as_harmonics(setting: Any, layout: Layout, names: Names) -> tuple[Harmonic, 
 
 def _as_profile(setting: Any, layout: Layout) -> Tensor:
     if not isinstance(setting, str):
+        setting = arranged(setting, "template", layout.grid, layout.names)
         profile = as_tensor(setting, "template", layout.grid.device, allow_complex=layout.is_complex).detach()
         if tuple(profile.shape) == layout.shape and bool(profile.isfinite().all()):
             return layout.pack(profile).clone()
