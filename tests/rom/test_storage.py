@@ -57,7 +57,7 @@ def test_any_model_comes_back_whole(tmp_path_factory, seed, fields, is_complex, 
         (lambda raw: b"", "truncated"),
         (lambda raw: b"\x80\x04K\x01.", "not a safetensors file"),
         (lambda raw: raw[:-9] + bytes([raw[-9] ^ 1]) + raw[-8:], "damaged"),
-        (lambda raw: raw.replace(b'"version":"1"', b'"version":"9"'), "version 9, newer than 2; upgrade"),
+        (lambda raw: raw.replace(b'"version":"1"', b'"version":"9"'), "version 9, newer than 3; upgrade"),
         (lambda raw: safetensors.torch.save({"weights": torch.ones(2)}), "not a sropinf_torch model"),
     ],
 )
