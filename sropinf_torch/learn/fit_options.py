@@ -51,7 +51,7 @@ def _penalty(value: Any) -> Any:
 
 def _template(value: Any) -> Any:
     """A field or a list of wavevectors is checked once the grid is known."""
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
+    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 or hasattr(value, "data_vars"):
         return value
     value = value.item() if hasattr(value, "item") else value
     if not (value in ("auto", "none", "first", "profile", None) or (type(value) is int and value != 0)):

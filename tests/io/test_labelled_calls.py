@@ -76,8 +76,9 @@ def test_snapshots_are_made_by_the_labels(form):
 
 def test_a_template_is_read_by_the_labels():
     data = sr.Snapshots.from_xarray(ARRAY)
-    plain, labelled = (sr.fit(data, 2, 1e-8, degree=1, template=template) for template in (U[0], ARRAY[0].T))
-    torch.testing.assert_close(labelled.encode(U[5]), plain.encode(U[5]))
+    templates = U[0], ARRAY[0].T, FIELD_FORMS["a dataset"](ARRAY[0])
+    plain, *labelled = (sr.fit(data, 2, 1e-8, degree=1, template=template).encode(U[5]) for template in templates)
+    torch.testing.assert_close(labelled, [plain] * 2)
 
 
 def test_other_coordinates_are_refused_or_reported(model):

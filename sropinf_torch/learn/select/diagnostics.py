@@ -75,6 +75,8 @@ def _rough_in_time(aligned: Aligned) -> Tensor:
 
 def _rough_in_space(aligned: Aligned) -> Tensor:
     layout = aligned.template.layout
+    if layout.grid.positions is not None:  # neighbours in a list need not be near one another
+        return aligned.energy.new_zeros(())
 
     def roughness(fields: Tensor, rows: slice) -> Tensor:
         known = layout.centre(fields).masked_fill(layout.grid.weights == 0, math.nan)  # a mask's edge is no roughness
