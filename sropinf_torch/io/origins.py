@@ -36,6 +36,11 @@ def open_files(paths: Any, options: ReadOptions, layout: Layout | None = None) -
     files = []
     for origin in _find_origins(paths, options, layout):
         files += _joined(origin, options, layout) if isinstance(origin, _Together) else [_open(origin, options, layout)]
+    if options.join is True and len(files) > 1:
+        try:
+            files = [[one_run(files)]]
+        except InputError as error:
+            raise InputError(printable(f"{error}, so the files are not one run; leave out {option('join')}")) from None
     for source in (source for sources in files for source in sources):
         for variable in (variable for variable in (*source.fields, *source.derivatives) if variable.caveat):
             text = f"{variable.name}: {variable.caveat}. Unless that is their true value, write the file again."
@@ -56,16 +61,12 @@ def _joined(group: _Together, options: ReadOptions, layout: Layout | None) -> li
     """Open the files as one run if they are one and the options allow it, or else each by itself."""
     files = [_open(group.files[0], options, layout)]
     files += [_open_like(file, files[0][0], layout) for file in group.files[1:]]
-    has_own_numbers = bool(options.parameters) and not isinstance((options.parameters or "")[0], str)
     notes = files[0][0].contents.notes
-    if len(files) > 1 and (options.join is True or (options.join == "auto" and not has_own_numbers)):
+    has_own_numbers = any(not isinstance(entry, str) for entry in options.parameters or ())
+    if len(files) > 1 and options.join is not False and not has_own_numbers:
         try:
-            if any(len(sources) > 1 for sources in files):
-                raise InputError("the files hold several groups each")
-            run = one_run([sources[0] for sources in files])
+            run = one_run(files)
         except InputError as error:
-            if options.join is True:
-                raise InputError(f"{error}, so the files are not one run; leave out {option('join')}") from None
             notes += [f"{error}, so each file is a trajectory of its own"] * (error.code == "gap" and not group.is_list)
         else:
             if options.join is True or not group.is_list:

@@ -20,9 +20,11 @@ _LONGEST_GAP = 1.5  # between two parts, in the longest steps within them; more 
 _SAME = 1e-6  # the relative difference up to which coordinates, or two copies of a snapshot, are the same
 
 
-def one_run(parts: Sequence[Source]) -> Source:
-    """Join sources along time. If they are not the parts of one run, an `InputError` says why."""
-    parts = [_with_time_axis(part, parts[0]) for part in parts]
+def one_run(files: Sequence[Sequence[Source]]) -> Source:
+    """Join the files' sources along time. If they are not the parts of one run, an `InputError` says why."""
+    if any(len(sources) > 1 for sources in files):
+        raise InputError("the files hold several groups each")
+    parts = [_with_time_axis(sources[0], files[0][0]) for sources in files]
     for part in parts:
         if "t" not in part.axes or "t" not in part.coordinates or part.coordinates["t"].values.ndim > 1:
             raise InputError(f"{part.path} has no single list of times")
@@ -64,11 +66,11 @@ def one_run(parts: Sequence[Source]) -> Source:
         f"{len(parts)} files, from {Path(first.path).name} to {Path(parts[-1].path).name}, continue one another and "
         f"are one run, unless {option('join')} is false"
     )
-    files = [str(part.path) for part, count in zip(parts, counts, strict=True) for _ in range(count)]
+    paths = [str(part.path) for part, count in zip(parts, counts, strict=True) for _ in range(count)]
     t = np.concatenate([times(part)[:count] for part, count in zip(parts, counts, strict=True)])
     return replace(
         first,
-        contents=replace(first.contents, variables=variables, notes=[note, *first.contents.notes], files=files),
+        contents=replace(first.contents, variables=variables, notes=[note, *first.contents.notes], files=paths),
         fields=[*map(joined, zip(*(part.fields for part in parts), strict=True))],
         derivatives=[*map(joined, zip(*(part.derivatives for part in parts), strict=True))],
         coordinates=first.coordinates | {"t": Coordinate(first.coordinates["t"].variable, t)},

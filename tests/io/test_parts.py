@@ -42,6 +42,7 @@ def test_an_option_or_a_list_keeps_the_files_apart(parts, wave, capsys):
     assert sr.load_snapshots(folder, join=False).counts == sr.load_snapshots(folder, parameters=[1, 2]).counts == (6, 6)
     assert len(sr.load_snapshots(files)) == 2 and "set join (--join) to true" in capsys.readouterr().out
     wave.check(sr.load_snapshots(files, join=True))
+    wave.check(sr.load_snapshots([sr.load_snapshots(file).to_xarray() for file in files], join=True))
 
 
 @pytest.mark.parametrize(

@@ -176,3 +176,24 @@ def test_other_groups_files(name, field, shape, length, first, shared_data):
     data = sr.load_snapshots(shared_data / name, field=field)
     assert (data.u.shape, tuple(period and round(period, 4) for period in data.grid.length)) == (shape, length)
     assert float(data.grid.x[-1][0]) == pytest.approx(first, rel=1e-5)
+
+
+def test_a_parallel_run_of_dedalus_in_two_sets_is_one_trajectory(tmp_path):
+    for number, t in enumerate((T[:5], T[5:]), 1):
+        (tmp_path / f"out_s{number}").mkdir()
+        layout = h5py.VirtualLayout((len(t), 16, 1, 12), float)
+        for rank, part in enumerate(np.s_[:6, 6:]):
+            with h5py.File(tmp_path / (name := f"out_s{number}/out_s{number}_p{rank}.h5"), "w") as file:
+                file["tasks/b"] = flow(t)[:, :, None, part]
+            layout[..., part] = h5py.VirtualSource(name, "tasks/b", (len(t), 16, 1, 6))
+        with h5py.File(tmp_path / f"out_s{number}.h5", "w") as file:
+            file.create_group("tasks").create_virtual_dataset("b", layout)
+            scales = {
+                "t": ("sim_time", t),
+                "x": ("x_hash_1", X),
+                "constant": ("constant", [0]),
+                "z": ("z_hash_2", WALLS),
+            }
+            for axis, (label, (name, values)) in enumerate(scales.items()):
+                attach(file, "tasks/b", axis, label, {f"scales/{name}": values})
+    check(sr.load_snapshots(tmp_path), flow(), (X, WALLS), (4, None))

@@ -133,3 +133,9 @@ def test_a_point_among_decimal_commas_needs_decimal_only_if_it_may_mark_thousand
     path = csv("1,5;2.250;1,25\n2,5;1,25;3,25\n")
     assert "if the point marks thousands" in refusal(path, axes="t,x")
     assert load_snapshots(path, axes="t,x", decimal="comma").u[0, 0, 1] == 2250
+
+
+def test_full_width_digits_are_numbers(tmp_path, wave):
+    wide = {code: code + 0xFEE0 for code in b"0123456789.-"}
+    (tmp_path / "a.csv").write_text("\n".join(",".join(map(str, row)).translate(wide) for row in wave.u), "utf-8")
+    wave.check(load_snapshots(tmp_path / "a.csv", axes="t,x", dt=0.1))

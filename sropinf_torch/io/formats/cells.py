@@ -32,7 +32,8 @@ _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(([ ']\d{3})+(,\d*)?|(\.\d{3})+,\d*|(\.\d{3}){2,})"),
 }
 _POINT_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(ord("!"), ord("~") + 1)}  # as East Asian keyboards type them
+_LOOKALIKES = _FULL_WIDTH | str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"})
 _DATE = re.compile(r"(?<![\w./-])(\d{4})[-/](\d\d?)[-/](\d\d?)(?![\d/-])(?:[ T](\d\d?)(?=:\d\d))?")
 _FORTRAN_EXPONENT = re.compile(r"(?<=[\d.])(d(?=[+-]?\d+$)|(?=[+-]\d{3}$))")
 
