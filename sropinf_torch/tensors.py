@@ -123,3 +123,8 @@ def resolve_device(name: Device) -> torch.device:
     except (RuntimeError, TypeError, AssertionError, ImportError) as error:
         raise InputError(f"device {device} is absent or has no float64; use the device cpu") from error
     return device
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """Return at most `most` of the indices below `count`, evenly spread from the first to the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()

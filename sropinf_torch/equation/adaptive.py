@@ -19,7 +19,7 @@ from ..integrate.tableau import EPSILON, GROWTH
 from ..kernels import numba_works
 from ..tensors import to_numpy
 from .dynamics import Dynamics, matvec
-from .exponential import MAX_FACTOR, MIN_FACTOR, SAFETY, WORTH, step, tableau
+from .exponential import MAX_FACTOR, MIN_FACTOR, ROUNDING, SAFETY, WORTH, step, tableau
 
 _STATE = np.dtype(
     [
@@ -73,8 +73,10 @@ class _AdaptiveSolver:
 
         u, slope, last = step(self.dynamics, factors, self.u, self.slope, clock)
         miss = (matvec if self.dynamics.operator.is_coupled else torch.mul)(factors[-1], last - slope)
-        size, miss_size = self._norms(u, miss)
-        error = self._error(miss_size, size)
+        size, miss_size, change = self._norms(u, miss, u - self.u)
+        whole, missed, changed = (np.linalg.norm(norms / self.atol, axis=1) for norms in (size, miss_size, change))
+        of_change = self.rtol.max() ** 0.5 * changed + ROUNDING * whole + 1e-300
+        error = np.maximum(self._error(miss_size, size), missed / of_change)
         accept = error <= 1  # False for NaN
         if accept.all():
             self.u, self.slope = u, slope

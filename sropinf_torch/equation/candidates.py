@@ -38,7 +38,7 @@ class Regression:
         parts = (1, 1j) if np.iscomplexobj(self.origin) else (1,)
         columns = (columns[..., None] * np.array(parts)).reshape(len(columns), -1)
         columns, targets = (np.concatenate([matrix.real, matrix.imag]) for matrix in (columns, targets))
-        return [SparseProblem(columns, target, self.allowed.repeat(len(parts))) for target in targets.T]
+        return [SparseProblem(columns, target, self.allowed.repeat(len(parts)), self.weak.rows) for target in targets.T]
 
     def form(self, unknowns: np.ndarray) -> Form:
         """Return the equations whose coefficients are the unknowns (..., field, unknown)."""

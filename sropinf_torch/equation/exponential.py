@@ -14,6 +14,9 @@ from .dynamics import Dynamics, matvec
 
 TAYLOR = 11  # terms, which reach rounding error for |z| up to 1/4
 SAFETY, MIN_FACTOR, MAX_FACTOR = 0.85, 0.2, 4.0
+# A step's error is also held to sqrt(rtol) of its change, down to this share of the field. Otherwise one long step
+# could pass over the growth of a disturbance that is still smaller than the tolerance.
+ROUNDING = 1e-12
 WORTH = 1.25  # a step grows only by this much or more, since new factors cost several steps
 
 

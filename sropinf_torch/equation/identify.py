@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from ..errors import InputError, collecting_warnings
+from ..model.field_range import FieldRange
 from ..model.parameters import ParameterRange
 from ..model.reports import warning_entries
 from ..space.axes import SpectralAxis
@@ -88,7 +89,8 @@ def _learn(data: Snapshots, library: list[Term], allowed: np.ndarray | None) -> 
     fit = _best_candidate(segments, options)
     other = rival(fit.candidate)
     equation = _equation(data, training, fit.candidate)
-    return judge(equation, segments, lag, fit, None if other is None else _equation(data, training, other))
+    equation.field_range = FieldRange.of(equation.layout, data)
+    return judge(equation, segments, lag, fit, None if other is None else _equation(data, training, other), parts)
 
 
 def _best_candidate(segments: Segments, options: list[Candidate]) -> ShootingFit:
@@ -127,4 +129,4 @@ def _equation(data: Snapshots, training: TrainingData, candidate: Candidate | No
         if candidate.forcing is not None:
             forcing = training.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
     features = ParameterRange(data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
-    return Equation(layout, features, form, training.time_mean, forcing, training.noise)
+    return Equation(layout, features, form, training.time_mean, forcing, training.noise, training.signal_edge)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -13,20 +14,22 @@ from ..integrate.signal import Signal, longest_safe_step, map_values
 from ..integrate.solution import Solution
 from ..integrate.step_control import StepControl
 from ..model.base import Model
+from ..model.field_range import FieldRange
 from ..model.parameters import ParameterRange
 from ..model.reports import Report, entries_of
 from ..modelfile import Record, present
 from ..numerals import percent
 from ..pde.base import PDE
 from ..space.layout import Layout
-from ..tensors import Device, to_numpy
+from ..tensors import Device, evenly, to_numpy
 from .adaptive import integrate_spectra
-from .band import band_fraction, denoised, tail_share
+from .band import band_fraction, cut_beyond, denoised, finest, has_noise, signal_edge, tail_share
 from .dynamics import Dynamics, Form, Operator, matvec
 from .terms import Factor, Vocabulary
 
 MAX_STEPS = 1_000_000
 UNDER_RESOLVED = 0.01  # of the field's RMS, in the outer tenth of the grid's wavenumbers
+_WORTH_FILTERING = 0.9  # of the grid's wavenumbers: a start that must keep more than these is left whole
 
 
 class EquationReport(Report, total=False):
@@ -45,6 +48,8 @@ class Equation(PDE, Model):
     Attributes:
         forcing: ([field,] *space), or None.
         rtol: the default tolerance of `predict`, which follows the equation's accuracy.
+        filters_noise: whether a start that has the training data's noise loses the fine waves that hold only noise.
+            A warning says when one does.
         report: what `identify` found and warned of, as plain JSON values.
     """
 
@@ -60,6 +65,7 @@ class Equation(PDE, Model):
         time_mean: Tensor,
         forcing: Tensor | None,
         noise: Tensor,
+        signal_edge: float = 0.0,
     ) -> None:
         grid, middle = layout.grid, ((trained.low + trained.high) / 2).tolist()
         super().__init__(
@@ -73,7 +79,7 @@ class Equation(PDE, Model):
         )
         self.grid, self.forcing, self.rtol = grid, forcing, 1e-6
         self.layout, self.parameter_range, self.time_mean, self.report = layout, trained, time_mean, {}
-        self._form, self._noise = form, noise
+        self._form, self._noise, self._signal_edge, self.filters_noise = form, noise, signal_edge, True
         working = form.centred(to_numpy(time_mean.reshape(len(layout.names), -1).mean(1)))
         self._operator = Operator(self._spectral, working)
         self._weights = torch.as_tensor(working.coefficients[None], device=grid.device)
@@ -115,14 +121,19 @@ class Equation(PDE, Model):
     def __repr__(self) -> str:
         return f"Equation({'; '.join(str(self).splitlines())})"
 
+    @cached_property
+    def _growth(self) -> Tensor:
+        """Each mode's linear growth rate (*k) at the middle parameters. What rounding could explain is zero."""
+        matrices = self._operator.linear(self._coefficients(self._keywords({})))[0]
+        rates = torch.linalg.eigvals(matrices.flatten(2).movedim(2, 0).cpu())
+        growth = rates.real.amax(1) * (rates.real.amax(1).abs() > 1e-6 * rates.abs().amax(1))
+        return growth.reshape(matrices.shape[2:]).to(matrices.device)
+
     @property
     def is_ill_posed(self) -> bool:
         """Whether the linear part's growth rate is above zero at the edge of the grid, and rises steeply towards it."""
-        matrices = self._operator.linear(self._coefficients(self._keywords({})))[0]
-        rates = torch.linalg.eigvals(matrices.flatten(2).movedim(2, 0).cpu())
-        growth, far = rates.real.amax(1), (band_fraction(self._spectral) * self._spectral.resolved).flatten().cpu()
-        edge, inside = growth[far > 0.5].max(), growth[far <= 0.5].max()
-        return bool(edge > 1.5 * inside.clamp(min=0) + 1e-6 * rates.abs().max())
+        far = band_fraction(self._spectral) * self._spectral.resolved
+        return bool(self._growth[far > 0.5].max() > 1.5 * self._growth[far <= 0.5].max().clamp(min=0))
 
     def linear(self, /, **parameters: Tensor) -> Tensor:
         diagonal = self._operator.linear(self._coefficients(parameters)).diagonal(0, 1, 2).movedim(-1, 1)
@@ -139,7 +150,31 @@ class Equation(PDE, Model):
         return (torch.stack(torch.broadcast_tensors(*values), 1)[:, :, None, None] * self._weights).sum(1)
 
     def _encode(self, u: Tensor) -> Tensor:
-        return self.layout.pack(self.denoised(u.to(self.time_mean.dtype))).flatten(1)
+        return self.layout.pack(self._filtered(u.to(self.time_mean.dtype))).flatten(1)
+
+    def _filtered(self, u: Tensor) -> Tensor:
+        """Return the starts, with fine noise cut from those that look like noisy training snapshots, and warn of it.
+
+        Such a start has the training noise, and some shape that stands above it. It keeps every wave that holds
+        signal in it or in the training data, and every wave that the linear terms amplify.
+        """
+        if not (self.filters_noise and bool(self._noise.any())):
+            return u
+        spectral, spectra = self._spectral, self._spectral.forward(u.reshape(len(u), -1, *self.grid.shape))
+        kept = max(self._signal_edge, float((band_fraction(spectral) * (self._growth > 0) * spectral.resolved).max()))
+        own = signal_edge(spectral, spectra, self._noise)
+        chosen = has_noise(spectral, spectra, self._noise) & (own > 0) & (own.clamp(min=kept) < _WORTH_FILTERING)
+        if not bool(chosen.any()):
+            return u
+        smooth = spectral.backward(cut_beyond(spectral, spectra, own.clamp(min=kept))).reshape(u.shape)
+        warn(
+            "start_filtered",
+            "start(s) have the noise of the training data, so their fine waves, which hold nothing else, are left "
+            "out. To keep them, set the equation's filters_noise to False.",
+            int(chosen.sum()),
+            len(u),
+        )
+        return torch.where(chosen.reshape(-1, *[1] * (u.ndim - 1)), smooth, u)
 
     def _decode(self, y: Tensor) -> Tensor:
         return self.layout.unpack(y.unflatten(-1, self.layout.channel_shape))
@@ -153,12 +188,14 @@ class Equation(PDE, Model):
         options = replace(StepControl.checked(scales, **limits | {"atol": limits["atol"] * scales}), bound=1e6 * scales)
         if isinstance(theta, Signal):
             options = replace(options, max_step=min(options.max_step, longest_safe_step(theta)))
-        start = spectral.forward(self._decode(y0).reshape(len(y0), -1, *self.grid.shape)) - self._operator.origin
+        start = spectral.transform(self._decode(y0).reshape(len(y0), -1, *self.grid.shape)) - self._operator.origin
         dynamics = Dynamics(self._operator, self._weights, self._unscaled(theta), self._steady)
-        solution = integrate_spectra(dynamics, start, t, options, backend)
-        self._warn_if_under_resolved(solution.y.detach()[solution.status == 0], len(y0))
+        solution = integrate_spectra(dynamics, start * spectral.resolved, t, options, backend)
+        elapsed = (t - t[..., :1]).expand(len(y0), -1)
+        self._warn_if_under_resolved(start.detach(), solution, elapsed)
         u = spectral.backward(solution.y + self._operator.origin).reshape(len(y0), -1, *layout.shape)
-        return replace(solution, t=t, y=layout.pack(u).flatten(2))
+        y = torch.where((elapsed == 0)[..., None], y0[:, None], layout.pack(u).flatten(2))
+        return replace(solution, t=t, y=y)
 
     def summary(self) -> dict[str, Any]:
         sizes = {"rank": None, "shifts": 0, "degree": self.degree, "penalty": None}
@@ -183,29 +220,39 @@ class Equation(PDE, Model):
         values = torch.cat([theta[..., :1], low + (1 + theta[..., 1:]) / 2 * (high - low)], -1)
         return values if self.parameter_names else values[:1]
 
-    def _warn_if_under_resolved(self, spectra: Tensor, members: int) -> None:
-        some = spectra[:, :: spectra.shape[1] // 8 + 1].flip(1) if len(spectra) else spectra
-        shares = tail_share(self._spectral, some.abs().square()).flatten(1)
-        coarse = (shares > max(UNDER_RESOLVED, 3 * self.report.get("tail_share", 0.0))).any(1)
-        if bool(coarse.any()):
+    def _warn_if_under_resolved(self, start: Tensor, solution: Solution, elapsed: Tensor) -> None:
+        """A rough start does no harm if it has smoothed out by the next time. That goes for its Nyquist modes too."""
+        spectral, spread, count = self._spectral, self._operator.spread, elapsed.shape[1]
+        if count == 1:
+            return
+        times, scales = [1 + i for i in evenly(count - 1, 8)], spread(self.k.new_tensor(self.layout.scales))
+        decay = self._growth[finest(spectral) & spectral.resolved].max().clamp(max=0)
+        nyquist = (start * ~spectral.resolved)[:, None] * spread((decay * elapsed[:, times, None]).exp())
+        power, lost = ((part.abs() / scales).square() for part in (solution.y.detach()[:, times], nyquist))
+        fine = tail_share(spectral, power)
+        # The solver drops the Nyquist modes, so those count however rough the training data was.
+        dropped = tail_share(spectral, power * ~finest(spectral) + lost)
+        shares = torch.maximum(fine * (fine > 3 * self.report.get("tail_share", 0.0)), dropped).flatten(1).amax(1)
+        shares = shares[(shares > UNDER_RESOLVED) & (solution.status == 0)]
+        if len(shares):
             warn(
                 "under_resolved",
                 f"forecast(s) are under-resolved: up to {float(shares.max()):.1%} of the field "
                 "lies in the grid's finest waves. Start from a smoother or weaker field, or learn on a finer grid.",
-                int(coarse.sum()),
-                members,
+                len(shares),
+                len(start),
             )
 
     def _record(self) -> Record:
         form, trained = self._form, self.parameter_range
-        header = {"terms": form.terms, "parameter_names": trained.names}
+        header = {"terms": form.terms, "parameter_names": trained.names, "signal_edge": self._signal_edge}
         numbers = {"coefficients": form.coefficients, "origin": form.origin}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(values)) for name, values in numbers.items()}
         tensors |= present({"mean": self.time_mean, "forcing": self.forcing, "noise": self._noise})
         tensors = {name: torch.view_as_real(x) if x.is_complex() else x for name, x in tensors.items()}
         tensors |= {"parameter_low": trained.low, "parameter_high": trained.high}
         own = Record(header | {"rtol": self.rtol, "report": self.report}, tensors, version=2)
-        return self.layout.record() | own
+        return self.layout.record() | (own if self.field_range is None else own | self.field_range.record())
 
     @classmethod
     def from_record(cls, record: Record) -> Self:
@@ -221,15 +268,18 @@ class Equation(PDE, Model):
             raise ValueError("its arrays do not fit together")
         form = Form(terms, to_numpy(stored["coefficients"]), to_numpy(stored["origin"]))
         trained = ParameterRange(tuple(header["parameter_names"]), low, high)
-        model = cls(layout, trained, form, stored["mean"], stored.get("forcing"), record.tensors["noise"])
-        model.rtol, model.report = header["rtol"], header["report"]
+        noise = record.tensors["noise"], header.get("signal_edge", 0.0)
+        model = cls(layout, trained, form, stored["mean"], stored.get("forcing"), *noise)
+        model.rtol, model.report, model.field_range = header["rtol"], header["report"], FieldRange.from_record(record)
         return model
 
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
         forcing = None if self.forcing is None else self.forcing.to(device)
         layout, trained = self.layout.to(device), self.parameter_range.to(device)
-        other = type(self)(layout, trained, self._form, self.time_mean.to(device), forcing, self._noise.to(device))
+        noise = self._noise.to(device), self._signal_edge
+        other = type(self)(layout, trained, self._form, self.time_mean.to(device), forcing, *noise)
+        other.field_range, other.filters_noise = self.field_range, self.filters_noise
         other.rtol, other.report, other.parameters = self.rtol, self.report, dict(self.parameters)
         return other
 

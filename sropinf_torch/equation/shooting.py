@@ -13,15 +13,15 @@ from torch import Tensor
 
 from ..integrate.signal import Signal, select_members
 from ..pde.spectral import Spectral
-from ..tensors import to_numpy
+from ..tensors import evenly, to_numpy
 from .band import denoised
 from .candidates import Candidate
 from .dynamics import Dynamics, Operator
 from .exponential import flow
 from .sparse import FLOOR, score, triangle
-from .training import TrainingData, evenly
+from .training import TrainingData
 
-KEEP = 0.6  # a term stays if it cuts the error to this share
+_KEEP = 0.6  # a term stays if it cuts the error to this share
 _CHANGE = 0.3  # of the field's size: what a segment should span, so that noise is small beside it
 _POINTS = 2**12  # in all segments together, though at least `_FEWEST` are taken
 _FEWEST, _MOST = 4, 32
@@ -47,8 +47,8 @@ class Segments:
     def of(cls, training: TrainingData, lag: int, unseen: bool = False) -> "Segments":
         """Return pairs `lag` snapshots apart that end on fitted snapshots or, if `unseen`, on those that validate."""
         runs = training.runs
-        ends = [range(run.seen, len(run.t)) if unseen else range(min(lag, run.seen - 1), run.seen) for run in runs]
-        places = [(i, max(end - lag, 0), end) for i, some in enumerate(ends) for end in some]
+        ends = [range(r.seen, len(r.t)) if unseen else range(min(r.first + lag, r.seen - 1), r.seen) for r in runs]
+        places = [(i, max(end - lag, runs[i].first), end) for i, some in enumerate(ends) for end in some]
         # One across a gap in the record would set the steps of all.
         times = [to_numpy(run.t) for run in runs]
         spans = np.array([times[i][end] - times[i][begin] for i, begin, end in places])
@@ -67,6 +67,11 @@ class Segments:
     def change(self) -> float:
         """The RMS error of the forecast that nothing moves."""
         return float(((self.last - self.first) * self.training.weights).norm()) / len(self.first) ** 0.5 + 1e-300
+
+    @property
+    def keep(self) -> float:
+        """The share to which a term must cut the error of all fields together, of which it mends only one."""
+        return float(_KEEP ** (1 / len(self.training.mean)))
 
     def misses(self, candidate: Candidate, unknowns: np.ndarray, forcing: Tensor | None, steps: int) -> np.ndarray:
         """Return the forecasts' errors (variant, value) for variants of the unknowns. A row's norm is their RMS."""
@@ -123,7 +128,7 @@ def excess_error(segments: Segments, miss: float, change: float | None = None) -
 
 
 def penalised_error(segments: Segments, fit: ShootingFit) -> float:
-    return score(excess_error(segments, fit.miss), fit.candidate.size, KEEP)
+    return score(excess_error(segments, fit.miss), fit.candidate.size, segments.keep)
 
 
 def refined(segments: Segments, candidate: Candidate, steps: int = 2) -> ShootingFit:
@@ -198,7 +203,7 @@ class _GaussNewton:
         while left and gain > 0.5:
             costs = (values + change[: len(values)])[left] ** 2 / (np.square(spread[left]).sum(1) + 1e-300)
             before, after = (excess_error(segments, math.sqrt(s)) + FLOOR for s in (squared, squared + costs.min()))
-            if before < KEEP * after:
+            if before < segments.keep * after:
                 break
             weakest = left.pop(int(costs.argmin()))
             row = spread[weakest] / np.square(spread[weakest]).sum()

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 MAX_SIZE = 16  # terms in one field's equation
 FLOOR = 3e-5  # relative errors below this are as likely those of the solver that made the data
 _RIDGE = 1e-8
+_CHANCE = 4.0  # over the number of rows: the share by which noise alone may make one column fit better than another
 
 Support = tuple[int, ...]
 
@@ -25,7 +26,8 @@ def triangle(matrix: np.ndarray) -> np.ndarray:
 class SparseProblem:
     """min |columns c - target| over sparse c. Scaling the columns makes the choice independent of units."""
 
-    def __init__(self, columns: np.ndarray, target: np.ndarray, allowed: np.ndarray) -> None:
+    def __init__(self, columns: np.ndarray, target: np.ndarray, allowed: np.ndarray, rows: int) -> None:
+        self._equal = 1 + max(1e-3, _CHANCE / rows)  # the ratio within which two residuals count as equal
         self.sizes = np.linalg.norm(columns, axis=0)
         self.allowed = np.flatnonzero(allowed & (self.sizes > 0))
         self.columns, self.target = columns / np.where(self.sizes > 0, self.sizes, 1), target
@@ -71,17 +73,18 @@ class SparseProblem:
         others = others / np.where(lengths > 1e-10, lengths, np.inf)
         misses = np.linalg.norm(rest[:, None] - others * (rest @ others), axis=0)
         misses[np.isin(allowed, support)] = np.inf
-        best = int(np.argmax(misses <= 1.001 * misses.min() + 1e-3 * FLOOR))
+        best = int(np.argmax(misses <= self._equal * misses.min() + 1e-3 * FLOOR))
         return tuple(sorted((*support, int(allowed[best])))), float(misses[best])
 
     def _swapped(self, support: Support, allowed: np.ndarray) -> tuple[Support, float]:
-        """Exchange columns one at a time while that helps."""
+        """Exchange columns one at a time while that helps, or gives a simpler term that fits as well."""
         best = support, math.inf
         for _ in range(3):
             before = best[0]
             for column in before:
                 trial = self._extended(tuple(other for other in best[0] if other != column), allowed)
-                if column in best[0] and trial[1] < 0.999 * best[1]:
+                is_simpler = sum(trial[0]) < sum(best[0]) and trial[1] <= self._equal * best[1]
+                if column in best[0] and (is_simpler or trial[1] < 0.999 * best[1]):
                     best = trial
             if best[0] == before:
                 break

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..integrate.signal import Signal
 from ..pde.spectral import Spectral
 from ..space.snapshots import Snapshots
-from ..tensors import to_numpy
-from .band import band_fraction, noise_floor, tail_share
+from ..tensors import evenly, to_numpy
+from .band import band_fraction, is_abrupt, noise_floor, tail_share
 
 HELD = 0.25  # the share of each trajectory's snapshots, at its end, that only validates
 FEWEST = 5  # snapshots to fit on
@@ -28,7 +28,8 @@ class ObservedRun:
     t: Tensor
     read: Callable[..., Tensor]  # `Snapshots.read`, for this run
     theta: Tensor  # (time, q): 1, then the parameters
-    seen: int  # how many of the first snapshots may be fitted
+    first: int  # the snapshots from `first` to before `seen` may be fitted
+    seen: int
 
 
 @dataclass(frozen=True)
@@ -48,24 +49,30 @@ class TrainingData:
 
     @classmethod
     def of(cls, data: Snapshots) -> "TrainingData":
-        grid, runs = data.grid, _runs(data)
+        grid = data.grid
         full = Spectral(grid.shape, grid.periods, 1, data.store.is_complex, grid.device)
-        most = max(8, _MOST_VALUES // math.prod(data.store.shape))
-        some = torch.cat([run.read(evenly(run.seen, max(2, most // len(runs)))) for run in runs])
+        runs = _runs(data, full)
+        each = max(2, max(8, _MOST_VALUES // math.prod(data.store.shape)) // len(runs))
+        some = torch.cat([run.read([run.first + i for i in evenly(run.seen - run.first, each)]) for run in runs])
         time_mean, some = some.mean(0), some.reshape(len(some), -1, *grid.shape)
         mean = some.transpose(0, 1).flatten(1).mean(1)
         spectra = full.forward(some - _by_field(mean, full))
         scales = some.transpose(0, 1).flatten(1).std(1)
         scales = torch.where(scales > 1e-14 * mean.abs(), scales, mean.abs() + (mean == 0))
         power = spectra.abs().square().mean(0)
-        series = runs[0].read(slice(min(runs[0].seen, 32)))
-        noise = noise_floor(full, power, full.forward(series.reshape(len(series), -1, *grid.shape)))
+        series = runs[0].read(slice(max(runs[0].first, runs[0].seen - 32), runs[0].seen))
+        noise = noise_floor(full, spectra, full.forward(series.reshape(len(series), -1, *grid.shape)))
         floor, units = (_by_field(values, full) for values in (noise, scales**2))
         # The mean power of a mode that holds only noise scatters less, the more snapshots there are.
         signal = (power - floor) * (power > floor * (1.5 + 5 / len(some) ** 0.5 + 10 / len(some))) / units
         clear = signal.sum(0) > _FAINT**2 * signal.max()
         highest = [int((n.abs() * clear).max()) for n in full.harmonics]
-        room = 1.3 if bool(noise.any()) else 1.0  # noise hides modes that still take part
+        room = 1.0
+        if bool(noise.any()):
+            # Noise hides modes that still take part. A false cubic term shows only in the main wave's third harmonic.
+            main = signal.sum(0).argmax()
+            tops = zip(highest, full.harmonics, strict=True)
+            room, highest = 1.3, [max(top, 3 * int(n.flatten()[main].abs())) for top, n in tops]
         shape = [
             min(size, 2 * next_fast_len(int(room * n) + 2, True)) for size, n in zip(grid.shape, highest, strict=True)
         ]
@@ -105,6 +112,11 @@ class TrainingData:
         return float((self.weights.square() * _by_field(self.noise, self.spectral)).sum().sqrt())
 
     @property
+    def signal_edge(self) -> float:
+        """The `band_fraction`, on the data's own grid, of the finest waves that hold signal."""
+        return float((self.spectral.cut(band_fraction(self.full)) * self.band).max())
+
+    @property
     def noise_share(self) -> float:
         """The RMS of the noise over that of the field, for the noisiest one."""
         return float(
@@ -127,12 +139,7 @@ def _by_field(values: Tensor, spectral: Spectral) -> Tensor:
     return values.reshape(-1, *[1] * len(spectral.shape))
 
 
-def evenly(count: int, most: int) -> list[int]:
-    """At most `most` of the indices below `count`, evenly spread."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
-
-
-def _runs(data: Snapshots) -> list[ObservedRun]:
+def _runs(data: Snapshots, spectral: Spectral) -> list[ObservedRun]:
     """Return the trajectories that are long enough to fit on and to validate, thinned if there are many."""
     usable = [i for i, count in enumerate(data.counts) if count > FEWEST]
     runs = []
@@ -143,5 +150,14 @@ def _runs(data: Snapshots) -> list[ObservedRun]:
         theta = torch.cat(
             [torch.ones_like(t[:, None]), values[:count] if values.ndim == 2 else values.expand(count, -1)], 1
         )
-        runs.append(ObservedRun(t, partial(data.read, i), theta, max(FEWEST, count - round(HELD * count))))
+        read, seen = partial(data.read, i), max(FEWEST, count - round(HELD * count))
+        runs.append(ObservedRun(t, read, theta, _settled(spectral, read, min(seen // 2, seen - FEWEST)), seen))
     return runs
+
+
+def _settled(spectral: Spectral, read: Callable[..., Tensor], latest: int) -> int:
+    """Return the first snapshot after a rough start, whose fine waves die faster than the sampling can follow."""
+    for first in range(latest):
+        if not is_abrupt(spectral, spectral.forward(read(slice(first, first + 2)).reshape(2, -1, *spectral.shape))):
+            return first
+    return latest

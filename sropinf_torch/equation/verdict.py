@@ -10,9 +10,12 @@ import torch
 from ..errors import collecting_warnings, warn
 from ..integrate.signal import Signal, map_values
 from ..modelfile import finite
+from ..tensors import evenly
 from .model import UNDER_RESOLVED, Equation
 from .shooting import Segments, ShootingFit, excess_error, scored
-from .training import TrainingData, evenly
+from .training import TrainingData
+from .uniformity import nonuniformity
+from .weak import Block
 
 # The most that short forecasts may miss of the field's change, if long ones hold and if they do not. Only an equation
 # that is all but exact can blame chaos.
@@ -37,7 +40,9 @@ def reject(equation: Equation, cause: str) -> Equation:
     return equation
 
 
-def judge(equation: Equation, segments: Segments, lag: int, fit: ShootingFit, rival: Equation | None) -> Equation:
+def judge(
+    equation: Equation, segments: Segments, lag: int, fit: ShootingFit, rival: Equation | None, parts: list[Block]
+) -> Equation:
     """Fill the report, and warn."""
     training, short = segments.training, excess_error(segments, fit.miss)
     allowance = min(training.noise_size / segments.change, 0.15)  # a forecast can amplify the noise in its start
@@ -63,8 +68,24 @@ def judge(equation: Equation, segments: Segments, lag: int, fit: ShootingFit, ri
         return reject(equation, f"the best one's forecast fails after a time of {horizon:.4g}")
     if horizon is not None and short > _TRUSTED_IN_CHAOS + allowance:
         return reject(equation, f"{missed}, and long ones are lost after a time of {horizon:.3g}")
+    finding = nonuniformity(fit.candidate, parts, short)
+    if finding == "false_forcing":
+        return reject(equation, "the best one's forcing stands in for coefficients that vary in space")
     report |= {"trusted": True, "verdict": None, "rival": None if rival is None else str(rival)}
     _warn_of_doubts(equation, training, fit)
+    if finding == "doubtful_forcing":
+        report["rival"] = report["rival"] or "coefficients that vary in space, and no forcing"
+        warn(
+            "doubtful_forcing",
+            "The data cannot tell the equation's forcing from coefficients that vary in space, so forecasts from "
+            "other starts may be wrong. Add a trajectory from a different start.",
+        )
+    elif finding == "varying_coefficients":
+        warn(
+            "varying_coefficients",
+            "Coefficients that vary in space explain the data far better than the equation's constant ones, so its "
+            "terms may stand in for others. Test it on a run from a different start.",
+        )
     return equation
 
 

@@ -11,17 +11,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..tensors import to_numpy
+from ..tensors import evenly, to_numpy
 from .dynamics import Products
 from .terms import Term
-from .training import TrainingData, evenly
+from .training import TrainingData
 
-_WIDTHS = (7, 13, 31, 63)  # in snapshots. Narrow windows suit coarse data, and wide ones noise.
+WIDTHS = (7, 13, 31, 63)  # in snapshots. Narrow windows suit coarse data, and wide ones noise.
 _BLOCK_LENGTH = 128  # snapshots
 _WORK = 4e7  # snapshots x points x terms
 _ROWS = 6e6  # rows x columns
 _STRONG = 1e-3  # weaker modes than this, against the strongest, would bring only their amplified errors
 _MOST_MODES = 256
+_ROWS_PER_TERM = 3  # wider windows than leave this many real rows would let some choice of terms fit the noise
+_ROUNDING = 1e-13  # of a term's RMS: a term with less than this in the fitted modes has nothing there
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class WeakForm:
     targets: np.ndarray  # (row, field), each of norm 1 before any forcing was taken out
     units: np.ndarray  # (field,): what the targets were divided by
     width: int
+    rows: int  # real ones, before the QR
     is_forced: bool
 
 
@@ -83,9 +86,10 @@ def blocks(training: TrainingData, terms: int) -> list[Block]:
     """Return blocks from all over the fitted snapshots, as many as the budget allows for this number of terms."""
     budget = max(64, int(_WORK / terms / math.prod(training.spectral.shape)))
     length = min(_BLOCK_LENGTH, max(16, budget // min(8, max(4, len(training.runs)))))
-    cuts = [(run, np.linspace(0, run.seen, math.ceil(run.seen / length) + 1).astype(int)) for run in training.runs]
+    counts = [(run, run.seen - run.first) for run in training.runs]
+    cuts = [(run, np.linspace(run.first, run.seen, math.ceil(n / length) + 1).astype(int)) for run, n in counts]
     places = [(run, slice(*ends[i : i + 2])) for run, ends in cuts for i in range(len(ends) - 1)]
-    mean_length = sum(run.seen for run in training.runs) / len(places)
+    mean_length = sum(n for _, n in counts) / len(places)
     found = []
     for run, part in (places[i] for i in evenly(len(places), max(4, int(budget / mean_length)))):
         dudt = training.spectra(run.read(part, rates=True), centred=False) if training.has_rates else None
@@ -100,12 +104,15 @@ def weak_forms(training: TrainingData, parts: list[Block], terms: list[Term]) ->
     modes = torch.cat([strong.new_zeros(1), strong[motion[strong].argsort(descending=True)][:_MOST_MODES]]).unique()
     columns = [_columns(training, part, terms, modes) for part in parts]
     longest = max(len(part.t) for part in parts)
-    widths = (1, 13) if parts[0].dudt is not None else _WIDTHS[: 4 if bool(training.noise.any()) else 2]
-    found = []
+    widths = (1, 13) if parts[0].dudt is not None else WIDTHS[: 4 if bool(training.noise.any()) else 2]
+    found: list[WeakForm] = []
     for width in sorted({min(width, longest) for width in widths}):
         pairs = [part.averaged(width, values) for part, values in zip(parts, columns, strict=True)]
         rows = torch.cat([torch.cat([values, rates.flatten(2)[..., modes]], 1) for values, rates in pairs])
         rows = rows[evenly(len(rows), max(16, int(_ROWS / rows[0].numel())))].mT
+        height = len(rows) * (2 * len(modes) - 1)
+        if found and height < _ROWS_PER_TERM * columns[0].shape[1]:
+            break
         count, mean = columns[0].shape[1], rows.mean(0)
         varying = torch.linalg.qr((rows - mean).flatten(0, 1), mode="r")[1]
         whole = to_numpy(torch.linalg.qr(torch.cat([varying, len(rows) ** 0.5 * mean]), mode="r")[1])
@@ -115,7 +122,9 @@ def weak_forms(training: TrainingData, parts: list[Block], terms: list[Term]) ->
         units = np.maximum(units, 1e-9 * to_numpy(training.scales) * len(rows) ** 0.5 / span)
         for matrix, is_forced in ((whole, False), (to_numpy(varying), True))[: 1 + (len(rows) >= 4)]:
             alive = np.linalg.norm(matrix[:, :count], axis=0) > 1e-10 * np.linalg.norm(whole[:, :count], axis=0)
-            found.append(WeakForm(matrix[:, :count] * alive, matrix[:, count:] / units, units, width, is_forced))
+            found.append(
+                WeakForm(matrix[:, :count] * alive, matrix[:, count:] / units, units, width, height, is_forced)
+            )
     return found
 
 
@@ -123,5 +132,10 @@ def _columns(training: TrainingData, part: Block, terms: list[Term], modes: Tens
     """Return each term times each parameter, in the given modes, as (time, q x term, mode)."""
     spectral, values = training.spectral, Products(training.spectral, terms)(part.u)
     one = (modes == 0).to(part.u.dtype).expand(len(part.t), -1)
-    spectra = [spectral.to_spectrum(values(j)).flatten(1)[:, modes] if term else one for j, term in enumerate(terms)]
+
+    def in_modes(term: Tensor) -> Tensor:
+        spectrum = spectral.to_spectrum(term).flatten(1)[:, modes]
+        return spectrum * (spectrum.norm() > _ROUNDING * term.norm() / term[0].numel() ** 0.5)
+
+    spectra = [in_modes(values(j)) if term else one for j, term in enumerate(terms)]
     return (part.theta[:, :, None, None] * torch.stack(spectra, 1)[:, None]).flatten(1, 2)

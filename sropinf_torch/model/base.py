@@ -17,7 +17,8 @@ from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, write_record
 from ..schemas import checked
 from ..space.layout import Layout
-from ..tensors import Array, as_tensor, by_blocks
+from ..tensors import Array, as_tensor, by_blocks, evenly
+from .field_range import FieldRange
 from .inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
 from .parameters import ParameterRange
 from .prediction import Prediction
@@ -25,6 +26,7 @@ from .reports import Report
 from .solver import Solver
 
 KINDS: dict[str, type["Model"]] = {}  # A kind enters itself here when its class is defined.
+_CHECKED_TIMES = 16  # of a forecast, against the training range; decoding them all could cost more than the solver
 
 
 class Model(ABC):
@@ -38,6 +40,7 @@ class Model(ABC):
         layout: the grid and the fields.
         parameter_range: the parameters that it takes, with the range of their training values.
         report: what learning found and warned of, as plain JSON values.
+        field_range: the extremes of the training fields, if they are known. A forecast beyond them gets a warning.
         time_mean: ([field,] *space), the time mean of the training data, if it is known.
         time_step: for a model in discrete time, the time that one step covers.
     """
@@ -46,6 +49,7 @@ class Model(ABC):
     layout: Layout
     parameter_range: ParameterRange
     report: Report
+    field_range: FieldRange | None = None
     time_mean: Tensor | None = None
     time_step: float | None = None
     to: Callable[..., Self]
@@ -139,7 +143,10 @@ class Model(ABC):
         warn_if_extrapolating(self.parameter_range, parameters)
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
         _check_room((len(y0), t.shape[-1], y0.shape[1]))
-        return self._advance(y0, t, theta, **settings)
+        solution = self._advance(y0, t, theta, **settings)
+        if self.field_range is not None:
+            self.field_range.warn_if_left(self.layout, self._decode(_sampled(solution)))
+        return solution
 
     def decode(self, y: Array) -> Tensor:
         """Map states (..., state) to fields (..., [field,] *space)."""
@@ -170,6 +177,13 @@ class Model(ABC):
                 f"{tuple(y.shape)}; get states from encode"
             )
         return y
+
+
+def _sampled(solution: Solution) -> Tensor:
+    """Return the states at some of the times, from first to last. A failed member gives only its start."""
+    y = solution.y.detach()
+    y = y[:, evenly(y.shape[1], _CHECKED_TIMES)]
+    return torch.where((solution.status > 0)[:, None, None], y[:, :1], y)
 
 
 def _check_room(shape: tuple[int, ...]) -> None:

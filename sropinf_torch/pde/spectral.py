@@ -32,7 +32,7 @@ class Spectral:
         self.resolved = torch.stack([2 * n != size for n, size in zip(self.harmonics, shape, strict=True)]).all(0)
 
     def forward(self, u: Tensor) -> Tensor:
-        return self._transform(u) * self.resolved
+        return self.transform(u) * self.resolved
 
     def backward(self, u_hat: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
         """The values on this grid, or on a finer one."""
@@ -43,7 +43,7 @@ class Spectral:
 
     def to_spectrum(self, values: Tensor) -> Tensor:
         if len(self.dims) == 1 or self.is_complex:
-            return self.cut(self._transform(values))
+            return self.cut(self.transform(values))
         # Along the other axes, only what is kept of the last needs a transform.
         kept = torch.fft.rfft(values, norm="forward")[..., : self.resolved.shape[-1]]
         return self.cut(torch.fft.fftn(kept, dim=self.dims[:-1], norm="forward"))
@@ -70,7 +70,8 @@ class Spectral:
                 u_hat = torch.cat([u_hat.narrow(dim, 0, size - high), u_hat.narrow(dim, -high, high)], dim)
         return u_hat
 
-    def _transform(self, u: Tensor) -> Tensor:
+    def transform(self, u: Tensor) -> Tensor:
+        """Return the whole spectrum of values on any grid, with its Nyquist modes."""
         return (torch.fft.fftn if self.is_complex else torch.fft.rfftn)(u, dim=self.dims, norm="forward")
 
     def _values(self, u_hat: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -21,7 +21,7 @@ from ...kernels.simd import LANES, Pointer, address, ahead, inlined, kernel, loa
 from ...tensors import to_numpy
 from .. import exponential
 from ..dynamics import Dynamics
-from ..exponential import MAX_FACTOR, MIN_FACTOR, SAFETY, TAYLOR, WORTH
+from ..exponential import MAX_FACTOR, MIN_FACTOR, ROUNDING, SAFETY, TAYLOR, WORTH
 from .layout import LaneLayout
 from .terms import Terms, combine, describe, explicit_part, make_real, multiply
 
@@ -110,25 +110,36 @@ def _step(terms: Terms, weights: Pointer, steady: Pointer, u: Pointer, scratch: 
 
 
 @kernel
-def _measure(u: Pointer, other: Pointer, terms: Terms, limits: _Limits, out: Pointer) -> None:
-    """Write for each lane the norm of `other` over the tolerance, and then the largest ratio of u to its bound."""
+def _measure(u: Pointer, before: Pointer, other: Pointer, terms: Terms, limits: _Limits, out: Pointer) -> None:
+    """Write for each lane the norm of `other` over the tolerance, and then the largest ratio of u to its bound.
+
+    If u has come from another state `before`, the tolerance also follows the change.
+    """
     sums, modes = ahead(out, PAIR), terms.modes
     put(out, 0, zeros(LANES), zeros(LANES))
-    size = miss = zeros(LANES)
+    size = miss = change = zeros(LANES)
     for field in range(len(limits.atol)):
-        own = theirs = zeros(LANES)
+        own = theirs = moved = zeros(LANES)
         for i in range(field * modes * PAIR, (field + 1) * modes * PAIR, LANES):
             own += load(u, i, LANES) * load(u, i, LANES)
             theirs += load(other, i, LANES) * load(other, i, LANES)
+            difference = load(u, i, LANES) - load(before, i, LANES)
+            moved += difference * difference
         if terms.along_x:  # the lanes are one member's
-            own, theirs = zeros(LANES) + total(own), zeros(LANES) + total(theirs)
-        size, miss = size + own * limits.atol[field] ** -2.0, miss + theirs * limits.atol[field] ** -2.0
+            own, theirs, moved = zeros(LANES) + total(own), zeros(LANES) + total(theirs), zeros(LANES) + total(moved)
+        weight = limits.atol[field] ** -2.0
+        size, miss, change = size + own * weight, miss + theirs * weight, change + moved * weight
         store(sums, 0, own)
         for lane in range(LANES):
             out[LANES + lane] = max(out[LANES + lane], math.sqrt(sums[lane]) / limits.bound[field])
     put(sums, 0, size, miss)
+    store(sums, PAIR, change)
     for lane in range(LANES):
-        out[lane] = math.sqrt(sums[LANES + lane]) / (1 + limits.rtol * math.sqrt(sums[lane])) + 0 * sums[lane]
+        whole, changed = math.sqrt(sums[lane]), math.sqrt(sums[PAIR + lane])
+        tolerance = 1 + limits.rtol * whole
+        if changed > 0:
+            tolerance = min(tolerance, math.sqrt(limits.rtol) * changed + ROUNDING * whole)
+        out[lane] = math.sqrt(sums[LANES + lane]) / tolerance + 0 * sums[lane]
 
 
 @kernel
@@ -164,7 +175,7 @@ def _run(
         u, own = ahead(address(spectra), 3 * group * room), ahead(address(weights), group * weights[0].size)
         linear, steady, members = ahead(u, room), ahead(u, 2 * room), min(together, len(y) - group * together)
         explicit_part(terms, own, steady, u, n1, count, ahead(factors, _SPECTRA * room))
-        _measure(u, n1, terms, limits, measures)
+        _measure(u, u, n1, terms, limits, measures)
         for lane in range(members):
             m = group * together + lane
             h[lane], attempts[lane], initial_size[lane] = 0.0, 0, measures[LANES + lane]
@@ -189,7 +200,7 @@ def _run(
             if stale:
                 _tableau(linear, h, factors, count)
             _step(terms, own, steady, u, factors, count)
-            _measure(new, miss, terms, limits, measures)
+            _measure(new, u, miss, terms, limits, measures)
             for lane in range(members):
                 m, error = group * together + lane, measures[lane]
                 if ends[m, 0] != RUNNING:
@@ -233,7 +244,7 @@ def integrate_compiled(dynamics: Dynamics, u0: Tensor, t: Tensor, options: StepC
     limits = _Limits(*tolerances, options.min_step, options.max_step, options.max_steps)
     room = PAIR * (_SPECTRA * fields * layout.modes + terms.room)
     shared = layout.together, terms, limits, spectra, weights, plain(outputs - outputs[:, :1]), y, ends
-    _launch(len(spectra), lambda: (*shared, aligned((room,)), aligned((10, LANES))))
+    _launch(len(spectra), lambda: (*shared, aligned((room,)), aligned((11, LANES))))
     status, elapsed, steps, _ = torch.from_numpy(ends).T
     failed_at = torch.where(status > 0, t.expand(members, -1)[:, 0] + elapsed, math.nan)
     return Solution(t, layout.unpack(y), status.long(), failed_at, steps.long())

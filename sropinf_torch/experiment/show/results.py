@@ -10,7 +10,6 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...equation.training import evenly
 from ...errors import collecting_warnings
 from ...model.base import Model
 from ...numerals import percent
@@ -19,7 +18,7 @@ from ...rom.report import trials_in_words
 from ...space.grid import Grid, shifted
 from ...space.snapshots import Snapshots
 from ...space.symmetry import periodic_names
-from ...tensors import to_numpy
+from ...tensors import evenly, to_numpy
 from ..advice import MAIN
 from ..config.schema import Config
 from ..scores import Score, forecast, honoured
