@@ -10,11 +10,11 @@ from torch import Tensor
 
 from ..equation.model import Equation
 from ..errors import InputError, collecting_warnings
+from ..model.parameters import parameter_rows
 from ..pde.base import PDE
 from ..space.snapshots import Snapshots
 from .reduce.align import Aligned
 from .reduce.samples import pod
-from .regress.terms import parameter_rows
 from .select.validation import SyntheticRuns
 
 _MIXED_RUNS, _OWN_RUNS = 128, 4

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, warn
+from ..model.parameters import parameter_rows
 from ..pde.base import PDE
 from ..rom.basis import Basis
 from ..rom.features import Features
@@ -19,7 +20,7 @@ from .reduce.rank import fixed_basis
 from .reduce.samples import Samples
 from .reduce.survey import checked_data
 from .regress.ridge import Ridge, check_regression
-from .regress.terms import make_features, parameter_rows
+from .regress.terms import make_features
 
 
 def reproject(

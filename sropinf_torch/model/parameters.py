@@ -6,6 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from ..space.snapshots import Snapshots
 from ..tensors import Device
 
 
@@ -48,3 +49,16 @@ class ParameterRange:
     def to(self, device: Device) -> Self:
         nodes = None if self.nodes is None else self.nodes.to(device)
         return replace(self, low=self.low.to(device), high=self.high.to(device), nodes=nodes)
+
+
+def parameter_rows(data: Snapshots) -> Tensor:
+    """Return the parameters at each snapshot, as (row, p)."""
+    if data.parameters is None:
+        return data.t.new_zeros(sum(data.counts), 0)
+    values = data.parameters if data.parameters.ndim == 3 else data.parameters[:, None]
+    return values.expand(-1, max(data.counts), -1)[data.timetable.valid]
+
+
+def spans(theta: Tensor) -> bool:
+    """Whether rows of parameter terms tell every term apart."""
+    return int(torch.linalg.matrix_rank(theta, rtol=1e-6)) == theta.shape[1]

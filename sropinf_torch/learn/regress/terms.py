@@ -6,17 +6,10 @@ from torch.nn.utils.rnn import pad_sequence
 
 from ...errors import InputError, warn
 from ...integrate.signal import Signal, select_members
+from ...model.parameters import parameter_rows, spans
 from ...rom.features import Features
 from ...space.snapshots import Snapshots
 from ...tensors import whole
-
-
-def parameter_rows(data: Snapshots) -> Tensor:
-    """(row, p)"""
-    if data.parameters is None:
-        return data.t.new_zeros(sum(data.counts), 0)
-    values = data.parameters if data.parameters.ndim == 3 else data.parameters[:, None]
-    return values.expand(-1, max(data.counts), -1)[data.timetable.valid]
 
 
 def trajectory_terms(data: Snapshots, features: Features, members: Tensor) -> Tensor | Signal:
@@ -48,8 +41,3 @@ def make_features(data: Snapshots, degree: int, constant: bool, dependence: str)
             "them: one never changes, or they change together. Add trajectories that vary each on its own.",
         )
     return features
-
-
-def spans(theta: Tensor) -> bool:
-    """Whether rows of parameter terms tell every term apart."""
-    return int(torch.linalg.matrix_rank(theta, rtol=1e-6)) == theta.shape[1]

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ...model.parameters import parameter_rows
 from ...rom.features import Features
 from ...space.snapshots import Snapshots
 from ...tensors import as_tensor, to_numpy
 from ..reduce.samples import Samples
 from .derivatives import estimate
 from .ridge import Regression
-from .terms import parameter_rows
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ...model.parameters import parameter_rows, spans
+from ...model.splits import Split, spread
 from ...model.verdict import Errors
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
@@ -17,9 +19,8 @@ from ..reduce.frames import Frame, frames_of
 from ..reduce.samples import Samples, in_basis
 from ..reduce.survey import Survey, checked_data, survey_of
 from ..reduce.team import Reader
-from ..regress.terms import parameter_rows, spans
 from ..select.accuracy import ErrorNorms
-from ..select.validation import Split, rollout_errors, spread, tolerance_for
+from ..select.validation import rollout_errors, tolerance_for
 
 _MEMBERS = 100  # the most trajectories that are forecast after each epoch
 

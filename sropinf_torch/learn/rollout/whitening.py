@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..regress.terms import parameter_rows
-from ..select.validation import spread
+from ...model.parameters import parameter_rows
+from ...model.splits import spread
 from .trajectories import Trajectories
 from .windows import CEILING, Windows
 

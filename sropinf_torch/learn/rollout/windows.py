@@ -10,9 +10,9 @@ from ...integrate.polynomial import PolynomialSystem
 from ...integrate.signal import Signal, cut_windows, select_members
 from ...integrate.solution import Solution
 from ...integrate.solve import integrate
+from ...model.splits import spread
 from ...rom.model import solver_options
 from ..regress.terms import trajectory_terms
-from ..select.validation import spread
 from .trajectories import Trajectories
 
 CEILING = 1e-2  # the most that a snapshot's squared relative error can cost, and what a failure costs

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...model.splits import Split
 from ...model.verdict import Errors
 from ..reduce.align import Aligned
 from ..reduce.samples import Samples
-from .validation import Split
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ...equation.identify import identify, obstacle
 from ...errors import InputError, collecting_warnings
+from ...model.splits import ACROSS_RUNS, FEWEST_SNAPSHOTS, Split, make_splits
 from ...pde.base import PDE
 from ...rom.features import Features
 from ...rom.template import Template
@@ -25,7 +26,6 @@ from ..reduce.templates import candidate_frames
 from ..regress.ridge import check_regression
 from ..regress.terms import make_features
 from . import diagnostics
-from .validation import ACROSS_RUNS, FEWEST_SNAPSHOTS, Split, make_splits
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...model.splits import Split
 from ..reduce.align import Aligned
 from ..reduce.samples import Samples, pod
 from ..reduce.survey import SAMPLE_ROWS
 from ..regress.derivatives import DEGREE, differentiate
 from ..regress.velocities import runs
 from .levels import GOOD, SMALL_RANK
-from .validation import Split, projection_errors
+from .validation import projection_errors
 
 _ORDER = 8  # Differences of this order are blind to a field that is well resolved.
 _ALIKE = 3.0  # Measures of roughness within this factor of each other count as the same.

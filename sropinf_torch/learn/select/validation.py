@@ -10,6 +10,8 @@ from torch import Tensor
 from ...integrate.polynomial import PolynomialSystem
 from ...integrate.solve import integrate
 from ...integrate.step_control import MAX_STEPS
+from ...model.parameters import parameter_rows
+from ...model.splits import FOLDS, MEMBERS, Split, spread
 from ...rom.features import Features
 from ...rom.model import solver_options
 from ...space.snapshots import Snapshots, joined
@@ -17,27 +19,15 @@ from ..reduce.align import Aligned
 from ..reduce.rank import held_rank
 from ..reduce.samples import Samples, pod
 from ..regress.ridge import Regression
-from ..regress.terms import parameter_rows, spans, trajectory_terms
+from ..regress.terms import trajectory_terms
 from ..regress.velocities import Velocities
 
-FOLDS = 5  # Each fold then still fits on 80% of the trajectories.
-CUTS = (0.6, 0.7, 0.8)  # the shares of the time span to fit on when its end validates, since one cut can be lucky
-FEWEST_SNAPSHOTS = 4  # A run needs three snapshots to differentiate, and one to score.
-ACROSS_RUNS = "other trajectories"
 LOOSEST_RTOL, TIGHTEST_RTOL = 1e-3, 1e-8  # The paper's tolerance ranks poor models, and the second suits exact ones.
 RUNAWAY = 3.0  # A forecast that reaches this many times the size that the data explains has run away.
-_MEMBERS = 20  # More trajectories than this hardly change a candidate's mean error.
 _BATCH_VALUES = 2**24  # of weights or states held at once
 _BOUND = 10 * RUNAWAY  # A candidate that reaches this many times the data's size is not worth following.
 _SPARE_STEPS, _STEPS_PER_RADIAN, _STEPS_PER_SAMPLE = 300, 100, 3  # several times what a sound model needs
 _ROUGH_INPUTS = 5  # Inputs may jump at any sample, which takes this many times the steps.
-
-
-@dataclass(frozen=True)
-class Split:
-    fit: Tensor  # (trajectory, time): the snapshots to fit on
-    members: Tensor  # the trajectories to roll out, each from its first snapshot
-    scored: Tensor  # (trajectory, time): the snapshots to score on
 
 
 @dataclass(frozen=True)
@@ -80,30 +70,6 @@ def projection_errors(samples: Samples, split: Split) -> Tensor:
     return _scored_error(samples, split, samples.outside[samples.data.timetable.row_index[split.members]])
 
 
-def spread(members: Tensor, most: int = _MEMBERS) -> Tensor:
-    """Return at most `most` of the members, evenly spaced."""
-    return members[torch.linspace(0, len(members) - 1, min(most, len(members)), device=members.device).round().long()]
-
-
-def make_splits(data: Snapshots, features: Features, validate: bool) -> tuple[list[Split], str]:
-    """Return splits across trajectories if there are several, or else in time, and words for which it is."""
-    valid = data.timetable.valid
-    everyone = torch.arange(len(data), device=valid.device)
-    if not validate:
-        return [Split(valid, spread(everyone), valid)], "training data"
-    if (count := min(FOLDS, len(data))) > 1:
-        left_out = [everyone % count == fold for fold in range(count)]
-        splits = [Split(valid & ~out[:, None], spread(everyone[out], _MEMBERS // count), valid) for out in left_out]
-        theta = features.theta(parameter_rows(data))
-        # A fold that loses a parameter value it cannot do without would fail for that reason alone.
-        if not spans(theta) or all(spans(theta[split.fit[valid]]) for split in splits):
-            return splits, ACROSS_RUNS
-    members = spread(everyone, _MEMBERS // len(CUTS))
-    # However uneven the times, each part keeps enough snapshots to differentiate or to score.
-    early = [data.timetable.until(cut) | (valid.cumsum(1) < FEWEST_SNAPSHOTS) for cut in CUTS]
-    return [Split(fit & valid, members, valid & ~fit) for fit in early], "end of the window"
-
-
 def rollout_errors(
     samples: Samples,
     features: Features,
@@ -142,7 +108,7 @@ def escape_time(
     # Data that grows may go on growing, at the rate of its second half.
     growth = 1.0 if narrow else min(_BOUND**2, max(float(run.max() / run[: len(run) // 2 + 1].max()) for run in runs))
     bound = RUNAWAY * growth * float(samples.energy.max().sqrt()) / samples.amplitude
-    members = spread(torch.arange(len(data), device=samples.a.device), _MEMBERS // FOLDS)
+    members = spread(torch.arange(len(data), device=samples.a.device), MEMBERS // FOLDS)
     has_inputs = data.parameters is not None and data.parameters.ndim == 3  # These stay at their last values.
     starts, times = [-1] if narrow or has_inputs else [-1, 0], data.timetable.times[members]
     rows = data.timetable.row_index[members][:, starts].flatten()
