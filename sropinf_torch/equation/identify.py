@@ -129,4 +129,5 @@ def _equation(data: Snapshots, training: TrainingData, candidate: Candidate | No
         if candidate.forcing is not None:
             forcing = training.spectral.backward(candidate.forcing, data.grid.shape).reshape(layout.shape)
     features = ParameterRange(data.parameter_names, theta[:, 1:].amin(0), theta[:, 1:].amax(0))
-    return Equation(layout, features, form, training.time_mean, forcing, training.noise, training.signal_edge)
+    known = training.noise, training.signal_edge, layout.pack(training.landmarks)
+    return Equation(layout, features, form, training.time_mean, forcing, *known)

@@ -21,6 +21,8 @@ from ..modelfile import Record, present
 from ..numerals import percent
 from ..pde.base import PDE
 from ..space.layout import Layout
+from ..space.stencil import Stencil
+from ..space.symmetry import AXES, PHASE, symmetries_of
 from ..tensors import Device, evenly, to_numpy
 from .adaptive import integrate_spectra
 from .band import band_fraction, cut_beyond, denoised, finest, has_noise, signal_edge, tail_share
@@ -66,6 +68,7 @@ class Equation(PDE, Model):
         forcing: Tensor | None,
         noise: Tensor,
         signal_edge: float = 0.0,
+        landmarks: Tensor | None = None,
     ) -> None:
         grid, middle = layout.grid, ((trained.low + trained.high) / 2).tolist()
         super().__init__(
@@ -80,6 +83,7 @@ class Equation(PDE, Model):
         self.grid, self.forcing, self.rtol = grid, forcing, 1e-6
         self.layout, self.parameter_range, self.time_mean, self.report = layout, trained, time_mean, {}
         self._form, self._noise, self._signal_edge, self.filters_noise = form, noise, signal_edge, True
+        self._landmarks = landmarks
         working = form.centred(to_numpy(time_mean.reshape(len(layout.names), -1).mean(1)))
         self._operator = Operator(self._spectral, working)
         self._weights = torch.as_tensor(working.coefficients[None], device=grid.device)
@@ -88,6 +92,16 @@ class Equation(PDE, Model):
     @property
     def _state_size(self) -> int:
         return math.prod(self.layout.channel_shape)
+
+    @cached_property
+    def invariances(self) -> tuple[str, ...]:
+        """The axes along which any forcing is constant, and the phase if every term turns as the fields do."""
+        names, forcing = AXES[: len(self.grid.shape)], self.forcing
+        if forcing is not None:
+            steps = [forcing.diff(dim=dim).abs().max() for dim in range(-len(names), 0)]
+            return tuple(name for name, step in zip(names, steps, strict=True) if step <= 1e-10 * forcing.abs().max())
+        turns = {sum(1 - 2 * f.conjugate for f in term) for term in self._form.about(0 * self._form.origin).terms}
+        return names + (PHASE,) * (self.layout.is_complex and turns <= {1})
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -179,6 +193,18 @@ class Equation(PDE, Model):
     def _decode(self, y: Tensor) -> Tensor:
         return self.layout.unpack(y.unflatten(-1, self.layout.channel_shape))
 
+    def _decode_at(self, y: Tensor, stencil: Stencil) -> Tensor:
+        return self.layout.of_points.unpack(stencil(y.unflatten(-1, self.layout.channel_shape)))
+
+    def _move(self, y: Tensor, amounts: Tensor) -> Tensor:
+        channels = y.unflatten(-1, self.layout.channel_shape)
+        for action, amount in zip(symmetries_of(self.grid, self.invariances), amounts.unbind(-1), strict=True):
+            channels = action.move(channels, amount)
+        return channels.reshape(y.shape)
+
+    def _training_states(self) -> Tensor | None:
+        return None if self._landmarks is None else self._encode(self.layout.unpack(self._landmarks))
+
     def _default_settings(self, rtol: float | None) -> dict[str, Any]:
         limits = {"min_step": 0.0, "max_step": None, "max_steps": MAX_STEPS, "backend": "auto"}
         return {"rtol": rtol or self.rtol, "atol": 1e-3 * (rtol or self.rtol), **limits}
@@ -249,6 +275,7 @@ class Equation(PDE, Model):
         numbers = {"coefficients": form.coefficients, "origin": form.origin}
         tensors = {name: torch.from_numpy(np.ascontiguousarray(values)) for name, values in numbers.items()}
         tensors |= present({"mean": self.time_mean, "forcing": self.forcing, "noise": self._noise})
+        tensors |= present({"landmarks": self._landmarks})
         tensors = {name: torch.view_as_real(x) if x.is_complex() else x for name, x in tensors.items()}
         tensors |= {"parameter_low": trained.low, "parameter_high": trained.high}
         own = Record(header | {"rtol": self.rtol, "report": self.report}, tensors, version=2)
@@ -268,17 +295,17 @@ class Equation(PDE, Model):
             raise ValueError("its arrays do not fit together")
         form = Form(terms, to_numpy(stored["coefficients"]), to_numpy(stored["origin"]))
         trained = ParameterRange(tuple(header["parameter_names"]), low, high)
-        noise = record.tensors["noise"], header.get("signal_edge", 0.0)
-        model = cls(layout, trained, form, stored["mean"], stored.get("forcing"), *noise)
+        known = record.tensors["noise"], header.get("signal_edge", 0.0), record.tensors.get("landmarks")
+        model = cls(layout, trained, form, stored["mean"], stored.get("forcing"), *known)
         model.rtol, model.report, model.field_range = header["rtol"], header["report"], FieldRange.from_record(record)
         return model
 
     def to(self, device: Device) -> Self:
         """A copy whose tensors are on `device`."""
-        forcing = None if self.forcing is None else self.forcing.to(device)
+        forcing, landmarks = (None if x is None else x.to(device) for x in (self.forcing, self._landmarks))
         layout, trained = self.layout.to(device), self.parameter_range.to(device)
-        noise = self._noise.to(device), self._signal_edge
-        other = type(self)(layout, trained, self._form, self.time_mean.to(device), forcing, *noise)
+        known = self._noise.to(device), self._signal_edge, landmarks
+        other = type(self)(layout, trained, self._form, self.time_mean.to(device), forcing, *known)
         other.field_range, other.filters_noise = self.field_range, self.filters_noise
         other.rtol, other.report, other.parameters = self.rtol, self.report, dict(self.parameters)
         return other

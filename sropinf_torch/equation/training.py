@@ -21,6 +21,7 @@ FEWEST = 5  # snapshots to fit on
 _FAINT = 1e-10  # a mode this weak, against the strongest, is left out
 _MOST_VALUES = 2**22  # of the snapshots that the spectrum is taken from
 _MOST_RUNS = 64
+_LANDMARKS, _LANDMARK_VALUES = 64, 2**18  # The equation keeps this many snapshots, but no more than 2 MB of them.
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class TrainingData:
     full: Spectral
     spectral: Spectral  # the working grid
     time_mean: Tensor  # ([field,] *space)
+    landmarks: Tensor  # (landmark, [field,] *space): a sample of the snapshots
     mean: np.ndarray  # (field,)
     scales: Tensor  # (field,): the RMS about the mean
     noise: Tensor  # (field,): its power in one mode
@@ -54,6 +56,7 @@ class TrainingData:
         runs = _runs(data, full)
         each = max(2, max(8, _MOST_VALUES // math.prod(data.store.shape)) // len(runs))
         some = torch.cat([run.read([run.first + i for i in evenly(run.seen - run.first, each)]) for run in runs])
+        landmarks = some[evenly(len(some), min(_LANDMARKS, _LANDMARK_VALUES // some[0].numel()))]
         time_mean, some = some.mean(0), some.reshape(len(some), -1, *grid.shape)
         mean = some.transpose(0, 1).flatten(1).mean(1)
         spectra = full.forward(some - _by_field(mean, full))
@@ -86,6 +89,7 @@ class TrainingData:
             full=full,
             spectral=spectral,
             time_mean=time_mean,
+            landmarks=landmarks,
             mean=to_numpy(mean),
             scales=scales,
             noise=noise,

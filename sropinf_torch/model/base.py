@@ -1,5 +1,6 @@
 """The interface that commands, scores and figures use, whichever kind of model they have."""
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff import in_transform, is_tracked
-from ..errors import InputError
+from ..errors import InputError, collecting_warnings
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution
 from ..integrate.step_control import checked_times
@@ -17,7 +18,10 @@ from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, write_record
 from ..schemas import checked
 from ..space.layout import Layout
-from ..tensors import Array, as_tensor, by_blocks, evenly
+from ..space.stencil import Stencil
+from ..space.symmetry import symmetries_of
+from ..tensors import Array, as_tensor, by_blocks, evenly, whole
+from .draws import Draws, smooth_channels
 from .field_range import FieldRange
 from .inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
 from .parameters import ParameterRange
@@ -88,6 +92,24 @@ class Model(ABC):
         """Return the options of `Solver` that this model honours, with their defaults when `rtol` is asked for."""
         return {}
 
+    def _decode_at(self, y: Tensor, stencil: Stencil) -> Tensor:
+        """Map states (member, state) to values (member, [field,] point). A model may do so without whole fields."""
+        return stencil(self._decode(y))
+
+    def _move(self, y: Tensor, amounts: Tensor) -> Tensor:
+        """Shift states (..., state) by amounts (..., invariance), whose leading dimensions are the same."""
+        return y + torch.nn.functional.pad(amounts, (self._state_size - self.shifts, 0))
+
+    def _training_states(self) -> Tensor | None:
+        """Return some states (sample, state) of the training data, if the model keeps any."""
+        return None
+
+    def _shift_range(self) -> Tensor:
+        """Return the least and the greatest amounts (2, invariance) by which a training state may be found shifted."""
+        grid = self.layout.grid
+        periods = grid.weights.new_tensor([action.length for action in symmetries_of(grid, self.invariances)])
+        return torch.stack([0 * periods, periods])
+
     def summary(self) -> dict[str, Any]:
         """Return the model's size and main findings as plain values. They are its entry in metrics.json."""
         return {"rank": None, "shifts": self.shifts}
@@ -100,6 +122,11 @@ class Model(ABC):
     def symmetries(self) -> tuple[str, ...]:
         """What each shift is: "x", "y" or "z" for a distance along that axis, or "phase" for an angle."""
         return ()
+
+    @property
+    def invariances(self) -> tuple[str, ...]:
+        """The shifts that commute with the dynamics, named as `symmetries` are. A state need have no entry for them."""
+        return self.symmetries
 
     @property
     def shifts(self) -> int:
@@ -148,14 +175,51 @@ class Model(ABC):
             self.field_range.warn_if_left(self.layout, self._decode(_sampled(solution)))
         return solution
 
-    def decode(self, y: Array) -> Tensor:
-        """Map states (..., state) to fields (..., [field,] *space)."""
+    def decode(self, y: Array, at: Array = None) -> Tensor:
+        """Map states (..., state) to fields (..., [field,] *space).
+
+        With positions `at`, as (point, axis) or on a line as (point,), it gives the values (..., [field,] point) there.
+        """
         y, shape = self._states(y), torch.Size(self.layout.channel_shape)
+        if at is not None:
+            stencil = at if isinstance(at, Stencil) else Stencil.checked(self.layout.grid, at)
+            values = self._decode_at(y.reshape(-1, y.shape[-1]), stencil)
+            return values.reshape(*y.shape[:-1], *values.shape[1:])
         _check_room((*y.shape[:-1], *shape))
         if y.ndim < 2 or not y.numel() or in_transform() or is_tracked(y):
             return self._decode(y)
         # Blocks keep the temporaries in cache, which more than halves the time for large fields.
         return by_blocks(self._decode, y.flatten(0, -2), width=shape.numel()).unflatten(0, y.shape[:-1])
+
+    def move(self, y: Array, amounts: Array) -> Tensor:
+        """Return the states (..., state) of the fields u(x - amount), turned by any phase.
+
+        `amounts` is (..., invariance), in the units of the axes and in radians, and broadcasts against the states.
+        """
+        y, amounts = self._states(y), as_tensor(amounts, "amounts", self.layout.grid.device)
+        if amounts.shape[-1:] != (len(self.invariances),):
+            raise InputError(
+                f"amounts has shape {tuple(amounts.shape)}; end it with one entry for each of this model's "
+                f"invariances, which are: {', '.join(self.invariances) or 'none'}"
+            )
+        leading = torch.broadcast_shapes(y.shape[:-1], amounts.shape[:-1])
+        return self._move(y.expand(*leading, -1), amounts.expand(*leading, -1)) if self.invariances else y
+
+    def draw_states(self, count: int, seed: int = 0) -> Tensor:
+        """Return plausible states (count, state): those of the training data, at random positions.
+
+        A model that keeps none gives smooth random fields about its time mean, which it should first be run on from.
+        """
+        layout, count = self.layout, whole(count, "count")
+        draws = Draws(whole(seed, "seed", 0), layout.grid.device)
+        with collecting_warnings(silent=True):
+            if (known := self._training_states()) is not None:
+                y = known[draws.choice(len(known), count)]
+            else:
+                u = layout.unpack(smooth_channels(layout, count, draws) / math.sqrt(1 + layout.is_complex))
+                y = self._encode(u if self.time_mean is None else u + self.time_mean)
+        low, high = self._shift_range()
+        return self.move(y, low + (high - low) * draws.uniform(count, len(low)))
 
     def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
         """Forecast from fields ([member,] [field,] *space) at the time t[0], with the options of `integrate`."""

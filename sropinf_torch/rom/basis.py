@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..space.axes import SpectralAxis
 from ..space.layout import Layout
+from ..space.stencil import Stencil
+from ..space.symmetry import AXES, PHASE, Turn
 from ..tensors import Device
 from .template import Template
 
@@ -80,6 +82,18 @@ class Basis:
             if bool(sound.all())
             else u.masked_fill(~sound.reshape(*sound.shape, *[1] * (self.modes.ndim - 2)), torch.nan)
         )
+
+    def decode_at(self, y: Tensor, stencil: Stencil) -> Tensor:
+        """States (member, state) to values (member, channel, point), from the modes at the shifted positions."""
+        a, grid = y[:, : self.rank], self.layout.grid
+        shifts = dict(zip(self.template.symmetries, y[:, self.rank :].T, strict=True))
+        if shifts.keys() - {PHASE}:
+            along = torch.stack([shifts.get(name, 0 * a[:, 0]) for name in AXES[: len(grid.shape)]], 1)
+            modes = Stencil.of(grid, stencil.positions - along[:, None])(self.modes)
+            values = torch.einsum("mr,rcmp->mcp", a, modes)
+        else:
+            values = torch.tensordot(a, stencil(self.modes), 1)
+        return Turn(self.layout.of_points.grid).move(values, shifts[PHASE]) if PHASE in shifts else values
 
     def _fields(self, a: Tensor, shift: Tensor) -> Tensor:
         axis, *others = self.layout.grid.axes

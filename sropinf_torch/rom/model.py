@@ -25,6 +25,7 @@ from ..modelfile import Record, as_state, from_state, present
 from ..numerals import percent
 from ..space.grid import Grid
 from ..space.layout import Layout
+from ..space.stencil import Stencil, node_count
 from ..tensors import Array, positive
 from .basis import Basis
 from .checks import warn_at_ends, warn_if_unfamiliar, warn_if_without_phase
@@ -114,6 +115,19 @@ class ReducedModel(nn.Module, Model):
 
     def _decode(self, y: Tensor) -> Tensor:
         return self.layout.restore(self.basis.decode(y))
+
+    def _decode_at(self, y: Tensor, stencil: Stencil) -> Tensor:
+        is_sparse = len(stencil.index) * node_count(self.grid) < self.grid.weights.numel()
+        if not is_sparse or self.basis.template.has_ends:
+            return super()._decode_at(y, stencil)
+        return self.layout.of_points.restore(self.basis.decode_at(y, stencil))
+
+    def _training_states(self) -> Tensor:
+        return nn.functional.pad(self.basis.landmarks, (0, self.shifts))
+
+    def _shift_range(self) -> Tensor:
+        limits = self.basis.template.shift_limits()
+        return torch.where(limits.isfinite(), limits, super()._shift_range())
 
     def _default_settings(self, rtol: float | None) -> dict[str, Any]:
         rtol = rtol or self.rtol

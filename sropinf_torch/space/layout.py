@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -90,6 +91,11 @@ class Layout:
     @property
     def channel_shape(self) -> tuple[int, ...]:
         return (len(self.names) * (1 + self.is_complex), *self.grid.shape)
+
+    @cached_property
+    def of_points(self) -> "Layout":
+        """The layout of the same fields' values (..., [field,] point) at any number of points."""
+        return replace(self, grid=Grid(2, None, device=self.grid.device))
 
     @property
     def _field_dim(self) -> int:
