@@ -15,21 +15,20 @@ HOLDOUT = ("--holdout", "0.3")
 _LIST = "--penalty [[1e-12,1e-12],[1e-10,1e-7],[1e-8,1e-8],[1e-6,1e-4],[1e-3,1e-3]]"
 _APEBENCH = "--field train --axes trajectory,t,x --length 160 --dt 1"
 
-# The options that a file cannot do without, and further runs of it. Any other file gets the bare command.
+# The options that the refusal of a bare command names, and further runs of a file. Any other file gets the bare command.
 _FILE_OPTIONS = {
     "apebench/burgers.npz": [_APEBENCH],
     "apebench/kdv.npz": [_APEBENCH],
     "apebench/ks.npz": [_APEBENCH],
-    "bout.nc": ["--field T --t t_array --length null", ""],
     "burgers.mat": ["", "--rank 10 --penalty 1e-10", f"--rank 10 {_LIST}"],
     "dedalus_tc.h5": ["--field tasks/u"],
     "ks_beating.mat": ["", f"--rank 8 {_LIST}", _LIST],
-    "ks_rpo.h5": ["--axes t,x --dt 1.685 --stride -1"],
+    "ks_rpo.h5": ["--axes t,x --dt 1.685", "--axes t,x --dt 1.685 --stride -1"],
     "layouts/the_well.hdf5": ["--field t0_fields/tracer", "--field tracer,velocity"],
-    "opinf_euler.npy": ["--axes x,t --length 2 --dt 1", "--axes x,t --length 2 --dt 1 --stacked 3"],
+    "opinf_euler.npy": ["--axes x,t --length 2 --dt 1 --stacked 3"],
     "paraview_csv": ["--field p --dt 1"],
     "wave_atten.nc": ["", "--window 193,"],
-    "wildfire.npy": ["--axes x,t --length null --dt 2", "--axes x,t --length null --dt 2 --stacked 2"],
+    "wildfire.npy": ["--axes x,t --length null --dt 2 --stacked 2"],
     "worm.npy": ["--axes t,x --length null --dt 0.03125"],
 }
 

@@ -85,6 +85,11 @@ def test_jumps_between_fields_are_pointed_out_and_a_shock_is_not(tmp_path, wave,
     assert "stacked" not in refusal(path)
 
 
+def test_coordinates_that_fit_an_axis_several_times_suggest_a_stack(npz, wave, refusal):
+    assert "set stacked (--stacked) to 3" in refusal(npz(q=np.tile(wave.u, 3).T, x=wave.x, t=wave.t))
+    assert "stacked" not in refusal(npz(q=wave.u[:, :-3], x=wave.x, t=wave.t))
+
+
 def test_one_refusal_names_all_that_a_file_lacks(npz, wave, refusal):
     def flags(**arrays):
         message = refusal(npz(**arrays))

@@ -156,9 +156,12 @@ def test_an_axis_of_any_name_keeps_its_coordinates_unless_it_lies_outside_time()
     assert len(sr.Snapshots.from_xarray(array.transpose("eta", ...))) == 12
 
 
-def test_a_bounded_axis_is_not_numbered_while_a_vector_could_hold_its_points(npz, refusal):
+def test_a_bounded_axis_is_not_numbered_while_a_vector_could_hold_its_points(npz, refusal, capsys):
     path = npz(u=flow()[:, 0], t=T, radius=WALLS)
     assert "or set x (--x) to radius" in refusal(path)
+    sr.load_snapshots(npz(u=np.sin(T[:, None] + np.arange(16) * np.pi / 8), s=np.arange(16)), axes="t,x")
+    assert "or set x (--x) to s" in capsys.readouterr().out
+    path = npz(u=flow()[:, 0], t=T, radius=WALLS)
     check(sr.load_snapshots(path, x="radius", length="null"), flow()[:, 0], (WALLS,), (None,))
 
 

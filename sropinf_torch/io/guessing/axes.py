@@ -261,5 +261,21 @@ def _mismatch(evidence: AxisEvidence) -> InputError:
         unfit = [role for role, c in evidence.coordinates.items() if not c.sizes & set(evidence.field.shape)]
         instead = {"t": f"{option('dt')} to the time between snapshots", "x": f"{option('length')} to the period"}
         ways = [instead[role] for role in unfit if role in instead]
-        remedy = "correct the coordinates" + (f", or set {' and '.join(ways)}" if ways else "")
+        remedy = _advice_on_multiples(evidence) or (
+            "correct the coordinates" + (f", or set {' and '.join(ways)}" if ways else "")
+        )
     return InputError(f"the shape of {evidence.field} does not fit {' and '.join(known)}; {remedy}")
+
+
+def _advice_on_multiples(evidence: AxisEvidence) -> str:
+    """Return the remedy for an axis that is several times as long as x, or "" if there is none."""
+    x, t = (evidence.coordinates.get(role) for role in "xt")
+    if x is None or x.sizes & set(evidence.field.shape):
+        return ""
+    others = (size for size in evidence.field.extents if t is None or size not in t.sizes)
+    if not (count := next((size // x.values.size for size in others if size % x.values.size == 0), 0)):
+        return ""
+    return (
+        f"if {count} fields lie end to end along x, set {option('stacked')} to {count} or to their names, and if the "
+        "grid is flattened, reshape the array to have an axis for each direction"
+    )

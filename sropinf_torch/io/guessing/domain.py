@@ -203,7 +203,8 @@ def _default_period(axis: FileAxis) -> float:
     source = axis.source
     if source.options.axes is None:
         raise _no_coordinates(axis)
-    axis.remarks.append(f"2 pi is taken for want of coordinates; set {option('length')} to {PERIOD_OR_NULL}")
+    offer = source.contents.offer(axis.role, source.stored_size(axis.role))
+    axis.remarks.append(f"2 pi is taken for want of coordinates; set {option('length')} to {PERIOD_OR_NULL}{offer}")
     return 2 * math.pi
 
 
