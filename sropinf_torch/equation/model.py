@@ -196,6 +196,11 @@ class Equation(PDE, Model):
     def _decode_at(self, y: Tensor, stencil: Stencil) -> Tensor:
         return self.layout.of_points.unpack(stencil(y.unflatten(-1, self.layout.channel_shape)))
 
+    def _rate(self, y: Tensor, theta: Tensor) -> Tensor:
+        values = self._unscaled(theta).expand(len(y), -1).T[1:, :, None]  # type: ignore[union-attr]
+        rate = self.rhs(self._decode(y), dict(zip(self.parameter_names, values, strict=True)))
+        return self.layout.pack(rate).reshape(y.shape)
+
     def _move(self, y: Tensor, amounts: Tensor) -> Tensor:
         channels = y.unflatten(-1, self.layout.channel_shape)
         for action, amount in zip(symmetries_of(self.grid, self.invariances), amounts.unbind(-1), strict=True):

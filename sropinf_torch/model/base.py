@@ -30,6 +30,7 @@ from .reports import Report
 from .solver import Solver
 
 KINDS: dict[str, type["Model"]] = {}  # A kind enters itself here when its class is defined.
+_PROBE_STEP, _PROBE_RTOL = 1e-5, 1e-12  # of the time scale; this balances the error of the difference against rounding
 _CHECKED_TIMES = 16  # of a forecast, against the training range; decoding them all could cost more than the solver
 
 
@@ -96,6 +97,17 @@ class Model(ABC):
         """Map states (member, state) to values (member, [field,] point). A model may do so without whole fields."""
         return stencil(self._decode(y))
 
+    def _rate(self, y: Tensor, theta: Tensor) -> Tensor:
+        """Return dy/dt at states (member, point, state). A model that does not say has it from two short steps."""
+        flat, theta = y.flatten(0, 1), theta.repeat_interleave(y.shape[1], 0)
+        settings, step = self._default_settings(_PROBE_RTOL), torch.full_like(flat[:, :1], _PROBE_STEP)
+        for _ in range(2):  # The first pass measures the time scale.
+            here, near, far = self._advance(flat, step * y.new_tensor([0, 1, 2]), theta, **settings).y.unbind(1)
+            rate = (4 * (near - here) - (far - here)) / (2 * step)
+            scale = (flat.norm(dim=1, keepdim=True) / rate.norm(dim=1, keepdim=True)).nan_to_num(1.0)
+            step = _PROBE_STEP * scale.clamp(_PROBE_STEP, _PROBE_STEP**-0.5)
+        return rate.reshape(y.shape)
+
     def _move(self, y: Tensor, amounts: Tensor) -> Tensor:
         """Shift states (..., state) by amounts (..., invariance), whose leading dimensions are the same."""
         return y + torch.nn.functional.pad(amounts, (self._state_size - self.shifts, 0))
@@ -149,12 +161,15 @@ class Model(ABC):
         """Map fields ([member,] [field,] *space) to states (member, state)."""
         return self._encode(checked_states(self.layout, u))
 
-    def integrate(self, y0: Array, t: Array, parameters: Array = None, **options: Any) -> Solution:
+    def integrate(
+        self, y0: Array, t: Array, parameters: Array = None, *, check_range: bool = True, **options: Any
+    ) -> Solution:
         """Advance states ([member,] state) from the time t[0], each member with its own steps and status.
 
         Args:
             t: numbers or, if the training times had a unit, also dates or durations.
             parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
+            check_range: whether to warn of forecasts that leave the training range, which costs some decoding.
             rtol, atol: the error allowed in a step. Defaults: the model's `rtol`, and a thousandth of that times the
                 RMS of the training data. An equation takes `atol` as a share of that RMS.
             method: for a reduced model, "auto" gives each member "tsit5", or "radau" if it proves stiff.
@@ -171,7 +186,7 @@ class Model(ABC):
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
         _check_room((len(y0), t.shape[-1], y0.shape[1]))
         solution = self._advance(y0, t, theta, **settings)
-        if self.field_range is not None:
+        if check_range and self.field_range is not None:
             self.field_range.warn_if_left(self.layout, self._decode(_sampled(solution)))
         return solution
 
@@ -190,6 +205,17 @@ class Model(ABC):
             return self._decode(y)
         # Blocks keep the temporaries in cache, which more than halves the time for large fields.
         return by_blocks(self._decode, y.flatten(0, -2), width=shape.numel()).unflatten(0, y.shape[:-1])
+
+    def rate(self, y: Array, parameters: Array = None) -> Tensor:
+        """Return dy/dt at states (..., state). `parameters` is (member, p), where members run along the first axis."""
+        if self.time_step is not None:
+            raise InputError("a discrete-time model has no right-hand side; use integrate or predict")
+        y = self._states(y)
+        points = y.reshape(len(y) if y.ndim > 1 else 1, -1, y.shape[-1])
+        theta = parameter_terms(self.parameter_range, parameters, len(points), None)
+        if not isinstance(theta, Tensor) or len(theta) != len(points):
+            raise InputError("parameters has more rows than y has members; give y one state for each")
+        return self._rate(points, theta).reshape(y.shape)
 
     def move(self, y: Array, amounts: Array) -> Tensor:
         """Return the states (..., state) of the fields u(x - amount), turned by any phase.

@@ -97,14 +97,10 @@ class ReducedModel(nn.Module, Model):
 
     def forward(self, t: Array, y: Array, parameters: Array = None) -> Tensor:
         """dy/dt at states (..., rank + shifts), as torchdiffeq calls it. `parameters` is (member, p)."""
-        if self.time_step is not None:
-            raise InputError("a discrete-time model has no right-hand side; use integrate or predict")
-        y = self._states(y)
-        points = y.reshape(len(y) if y.ndim > 1 else 1, -1, y.shape[-1])
-        theta = parameter_terms(self.features, parameters, len(points), None)
-        if len(theta) != len(points):  # type: ignore[arg-type]
-            raise InputError("parameters has more rows than y has members; give y one state for each")
-        return self.system(theta).rhs(points[..., 0], points).reshape(y.shape)
+        return self.rate(y, parameters)
+
+    def _rate(self, y: Tensor, theta: Tensor) -> Tensor:
+        return self.system(theta).rhs(y[..., 0], y)
 
     def _encode(self, u: Tensor) -> Tensor:
         if self.shifts:
