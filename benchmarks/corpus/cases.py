@@ -15,7 +15,7 @@ HOLDOUT = ("--holdout", "0.3")
 _LIST = "--penalty [[1e-12,1e-12],[1e-10,1e-7],[1e-8,1e-8],[1e-6,1e-4],[1e-3,1e-3]]"
 _APEBENCH = "--field train --axes trajectory,t,x --length 160 --dt 1"
 
-# The options that the refusal of a bare command names, and further runs of a file. Any other file gets the bare command.
+# The options that the bare command's refusal names, and further runs of a file. Any other file gets the bare command.
 _FILE_OPTIONS = {
     "apebench/burgers.npz": [_APEBENCH],
     "apebench/kdv.npz": [_APEBENCH],

@@ -42,6 +42,7 @@ class Segments:
     start: Tensor  # (segment,)
     duration: Tensor
     theta: Tensor | Signal
+    measured: Tensor | None  # (segment, field, *space): the last snapshots themselves, if they have gaps
 
     @classmethod
     def of(cls, training: TrainingData, lag: int, unseen: bool = False) -> "Segments":
@@ -61,7 +62,11 @@ class Segments:
         first, last = (training.spectra(torch.cat([runs[p[0]].read([p[n]]) for p in places])) for n in (1, 2))
         start, end = (torch.stack([runs[p[0]].t[p[n]] for p in places]) for n in (1, 2))
         first = denoised(training.spectral, first, training.noise)
-        return cls(training, first, last, start, end - start, training.theta([i for i, _, _ in places]))
+        measured = None
+        if training.has_gaps:
+            measured = torch.cat([runs[i].read([n], filled=False) for i, _, n in places])
+            measured = measured.reshape(len(places), -1, *training.full.shape)
+        return cls(training, first, last, start, end - start, training.theta([i for i, _, _ in places]), measured)
 
     @property
     def change(self) -> float:
@@ -86,7 +91,11 @@ class Segments:
         dynamics = Dynamics(operator, weights, theta, None if forcing is None else forcing[variant])
         shift = operator.spread(torch.as_tensor(training.mean - form.origin, device=device)) * operator.one
         found = flow(dynamics, self.first[segment] + shift, self.start[segment], self.duration[segment], steps)
-        miss = (found - shift - self.last[segment]) * training.weights / count**0.5
+        if self.measured is None:
+            miss = found - shift - self.last[segment]
+        else:
+            miss = training.measured_miss(found - shift, self.measured[segment])
+        miss = miss * training.weights / count**0.5
         return to_numpy(torch.view_as_real(miss[:, :, training.band])).reshape(len(unknowns), -1)
 
 

@@ -38,6 +38,7 @@ class TrainingData:
     runs: list[ObservedRun]
     has_inputs: bool
     has_rates: bool
+    has_gaps: bool
     full: Spectral
     spectral: Spectral  # the working grid
     time_mean: Tensor  # ([field,] *space)
@@ -86,6 +87,7 @@ class TrainingData:
             runs=runs,
             has_inputs=data.parameters is not None and data.parameters.ndim == 3,
             has_rates=data.store.has_rates,
+            has_gaps=data.unfilled is not None,
             full=full,
             spectral=spectral,
             time_mean=time_mean,
@@ -103,6 +105,17 @@ class TrainingData:
         u = u.reshape(len(u), -1, *self.full.shape)
         u = u - _by_field(torch.as_tensor(self.mean, device=u.device), self.full) if centred else u
         return self.spectral.cut(self.full.forward(u)) * self.band
+
+    def measured_miss(self, spectra: Tensor, truth: Tensor) -> Tensor:
+        """Return spectra (..., field, *k) about the mean less fields with gaps, in which nothing is missed.
+
+        The other points count for more, so that white noise keeps its power.
+        """
+        truth = truth - _by_field(torch.as_tensor(self.mean, device=truth.device), self.full)
+        gaps = truth.isnan()
+        miss = (self.spectral.backward(spectra, self.full.shape) - truth).masked_fill(gaps, 0)
+        share = (~gaps).double().mean(self.full.dims, keepdim=True)
+        return self.spectral.cut(self.full.forward(miss / share.sqrt())) * self.band
 
     @property
     def weights(self) -> Tensor:

@@ -105,10 +105,10 @@ def _long_forecast(equation: Equation, training: TrainingData, steps: int) -> tu
         forecast = equation.predict(starts, t, values if equation.parameter_names else None, max_steps=steps)
     errors, horizons = [], []
     for run, times, u in zip(runs, shown, forecast.u, strict=True):
-        truth, unseen = run.read(times), bisect_left(times, run.seen)
-        miss = layout.energy(layout.pack(u[: len(times)] - truth)).nan_to_num(math.inf)
-        sizes = (layout.energy(layout.pack(v[unseen:])).sum() for v in (truth, truth - training.time_mean))
-        errors.append([float((miss[unseen:].sum() / size).sqrt()) for size in sizes])
+        truth, unseen = run.read(times, filled=False), bisect_left(times, run.seen)
+        fields = torch.stack([u[: len(times)] - truth, truth, truth - training.time_mean])
+        miss, *sizes = layout.energy(layout.pack(fields.masked_fill(truth.isnan(), 0))).nan_to_num(math.inf)
+        errors.append([float((miss[unseen:].sum() / size[unseen:].sum()).sqrt()) for size in sizes])
         lost = miss > len(layout.names) * (0.1**2 + 2 * training.noise_share**2)
         horizons += [float(run.t[times[int(lost.int().argmax())]] - run.t[0])] if bool(lost.any()) else []
     error, fluctuation = np.mean(errors, 0).tolist()

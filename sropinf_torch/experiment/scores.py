@@ -89,13 +89,14 @@ class Score:
 def energies(reference: Model, u: Tensor, truth: Tensor) -> Tensor:
     """(4, member, time, field): the squared norms of the error, and of the truth as `Errors` measures against it.
 
-    They have the scales, the offset and the time mean of the `reference` model.
+    They have the scales, the offset and the time mean of the `reference` model. NaN in the truth is a gap, and
+    counts in none of them.
     """
     layout, mean = reference.layout, reference.time_mean
-    weights = layout.grid.weights.flatten()
+    weights, gaps = layout.grid.weights.flatten(), layout.pack(truth).isnan()
 
     def energy(channels: Tensor) -> Tensor:
-        squares = channels.flatten(3).square() @ weights
+        squares = channels.masked_fill(gaps, 0).flatten(3).square() @ weights
         return squares.unflatten(-1, (-1, len(layout.names))).sum(-2).nan_to_num(nan=math.inf)
 
     size = energy(layout.pack(truth))
@@ -138,7 +139,8 @@ def score_windows(
             sums = found.t.new_zeros(4, *found.t.shape, len(truth.field_names))
             for times, u in found.blocks(part, team.size):
                 for member, run in enumerate(runs):
-                    if len(own := truth.read(run, times) if times.start < truth.counts[run] else u[member, :0]):
+                    if times.start < truth.counts[run]:
+                        own = truth.read(run, times, filled=False)
                         where = slice(times.start, times.start + len(own))
                         sums[:, member, where] = energies(reference, u[None, member, : len(own)], own[None])[:, 0]
                 progress((runs.start + len(runs) * min(1, team.size * times.stop / sums.shape[2])) / len(truth))

@@ -12,6 +12,7 @@ from ..space.clock import Clock
 from ..space.grid import Grid
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots
+from .gaps import bridged, gap_notes
 from .guessing.domain import find_domain, match_domain
 from .guessing.parameters import find_parameters
 from .guessing.stacked import warn_if_stacked
@@ -34,8 +35,8 @@ def load_snapshots(paths: FilePath | Iterable[FilePath], *, quiet: bool = False,
             A folder or a pattern stands for its files; those with one snapshot each make one trajectory.
         quiet: print nothing.
         options: overrides of what is guessed: field, x, y, z, t, axes, length, dt, stacked, join, dudt, parameters,
-            inputs, weights, endpoint, spline, imaginary, delimiter, decimal, encoding and border; and the part
-            to take: window, stride, x_range, y_range and z_range (see docs/data.md). With lazy=True the
+            inputs, weights, endpoint, spline, imaginary, gaps, delimiter, decimal, encoding and border; and the
+            part to take: window, stride, x_range, y_range and z_range (see docs/data.md). With lazy=True the
             fields stay in their files, and are read a block at a time.
     """
     data, notes = read_snapshots(paths, parse_options({"lazy": False} | options))
@@ -74,12 +75,15 @@ def _read(paths: Any, options: ReadOptions, clock: Clock | None, grid: Grid | No
             found, lost = without_missing(found if lazy else load(found))
             sample = probe(found)
             if grid is None:
-                domain = find_domain(source, u := _scaled(sample), fixed_mask(sample))
+                mask = fixed_mask(sample, found)
+                domain = find_domain(source, u := _scaled(sample, mask), mask)
                 warn_if_stacked(source.path, u, options)
             else:
-                domain = match_domain(source, _scaled(sample), grid, owner)
+                domain = match_domain(source, _scaled(sample, None), grid, owner)
             keeps_imaginary, remarks = _judge_imaginary_part(sample, options)
             warn_of_repeated_ending(found)
+            if options.gaps == "fill" and id(source) in headings:
+                remarks += gap_notes([trajectory.part(domain.index) for trajectory in sample], domain.grid)
         grid, is_complex = domain.grid, is_complex or keeps_imaginary
         trajectories += [trajectory.part(domain.index) for trajectory in found]
         if id(source) in headings:
@@ -120,10 +124,11 @@ def _all_times(sources: Sequence[Source], clock: Clock | None) -> tuple[list[Tim
     return found, lazy
 
 
-def _scaled(sample: Sequence[Trajectory]) -> np.ndarray:
+def _scaled(sample: Sequence[Trajectory], mask: np.ndarray | None) -> np.ndarray:
     """Return snapshots from all over the sample, with each field at the same scale."""
     stride = sum(map(len, sample)) * sample[0].source.snapshot_values // PROBE_VALUES + 1
     u = np.concatenate([trajectory.read()[len(trajectory) // 2 % stride :: stride] for trajectory in sample])
+    u = bridged(u, mask) if sample[0].source.options.gaps == "fill" else u
     u = np.where(np.isfinite(u), u, 0)
     scale = np.abs(u).max((0, *range(2, u.ndim)), keepdims=True)
     return u / np.where(scale > 0, scale, 1)

@@ -60,6 +60,9 @@ class ReadOptions(BaseModel):
     imaginary: Literal["auto", "keep", "drop"] = _option(
         "what becomes of an imaginary part: auto (dropped if it is round-off), keep or drop", "auto"
     )
+    gaps: Literal["refuse", "fill"] = _option(
+        "what becomes of scattered missing values: refuse, or fill, after which they are never scored", "refuse"
+    )
     lazy: Choice = _option("read the files a block at a time: true, false or auto, which is past 256 MB", "auto")
     delimiter: Literal["comma", "semicolon", "tab", "space", "bar"] | None = _option(
         "text: what separates cells: comma, semicolon, tab, space or bar"
@@ -166,6 +169,10 @@ def parse_options(values: dict[str, Any]) -> ReadOptions:
 def option(name: str) -> str:
     """Spell an option's name as messages give it, for Python and the command line alike."""
     return f"{name} (--{name.replace('_', '-')})"
+
+
+def remedy_for_gaps() -> str:
+    return f"set {option('gaps')} to fill, which estimates such values and never scores them, or remove that snapshot"
 
 
 def _listed(value: Any) -> Any:

@@ -12,8 +12,10 @@ from torch import Tensor
 from ..errors import InputError, warn
 from ..limits import check_size
 from ..space.clock import Clock
+from ..space.kriging import Kriging
 from ..space.layout import Layout
 from ..space.snapshots import Snapshots
+from ..space.store import Filled, Store
 from .guessing.domain import match_domain
 from .guessing.parameters import find_parameters
 from .guessing.times import Times, find_times, first_clock, unchecked
@@ -101,7 +103,9 @@ class EnsembleFile:
                         notes = self.notes + about(self._path, [_LATE_START])
                     states.append(state)
                     trajectories.append(trajectory)
-        store = FileStore(states, self._layout, for_model=True)
+        store: Store = FileStore(states, self._layout, for_model=True)
+        if self._sources[0].options.gaps == "fill":
+            store = Filled(store, Kriging.on(self._layout.grid))
         values = self.parameters and [self.parameters.at(run.member, run.index) for run in trajectories]
         return InitialStates(
             torch.cat([store.read(run, np.arange(1)) for run in range(len(states))]),

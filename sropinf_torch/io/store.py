@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..space.layout import Layout
-from ..space.snapshots import Snapshots, has_blanks, loaded, picked, stored
+from ..space.snapshots import Snapshots, has_blanks, loaded, picked, stored, with_gaps_filled
 from ..tensors import to_numpy
 from .guessing.parameters import Parameters
 from .messages import listing, naming, printable
@@ -23,7 +23,8 @@ class FileStore:
     """The `Store` of trajectories from files. It keeps no file open.
 
     Loaded trajectories are checked in full at once, and the others a block at a time as they are read.
-    `for_model` says that the layout is a model's, and was not found from these files.
+    `for_model` says that the layout is a model's, and was not found from these files. Gaps that the options allow
+    stay NaN here.
     """
 
     def __init__(self, trajectories: Sequence[Trajectory], layout: Layout, for_model: bool) -> None:
@@ -102,4 +103,5 @@ def to_snapshots(store: FileStore, parameters: Parameters | None) -> Snapshots:
     label = listing(dict.fromkeys(files)) + (f", counting from trajectory {runs[0].member}" if runs[0].member else "")
     if has_blanks(data, keep, printable(label)):
         data = picked(data, range(len(data)), keep)
+    data = with_gaps_filled(data) if runs[0].source.options.gaps == "fill" else data
     return loaded(data) if runs[0].loaded else data

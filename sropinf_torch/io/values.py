@@ -8,13 +8,15 @@ import numpy as np
 
 from ..errors import InputError, warn
 from ..limits import LAZY_VALUES, MAX_VALUES
+from ..tensors import evenly
 from .messages import printable
-from .read_options import ReadOptions, option
+from .read_options import ReadOptions, option, remedy_for_gaps
 from .trajectories import PROBE_VALUES, Trajectory
 
 # An imaginary part below this share of the real part is round-off.
 _NOISE = {np.dtype(np.complex64).itemsize: 1e-5, np.dtype(np.complex128).itemsize: 1e-8}
 _GROWN_NOISE = 1e-4  # and so is one below this, if it looks like a solver's
+_MASK_SNAPSHOTS = 32  # so many that scattered gaps, even in half of the points, never share a point by chance
 
 
 def _is_missing(u: np.ndarray) -> np.ndarray:
@@ -77,26 +79,36 @@ def blank_snapshots(trajectory: Trajectory) -> np.ndarray:
     return np.array(times) < len(list(leading))
 
 
-def fixed_mask(sample: Sequence[Trajectory]) -> np.ndarray | None:
-    """Find the points at which a field is missing in every snapshot. It takes two snapshots to tell."""
+def fixed_mask(sample: Sequence[Trajectory], whole: Sequence[Trajectory]) -> np.ndarray | None:
+    """Find the points at which a field is missing in every snapshot of the sample. It takes two snapshots to tell."""
     first = sample[0]
     if not np.isnan(first[:1].read()).any() or (sum(map(len, sample)) < 2 and not first.source.contents.is_forecast):
         return None
-    mask = np.all([np.isnan(trajectory.read()).all(0) for trajectory in sample], 0).any(0)
+    absent = np.all([np.isnan(trajectory.read()).all(0) for trajectory in sample], 0)
+    if first.source.options.gaps == "fill" and not whole[0].loaded:
+        for time in evenly(len(whole[0]), _MASK_SNAPSHOTS):
+            absent &= np.isnan(whole[0][[time]].read()[0])
+    mask = absent.any(0)
     return mask if mask.any() and not mask.all() else None
 
 
 def require_finite(trajectory: Trajectory, values: np.ndarray, rates: bool, mask: np.ndarray | None) -> None:
-    """Refuse the first value of a trajectory's field, or its derivative, that is not finite and not masked."""
+    """Refuse the first value of a trajectory's field, or its derivative, that is not finite, masked or to be filled."""
+    source = trajectory.source
     if (finite := np.isfinite(values) if mask is None else np.isfinite(values) | mask).all():
         return
-    source = trajectory.source
+    absent = np.isnan(values) if mask is None else np.isnan(values) | mask
+    is_gap = absent & ~absent.all(tuple(range(2, values.ndim)), keepdims=True)
+    if source.options.gaps == "fill" and (finite := finite | is_gap).all():
+        return
     time, field, *point = map(int, np.unravel_index(finite.argmin(), values.shape))
-    name, remedy = source.names[field], "fill or remove that snapshot"
+    name = source.names[field]
+    remedy = remedy_for_gaps() if is_gap[time, field, *point] else "fill or remove that snapshot"
     if rates:
         name, remedy = f"d{name}/dt", f"fill it, or set {option('dudt')} to false"
     elif len(values) > 1 and np.isnan(values[:, field]).all(0)[tuple(point)] and not _is_missing(values)[time]:
-        remedy = "fill that point, which is missing throughout but is not in the grid's mask"
+        remedy = f"fill that point, which is missing throughout but is not in the grid's mask, or set {option('gaps')}"
+        remedy += " to fill"
     place = ", ".join(str(source.points(role)[i]) for role, i in zip(source.space, point, strict=True))
     file = f" of {source.contents.files[trajectory.index[time]]}" if source.contents.files else ""
     raise InputError(

@@ -12,8 +12,8 @@ def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_fi
     """Return the relative error up to each time, as (trajectory, time). It is NaN from a failure on.
 
     Args:
-        u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis. Points
-            that are NaN throughout the truth are masked, and do not count. xarray objects go by their labels.
+        u, truth: (trajectory, time, [field,] *space). One scalar 1-D run may leave out the first axis. Values
+            that are NaN in the truth are missing, and do not count. xarray objects go by their labels.
         grid: gives the quadrature weights, which matter on uneven points.
         per_field: keep the field axis, as a last one.
     """
@@ -38,10 +38,7 @@ def _squared_error(u: Array, truth: Array, grid: Grid | None, per_field: bool) -
         weighted = square if grid is None else square * grid.weights.to(v.device)
         return weighted.flatten(2 + per_field).sum(-1).cumsum(1)
 
-    # NaN in the truth is the padding of a shorter run, and adds to neither sum.
-    padding = truth.isnan().flatten(2).all(2).flip(1).cumprod(1).flip(1).bool()
-    padding = padding.reshape(*padding.shape, *[1] * (u.ndim - 2))
-    ignored = padding | truth.isnan().all(1, keepdim=True)  # nor do masked points, which are NaN throughout
+    ignored = truth.isnan()  # a gap, a masked point or the padding of a shorter run
     if grid is not None and grid.mask is not None:
         ignored = ignored | grid.mask.to(u.device)
     return energy((u - truth).masked_fill(ignored, 0)) / energy(truth.masked_fill(ignored, 0))

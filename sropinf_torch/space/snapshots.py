@@ -16,6 +16,7 @@ from ..tensors import Array, Device, as_tensor, block_rows, to_numpy
 from .clock import Clock
 from .fields import arranged, by_labels, is_labelled
 from .grid import Grid, Length, lengths_of
+from .kriging import Kriging
 from .labelled import data_array
 from .stacking import (
     axes_in,
@@ -27,7 +28,7 @@ from .stacking import (
     stack_times,
     with_missing_points,
 )
-from .store import Memory, Selection, Store
+from .store import Filled, Memory, Selection, Store
 from .timetable import Timetable
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Snapshots:
         parameters: (trajectory, p) constants, or (trajectory, time, p) inputs sampled at `t`.
         field_names, parameter_names: labels for reports.
         clock: what the times count, as in "hours" or "days since 2020-01-01". Dates bring their own.
+        gaps: "fill" estimates scattered missing values from their snapshot's other points. They are never scored.
 
     `.u` always has its trajectory axis. `.t` is (time,) when all runs share it. Runs of unequal length are
     padded with NaN, and `.counts` holds the number of snapshots in each. Points that are NaN or masked in
@@ -66,6 +68,7 @@ class Snapshots:
     field_names: tuple[str, ...]
     parameter_names: tuple[str, ...]
     is_lazy = False
+    unfilled: Store | None = None  # if there are gaps, the same snapshots with NaN in them
 
     def __init__(
         self,
@@ -82,7 +85,10 @@ class Snapshots:
         field_names: Sequence[str] | None = None,
         parameter_names: Sequence[str] | None = None,
         clock: Clock | str | None = None,
+        gaps: str = "refuse",
     ) -> None:
+        if not isinstance(gaps, str) or gaps not in ("refuse", "fill"):
+            raise InputError(f'gaps must be "refuse" or "fill", not {gaps!r}')
         if grid is None and length is None and x is not None:
             length = (None,) * axes_in(x)
         if (grid is None) == (length is None):
@@ -101,18 +107,21 @@ class Snapshots:
             raise InputError(f"u ends in shape {tuple(u.shape[-dims:])}, but the grid has {grid.shape}")
         grid = with_missing_points(grid.to(u.device), u)
         _describe(self, Memory(u, None), counts, t, grid, parameters, field_names, parameter_names, clock)
-        self.u = _checked_field(self, u, "u")
+        self.u = _checked_field(self, u, "u", gaps)
         if dudt is not None:
             dudt, counts = stack_fields(dudt, "dudt", dims, u.device)
             if dudt.shape != u.shape or counts != self.counts:
                 raise InputError(f"dudt has shape {tuple(dudt.shape)}; it must match u, {tuple(u.shape)}")
             if dudt.is_complex() and not u.is_complex():
                 raise InputError("dudt is complex but u is real; make both real or both complex")
-            self.dudt = _checked_field(self, dudt.to(u.dtype), "dudt")
+            self.dudt = _checked_field(self, dudt.to(u.dtype), "dudt", gaps)
+        if gaps == "fill":
+            whole = loaded(with_gaps_filled(self))
+            self.store, self.unfilled = whole.store, whole.unfilled
 
     @property
     def u(self) -> Tensor:
-        return _whole(self, rates=False) if self.is_lazy else _in_memory(self).u
+        return _whole(self, self.store) if self.is_lazy else _in_memory(self).u
 
     @u.setter
     def u(self, values: Tensor) -> None:
@@ -122,21 +131,36 @@ class Snapshots:
     def dudt(self) -> Tensor | None:
         if not self.store.has_rates:
             return None
-        return _whole(self, rates=True) if self.is_lazy else _in_memory(self).dudt
+        return _whole(self, self.store, rates=True) if self.is_lazy else _in_memory(self).dudt
 
     @dudt.setter
     def dudt(self, values: Tensor | None) -> None:
         self.store, self.is_lazy = Memory(self.u, values), False
 
-    def read(self, run: int, times: slice | Sequence[int] | np.ndarray = slice(None), rates: bool = False) -> Tensor:
-        """Read some snapshots of one run, or their `dudt`, as (time, [field,] *space). It may be a view."""
+    def read(
+        self,
+        run: int,
+        times: slice | Sequence[int] | np.ndarray = slice(None),
+        rates: bool = False,
+        filled: bool = True,
+    ) -> Tensor:
+        """Read some snapshots of one run, or their `dudt`, as (time, [field,] *space). It may be a view.
+
+        With `filled=False`, the field is NaN wherever a gap was filled, so that only measured values are left.
+        """
         if rates and not self.store.has_rates:
             raise InputError("this data has no dudt; leave rates off")
         count = self.counts[run]
         indices = np.arange(*times.indices(count)) if isinstance(times, slice) else np.asarray(times)
         if indices.ndim != 1 or indices.dtype.kind not in "iu" or (np.diff([-1, *indices, count]) <= 0).any():
             raise InputError(f"times must be a slice, or a list of indices that rise from 0 to at most {count - 1}")
-        return self.store.read(run % len(self), indices, rates).to(self.grid.device)
+        run, device = run % len(self), self.grid.device
+        if filled or rates or self.unfilled is None:
+            return self.store.read(run, indices, rates).to(device)
+        u = self.unfilled.read(run, indices).to(device)
+        # Fields in memory may have been changed since they were filled.
+        u, absent = u if self.is_lazy else self.store.read(run, indices).to(device), u.isnan()
+        return u.masked_fill(absent, complex(math.nan, math.nan) if u.is_complex() else math.nan)
 
     @classmethod
     def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
@@ -204,7 +228,18 @@ def loaded(data: Snapshots) -> Snapshots:
     data = copy.copy(data)
     data.is_lazy = False
     _in_memory(data)
+    if data.unfilled is not None:
+        u = _whole(data, data.unfilled)
+        inside = data.timetable.rows(u if data.grid.mask is None else u.masked_fill(data.grid.mask, 0))
+        data.unfilled = Memory(u, None) if bool(inside.isnan().any()) else None
     return data
+
+
+def with_gaps_filled(data: Snapshots) -> Snapshots:
+    """Return the snapshots of a store that has NaN in its gaps, which are filled as they are read."""
+    result = copy.copy(data)
+    result.store, result.unfilled = Filled(data.store, Kriging.on(data.grid)), data.store
+    return result
 
 
 def _describe(
@@ -241,46 +276,66 @@ def sample_rows(data: Snapshots, most: int, values: int = _SAMPLE_VALUES) -> np.
     return np.arange(0, total, total // most + 1)
 
 
-def read_rows(data: Snapshots, rows: np.ndarray, rates: bool = False) -> Tensor:
+def read_rows(data: Snapshots, rows: np.ndarray, rates: bool = False, filled: bool = True) -> Tensor:
     """Return the snapshots at rising rows, which count through all runs. It may be a view."""
     firsts = np.cumsum([0, *data.counts])
     runs = np.searchsorted(firsts, rows, "right") - 1
-    parts = [data.read(run, rows[runs == run] - firsts[run], rates) for run in np.unique(runs).tolist()]
+    parts = [data.read(run, rows[runs == run] - firsts[run], rates, filled) for run in np.unique(runs).tolist()]
     return parts[0] if len(parts) == 1 else torch.cat(parts)
+
+
+def measured(data: Snapshots, times: slice) -> Tensor:
+    """Return `u[:, times]` with NaN wherever a gap was filled."""
+    if data.unfilled is None:
+        return data.u[:, times]
+    width = len(range(max(data.counts))[times])
+    u = torch.full((len(data), width, *data.store.shape), math.nan, dtype=_dtype(data), device=data.grid.device)
+    for run, count in enumerate(data.counts):
+        if own := len(range(count)[times]):
+            u[run, :own] = data.read(run, times, filled=False)
+    return u
+
+
+def _dtype(data: Snapshots) -> torch.dtype:
+    return torch.complex128 if data.store.is_complex else torch.float64
 
 
 def _in_memory(data: Snapshots) -> Memory:
     if not isinstance(data.store, Memory):
-        data.store = Memory(_whole(data, False), _whole(data, True) if data.store.has_rates else None)
+        store = data.store
+        data.store = Memory(_whole(data, store), _whole(data, store, rates=True) if store.has_rates else None)
     return data.store
 
 
-def _whole(data: Snapshots, rates: bool) -> Tensor:
+def _whole(data: Snapshots, store: Store, rates: bool = False) -> Tensor:
     shape = (len(data), max(data.counts), *data.store.shape)
     if data.is_lazy:
         check_size(shape, "this lazy data", "take a part of it with read(run, times)")
-    dtype = torch.complex128 if data.store.is_complex else torch.float64
-    values = torch.full(shape, math.nan, dtype=dtype, device=data.grid.device)
+    values = torch.full(shape, math.nan, dtype=_dtype(data), device=data.grid.device)
     for run, times in blocks(data):
-        values[run, times] = data.read(run, times, rates)
+        values[run, times] = store.read(run, np.arange(times.start, times.stop), rates).to(values.device)
     return values
 
 
-def _checked_field(data: Snapshots, values: Tensor, name: str) -> Tensor:
-    """Return the values, which must be finite, with NaN on the mask."""
-    mask = data.grid.mask
+def _checked_field(data: Snapshots, values: Tensor, name: str, gaps: str) -> Tensor:
+    """Return the values, which must be finite or gaps that can be filled, with NaN on the mask."""
+    mask, space = data.grid.mask, tuple(range(-len(data.grid.shape), 0))
+    remedy = "remove that snapshot" + ', or pass gaps="fill" for scattered NaN' * (gaps != "fill")
     for run, times in blocks(data):
         finite = values[run, times].isfinite()
-        _check_finite(data, finite if mask is None else finite | mask, name, run, times.start)
+        if gaps == "fill":
+            measured = finite if mask is None else finite & ~mask
+            finite |= values[run, times].isnan() & measured.any(space, keepdim=True)
+        _check_finite(data, finite if mask is None else finite | mask, name, run, times.start, remedy)
     return values if mask is None else values.masked_fill(mask, math.nan)
 
 
-def _check_finite(data: Snapshots, finite: Tensor, name: str, run: int, first: int = 0) -> None:
+def _check_finite(data: Snapshots, finite: Tensor, name: str, run: int, first: int, remedy: str) -> None:
     if not bool(finite.all()):
         time, *place = (~finite).nonzero()[0].tolist()
         raise InputError(
             f"{name} is NaN or infinite in trajectory {run}, snapshot {first + time} "
-            f"(t = {float(data.timetable.times[run, first + time]):g}), at index {place}; fill or remove that snapshot"
+            f"(t = {float(data.timetable.times[run, first + time]):g}), at index {place}; {remedy}"
         )
 
 
@@ -300,7 +355,8 @@ def _stack_parameters(data: Snapshots, parameters: Array) -> Tensor:
             f"or ({runs}, {times}, p) for inputs that vary in time"
         )
     for run, count in enumerate(data.counts):
-        _check_finite(data, torch.atleast_2d(values[run])[:count].isfinite(), "parameters", run)
+        finite = torch.atleast_2d(values[run])[:count].isfinite()
+        _check_finite(data, finite, "parameters", run, 0, "fill or remove that snapshot")
     return values
 
 
@@ -311,7 +367,8 @@ def joined(first: Snapshots, second: Snapshots) -> Snapshots:
         return pad_sequence([*one, *other], batch_first=True, padding_value=math.nan)
 
     whole = copy.copy(first)
-    whole.store = Selection([(d.store, run, np.arange(n)) for d in (first, second) for run, n in enumerate(d.counts)])
+    runs = [(data, run, np.arange(count)) for data in (first, second) for run, count in enumerate(data.counts)]
+    _select(whole, runs)
     whole.counts, whole.is_lazy = first.counts + second.counts, first.is_lazy or second.is_lazy
     whole.t = shared_times(both(first.t.expand(len(first), -1), second.t.expand(len(second), -1)))
     if first.parameters is not None and second.parameters is not None:
@@ -353,11 +410,16 @@ def picked(data: Snapshots, rows: Sequence[int], keep: Tensor) -> Snapshots:
         return pad_sequence(runs, batch_first=True, padding_value=math.nan)
 
     part = copy.copy(data)
-    part.store = Selection(
-        [(data.store, row, mask.nonzero()[0]) for row, mask in zip(rows, to_numpy(keep), strict=True)]
-    )
+    _select(part, [(data, row, mask.nonzero()[0]) for row, mask in zip(rows, to_numpy(keep), strict=True)])
     part.counts = tuple(keep.sum(1).tolist())
     part.t = shared_times(cut(data.t.expand(len(data), -1)))
     if data.parameters is not None:
         part.parameters = cut(data.parameters) if data.parameters.ndim == 3 else data.parameters[list(rows)]
     return part
+
+
+def _select(result: Snapshots, runs: list[tuple[Snapshots, int, np.ndarray]]) -> None:
+    """Give `result` the stores of these times of these runs."""
+    result.store = Selection([(data.store, run, times) for data, run, times in runs])
+    if any(data.unfilled is not None for data, _, _ in runs):
+        result.unfilled = Selection([(data.unfilled or data.store, run, times) for data, run, times in runs])

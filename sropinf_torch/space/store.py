@@ -6,6 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..tensors import to_numpy
+from .kriging import Kriging
+
 
 class Store(Protocol):
     shape: tuple[int, ...]  # of one snapshot, as ([field,] *space), already on the grid
@@ -16,6 +19,7 @@ class Store(Protocol):
         """Return (time, *shape) in double precision, for rising indices into a run, with NaN only on the grid's mask.
 
         It may be the store's own memory, so callers leave it as it is. A bad value raises `InputError` with its place.
+        Only a store that `Filled` wraps has NaN in its gaps too.
         """
 
 
@@ -44,3 +48,15 @@ class Selection:
     def read(self, run: int, times: np.ndarray, rates: bool = False) -> Tensor:
         store, source, kept = self.runs[run]
         return store.read(source, kept[times], rates)
+
+
+class Filled:
+    """Another store, with an estimate in place of each NaN outside the grid's mask."""
+
+    def __init__(self, store: Store, kriging: Kriging) -> None:
+        self.store, self.kriging = store, kriging
+        self.shape, self.is_complex, self.has_rates = store.shape, store.is_complex, store.has_rates
+
+    def read(self, run: int, times: np.ndarray, rates: bool = False) -> Tensor:
+        u = self.store.read(run, times, rates)
+        return torch.from_numpy(self.kriging.filled(to_numpy(u))[0]).to(u.device)

@@ -12,6 +12,7 @@ from ...errors import Notice, collecting_warnings
 from ...limits import check_size
 from ...loading import load_model
 from ...model.base import Model
+from ...space.snapshots import measured
 from ...tensors import CPU
 from ..advice import reconsider
 from ..folder import new_run_folder
@@ -67,7 +68,7 @@ def _stream(
             t, reached = on_axis(chunk.t, axis)
             sums, stretches = [], []
             for times, u in forecast.blocks():
-                sums += [] if truth is None else [energies(model, u, truth.u[:, times])]
+                sums += [] if truth is None else [energies(model, u, measured(truth, times))]
                 stretches += [Moments.of(u, reached[:, times])] if t is chunk.t else []
             if t is not chunk.t:  # a mean over snapshots taken at different times would mean nothing
                 with collecting_warnings(silent=True):  # The same members must not be counted twice.

@@ -10,7 +10,7 @@ from ...errors import InputError
 from ..contents import Contents, Variable
 from ..guessing.rounding import is_monotonic
 from ..names import SPACE
-from ..read_options import option
+from ..read_options import ReadOptions, option
 from ..strides import Index
 from .joining import join_complex
 from .meshes import forms_grid
@@ -18,9 +18,10 @@ from .text import TextTable
 
 # A forecast's columns carry these prefixes, so that no field's name can clash or pass for a formula.
 FIELD_PREFIX, PARAMETER_PREFIX = "field:", "parameter:"
+_SPARSEST = 0.25  # of a grid's points: rows that list fewer are scattered readings, and no grid with gaps
 
 
-def read_long(table: TextTable, names: list[str], roles: list[str | None]) -> Contents:
+def read_long(table: TextTable, names: list[str], roles: list[str | None], options: ReadOptions) -> Contents:
     """Each trajectory becomes a numbered group, since they may differ in their times."""
     if repeated := [name for name, count in Counter(names).items() if name and count > 1]:
         raise InputError(f"two columns are named {repeated[0]!r}; rename one")
@@ -37,7 +38,7 @@ def read_long(table: TextTable, names: list[str], roles: list[str | None]) -> Co
     contents = Contents()
     for number, rows in enumerate(runs):
         group = f"{number}/" if len(runs) > 1 else ""
-        rows, coordinates = _arrange(table, rows, keys, names)
+        rows, coordinates = _arrange(table, rows, keys, names, options)
         dims = tuple(names[column] for column in keys.values())
         for role, dim, values in zip(keys, dims, coordinates, strict=True):
             if role == "x" and positions:
@@ -48,7 +49,7 @@ def read_long(table: TextTable, names: list[str], roles: list[str | None]) -> Co
                 contents.add(Variable.of(group + dim, values, (dim,), role))
         for column, name in enumerate(names):
             if name and column not in keys.values() and roles[column] != "trajectory":
-                contents.add(_column(table, column, group + name, rows, dims, "t" in keys))
+                contents.add(_column(table, column, group + name, rows, dims, "t" in keys, options))
     return _gather_forecast(join_complex(contents))
 
 
@@ -97,9 +98,9 @@ def _runs(table: TextTable, column: int | None) -> list[np.ndarray]:
 
 
 def _arrange(
-    table: TextTable, rows: np.ndarray, keys: dict[str, int], names: list[str]
+    table: TextTable, rows: np.ndarray, keys: dict[str, int], names: list[str], options: ReadOptions
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Return the row for each point of the grid, and the coordinates of that grid."""
+    """Return the row for each point of the grid, or -1 where a gap has none, and the coordinates of that grid."""
     if not keys:
         return rows, []
     found = [np.unique(table.values[rows, column].real, return_inverse=True) for column in keys.values()]
@@ -118,35 +119,47 @@ def _arrange(
             f"lines {first} and {second} both have {point(places[twice[0]])}; remove one, or name the "
             f"column that tells them apart trajectory, t, y or z"
         )
-    if len(places) < math.prod(shape):
+    share = len(places) / math.prod(shape)
+    if share < 1 and (options.gaps != "fill" or share < _SPARSEST):
         gap = int((places == np.arange(len(places))).sum())
-        raise InputError(f"no line has {point(gap)}; every snapshot needs the same points")
-    return rows.reshape(shape), coordinates
+        remedy = f", unless {option('gaps')} is fill" * (share >= _SPARSEST)
+        raise InputError(f"no line has {point(gap)}; every snapshot needs the same points{remedy}")
+    grid = np.full(shape, -1)
+    grid.flat[places] = rows
+    return grid, coordinates
 
 
-def _column(table: TextTable, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...], timed: bool) -> Variable:
+def _column(
+    table: TextTable, column: int, name: str, rows: np.ndarray, dims: tuple[str, ...], timed: bool, options: ReadOptions
+) -> Variable:
     values = table.values[rows, column]
-    values = values if values.imag.any() else values.real
+    values = np.where(rows < 0, np.nan, values if values.imag.any() else values.real)
     if not name.split("/")[-1].startswith(FIELD_PREFIX):
         # Parameters, inputs and weights repeat along the axes that they do not depend on.
-        varying = [not _is_constant(values, axis) for axis in range(values.ndim)]
-        if sum(varying) < 2:
-            index = tuple(slice(None) if varies else slice(1) for varies in varying)
-            values, rows = values[index], rows[index]
+        repeating = tuple(axis for axis in range(values.ndim) if _is_constant(values, rows, axis))
+        if values.ndim - len(repeating) < 2:
+            for axis in repeating:
+                values, rows = _first_listed(values, rows, axis), _first_listed(rows, rows, axis)
 
     def fetch(index: Index) -> np.ndarray:
         # Only a column that is used must be numbers. A whole snapshot may be missing, or a point at all times.
         gaps = np.isnan(values)
         if timed:
             gaps &= ~gaps.all(0) & ~gaps.all(tuple(range(1, gaps.ndim)), keepdims=True)
-        table.refuse(rows.ravel(), [column], timed & gaps.reshape(-1, 1))
+        table.refuse_gaps(rows[rows >= 0], [column], timed & gaps[rows >= 0, None], options)
         return values[index]
 
     return Variable(name, values.shape, fetch, dims)
 
 
-def _is_constant(values: np.ndarray, axis: int) -> bool:
-    return np.array_equal(values, np.broadcast_to(values.take([0], axis), values.shape), equal_nan=True)
+def _first_listed(values: np.ndarray, rows: np.ndarray, axis: int) -> np.ndarray:
+    """Return the first values along an axis that have a row in the table."""
+    return np.take_along_axis(values, (rows >= 0).argmax(axis, keepdims=True), axis)
+
+
+def _is_constant(values: np.ndarray, rows: np.ndarray, axis: int) -> bool:
+    first = np.broadcast_to(_first_listed(values, rows, axis), values.shape)
+    return np.array_equal(values[rows >= 0], first[rows >= 0], equal_nan=True)
 
 
 def _gather_forecast(contents: Contents) -> Contents:

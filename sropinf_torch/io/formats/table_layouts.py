@@ -35,7 +35,7 @@ def read_text(path: Path, options: ReadOptions) -> Contents:
         contents = _read_matrix(table, header, options)
     else:
         roles = [_role(name, options) for name in names]
-        contents = read_long(table, names, roles)
+        contents = read_long(table, names, roles, options)
     for variable in list(contents.variables.values()):
         if variable.role == "t" and table.clock is not None:
             contents.add_attributes(variable.name, table.clock.attributes)
@@ -122,9 +122,10 @@ def _read_matrix(table: TextTable, header: list[str] | None, options: ReadOption
         has_row, has_column = options.border in ("row", "both"), options.border in ("column", "both")
     top, left = int(has_row), int(has_column)
     bad = np.isnan(values)
-    gaps = bad[top:, left:]
+    gaps, rows = bad[top:, left:], np.arange(top, len(values))
     gaps &= ~gaps.all(0) & ~gaps.all(1, keepdims=True)  # a whole row or column is a missing snapshot or a mask
-    table.refuse(np.arange(top, len(values)), range(values.shape[1]), bad[top:])
+    table.refuse(rows, range(left), bad[top:, :left])
+    table.refuse_gaps(rows, range(left, values.shape[1]), gaps, options)
     table.refuse(np.arange(top), range(left, values.shape[1]), bad[:top, left:])
     if options.border == "auto":
         _require_no_lost_values(table, values[top:, left:], has_column, has_row or bool(header), options.axes or ())

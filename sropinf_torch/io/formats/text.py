@@ -14,7 +14,7 @@ from ...space.clock import ISO_DATE, Clock, counted
 from ..guessing.rounding import is_monotonic
 from ..messages import listing
 from ..names import role_named
-from ..read_options import ReadOptions, option
+from ..read_options import ReadOptions, option, remedy_for_gaps
 from .cells import COMMENT, TRAILING_COMMENT, UNIT, Dialect, find_dialect, read_lines
 
 _BATCH = 4096
@@ -48,6 +48,15 @@ class TextTable:
         if len(found := np.argwhere(bad)):
             row, i = found[rows[found[:, 0]].argmin()]
             raise InputError(self._complaint(rows[row], columns[i]))
+
+    def refuse_gaps(self, rows: np.ndarray, columns: Sequence[int], gaps: np.ndarray, options: ReadOptions) -> None:
+        """Complain of text or an infinity among a field's cells, and of its `gaps` unless they are to be filled."""
+        self.refuse(rows, columns, np.zeros_like(gaps))
+        if options.gaps != "fill" and len(found := np.argwhere(gaps)):
+            row, i = found[rows[found[:, 0]].argmin()]
+            raise InputError(
+                f"line {self.lines[rows[row]]}, cell {columns[i] + 1} is empty or NaN; {remedy_for_gaps()}"
+            )
 
     def _complaint(self, row: int, column: int) -> str:
         place = f"line {self.lines[row]}, cell {column + 1}"

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ...rom.basis import Basis
 from ...rom.template import Template
-from ...space.snapshots import Snapshots
+from ...space.snapshots import Snapshots, read_rows
 from .align import Aligned
 from .compress import directions
 
@@ -89,13 +90,43 @@ class Samples:
 
         Exact in the shape, and to second order in the shift's error, so it overstates a large miss.
         """
-        rank = self.rank
-        miss, lag = y[..., :rank] - self.a[rows], y[..., rank:] - self.aligned.shift[rows]
-        periods = self.template.periods()
-        lag = lag - periods.nan_to_num(posinf=0.0) * torch.round(lag / periods)
+        miss, lag = y[..., : self.rank] - self.a[rows], self._lag(y, rows)
         cross = ((self.tangent[rows] * miss[..., None, :]).sum(-1) * lag).sum(-1)
         moved = ((self.aligned.stiffness[rows] * lag[..., None, :]).sum(-1) * lag).sum(-1)
         return self.outside[rows] + (miss.square().sum(-1) - 2 * cross + moved).clamp(min=0)
+
+    def scored_error(self, y: Tensor, rows: Tensor, scored: Tensor) -> Tensor:
+        """Return the relative error (..., member) of states (..., member, time, state), on measured values alone.
+
+        `rows` and `scored` are (member, time). The second marks the snapshots that count.
+        """
+        if self.data.unfilled is None:
+            squared, energy = self.squared_error(y, rows), self.energy[rows]
+        else:
+            grams = y.new_zeros(*rows.shape, *[y.shape[-1] + 1] * 2)
+            grams[scored] = torch.stack([self._measured_gram(row) for row in rows[scored].tolist()])
+            z = torch.cat([y[..., : self.rank], -self._lag(y, rows), -torch.ones_like(y[..., :1])], -1)
+            squared, energy = torch.einsum("...mti,mtij,...mtj->...mt", z, grams, z).clamp(min=0), grams[..., -1, -1]
+        return ((squared * scored).sum(-1) / (energy * scored).sum(-1)).sqrt()
+
+    def _lag(self, y: Tensor, rows: Tensor) -> Tensor:
+        lag, periods = y[..., self.rank :] - self.aligned.shift[rows], self.template.periods()
+        return lag - periods.nan_to_num(posinf=0.0) * torch.round(lag / periods)
+
+    @cached_property
+    def _grams(self) -> dict[int, Tensor]:
+        return {}
+
+    def _measured_gram(self, row: int) -> Tensor:
+        """Return the inner products, without the row's gaps, of the modes at its shift, its slopes and the snapshot."""
+        if row not in self._grams:
+            template, layout = self.template, self.template.layout
+            u = layout.centre(read_rows(self.data, np.array([row]), filled=False))
+            modes = template.move(self.basis.modes, self.aligned.shift[row].expand(self.rank, -1))
+            slopes = template.slopes(torch.tensordot(self.a[row], modes, 1)[None])
+            vectors = torch.cat([modes, *slopes, u]).masked_fill(u.isnan(), 0)
+            self._grams[row] = layout.dot(vectors, vectors)
+        return self._grams[row]
 
 
 def pod(aligned: Aligned, most: int, rows: Tensor | slice = slice(None)) -> tuple[Samples, Tensor]:

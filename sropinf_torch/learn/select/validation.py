@@ -59,15 +59,10 @@ def tolerance_for(error: float, loosest: float = LOOSEST_RTOL / 10) -> float:
     return min(loosest, 10.0 ** math.floor(math.log10(min(max(error / 3, TIGHTEST_RTOL), 1.0))))
 
 
-def _scored_error(samples: Samples, split: Split, squared: Tensor) -> Tensor:
-    """Squared errors (..., member, time) along the split's members, to relative ones (..., member)."""
-    energy, scored = samples.energy[samples.data.timetable.row_index[split.members]], split.scored[split.members]
-    return ((squared * scored).sum(-1) / (energy * scored).sum(-1)).sqrt()
-
-
 def projection_errors(samples: Samples, split: Split) -> Tensor:
     """(member,): the share of the split's scored snapshots that the modes miss."""
-    return _scored_error(samples, split, samples.outside[samples.data.timetable.row_index[split.members]])
+    rows = samples.data.timetable.row_index[split.members]
+    return samples.scored_error(samples.y[rows], rows, split.scored[split.members])
 
 
 def rollout_errors(
@@ -93,8 +88,8 @@ def rollout_errors(
         samples.template, samples.rank, samples.amplitude, rtol, max_steps=max_steps, bound=_BOUND * largest
     )
     y = integrate(system, samples.y[rows[member, 0]], data.timetable.times[split.members[member]], options).y
-    squared = samples.squared_error(y.unflatten(0, (len(weights), -1)), rows)
-    return _scored_error(samples, split, squared).nan_to_num(nan=math.inf, posinf=math.inf)
+    errors = samples.scored_error(y.unflatten(0, (len(weights), -1)), rows, split.scored[split.members])
+    return errors.nan_to_num(nan=math.inf, posinf=math.inf)
 
 
 def escape_time(
