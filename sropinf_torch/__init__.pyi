@@ -1,3 +1,5 @@
+from .emulator.emulate import emulate as emulate
+from .emulator.model import Emulator as Emulator
 from .equation.identify import identify as identify
 from .equation.model import Equation as Equation
 from .errors import InputError as InputError

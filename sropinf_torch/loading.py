@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+from .emulator.model import Emulator  # noqa: F401
 from .equation.model import Equation  # noqa: F401
 from .errors import InputError
 from .model.base import KINDS

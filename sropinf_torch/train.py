@@ -28,7 +28,7 @@ def _parser() -> Parser:
         help="override any key, as in solver.rtol=1e-6",
     )
     parser.add_argument("--refine", action="store_true", help="also train sr_opinf_refined on rollouts")
-    parser.add_keys("the run", Config, "", ("out", "name", "device", "holdout", "compare"))
+    parser.add_keys("the run", Config, "", ("out", "name", "device", "holdout", "emulator", "compare"))
     parser.add_keys(
         "the model", FitOptions, "model.", [name for name in FitOptions.model_fields if name != "validation"]
     )

@@ -10,6 +10,8 @@ from ..errors import InputError, collecting_warnings
 from ..model.field_range import FieldRange
 from ..model.parameters import ParameterRange
 from ..model.reports import warning_entries
+from ..model.splits import make_splits
+from ..model.validation import Twin, validate
 from ..space.axes import SpectralAxis
 from ..space.grid import periodic_axes
 from ..space.layout import Layout
@@ -47,7 +49,11 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
     words = Vocabulary.of(data)
     library, allowed = (words.library(), None) if terms is None else _listed(words, terms)
     with torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as notices:
-        equation = _learn(data if data.is_lazy else without_blanks(data), library, allowed)
+        equation = _learn(data := data if data.is_lazy else without_blanks(data), library, allowed)
+    if equation.report["trusted"]:
+        # A few coefficients cannot remember the snapshots that they were fitted on, so the equation is its own twin.
+        splits = make_splits(data, equation.parameter_range, True)[0]
+        equation.report |= validate([Twin(equation, split) for split in splits], data).entries()
     equation.report |= warning_entries(notices)
     return equation
 

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Mapping
 import torch
 
 from ..errors import Notice, collecting_warnings
-from ..learn.select.levels import CLOSE
+from ..learn.select.levels import CLOSE, GOOD
 from ..model.base import Model
 from ..model.reports import warning_entries, warnings_in
+from ..model.skill import Skill
 from ..model.verdict import Errors, accounts_for, judge, noisy
 from ..numerals import percent
 from ..space.snapshots import Snapshots
@@ -16,23 +17,37 @@ from .scores import Score
 
 MAIN, REFINED = "sr_opinf", "sr_opinf_refined"
 _AMPLE = 1e-4  # of the fluctuation; no user would trade the speed of a model this good for more accuracy
+_CLEARLY = 2.0  # A model in discrete time holds only for data that is sampled like its own, so it must win clearly.
 
 
 def best_model(models: Mapping[str, Model]) -> str:
-    """Choose among models, fastest first, by what their own validation found. No score of the run plays a part."""
+    """Choose among models, fastest first, by what validation found. No score of the run plays a part."""
+    # A model that was not searched has no forecasts in common with the others, only its own errors.
+    key = "continued_error" if all("continued_error" in m.report for m in models.values()) else "fluctuation_error"
 
     def error(name: str) -> float:
-        found = models[name].report.get("fluctuation_error")
-        return math.inf if found is None else found
+        found = models[name].report.get(key)
+        return found if isinstance(found, float) else math.inf
 
-    best, *others = [name for name, model in models.items() if model.report.get("trusted")] or list(models)[:1]
-    for name in others:
-        if not models[name].report.get("rival") and error(best) > max(CLOSE * error(name), _AMPLE):
+    if not (trusted := [name for name, model in models.items() if model.report.get("trusted")]):
+        return min(models, key=error)
+    best = trusted[0]
+    for name in trusted[1:]:
+        margin, ample = (CLOSE, _AMPLE) if models[name].time_step is None else (_CLEARLY, GOOD)
+        if not models[name].report.get("rival") and error(best) > max(margin * error(name), ample):
             best = name
     return best
 
 
-def reconsider(model: Model, scores: Mapping[str, Score], truths: Mapping[str, Snapshots]) -> Notice | None:
+def is_unbeatable(model: Model) -> bool:
+    """Whether no model in discrete time could take this one's place as the best."""
+    error = model.report.get("continued_error")
+    return bool(model.report.get("trusted")) and error is not None and error <= GOOD
+
+
+def reconsider(
+    model: Model, scores: Mapping[str, Score], truths: Mapping[str, Snapshots], skill: Skill | None = None
+) -> Notice | None:
     """Withdraw trust from a model whose scores are poor, and return the new verdict. `truths` are the scored data."""
     if not scores or model.report.get("verdict") is not None:
         return None
@@ -51,7 +66,7 @@ def reconsider(model: Model, scores: Mapping[str, Score], truths: Mapping[str, S
     if not any(errors.is_large for errors in means.values()):
         model.report.setdefault("trusted", True)
         return None
-    model.report |= judge(means, None, causes)
+    model.report |= judge(means, None, causes, skill)
     verdict = Notice("verdict", str(model.report["verdict"]))
     model.report |= warning_entries([*warnings_in(model.report), verdict])
     return verdict

@@ -13,10 +13,11 @@ from ..learn.reduce.team import Team
 from ..model.base import Model
 from ..model.solver import Solver
 from ..model.verdict import Errors
-from ..space.snapshots import Snapshots
+from ..space.snapshots import Snapshots, picked
 from ..tensors import to_numpy
 from .forecasts import Forecast
 
+CONTINUED = "continued"  # the split that forecasts the holdout from the end of the training data
 _CHUNK_VALUES = 2**22
 
 
@@ -110,13 +111,18 @@ def honoured(model: Model, solver: Solver) -> dict[str, Any]:
     return {name: value for name, value in solver.given().items() if name in model.solver_settings()}
 
 
-def forecast(model: Model, truth: Snapshots, runs: range, options: dict[str, Any]) -> Forecast:
-    """Forecast from the first snapshot of each of these runs, with its parameters if the model takes them."""
+def forecast(
+    model: Model, truth: Snapshots, runs: range, options: dict[str, Any], before: Snapshots | None = None
+) -> Forecast:
+    """Forecast these runs from their first snapshots, or from the ends of the record that comes `before` them."""
     rows, count = slice(runs.start, runs.stop), max(truth.counts[runs.start : runs.stop])
     parameters = truth.parameters[rows] if model.parameter_names and truth.parameters is not None else None
     parameters = parameters[:, :count] if parameters is not None and parameters.ndim == 3 else parameters
-    starts = torch.cat([truth.read(run, [0]) for run in runs])
-    return Forecast(model, starts, truth.timetable.times[rows, :count], parameters, options)
+    if before is None:
+        start: Tensor | Snapshots = torch.cat([truth.read(run, [0]) for run in runs])
+    else:
+        start = picked(before, runs, before.timetable.valid[rows])
+    return Forecast(model, start, truth.timetable.times[rows, :count], parameters, options)
 
 
 def score_windows(
@@ -127,13 +133,14 @@ def score_windows(
     options: dict[str, Any],
     team: Team,
     progress: Callable[[float], None],
+    before: Snapshots | None = None,
 ) -> dict[str, Score]:
     """One forecast of each trajectory, scored on each named (member, time) window. The team shares the times."""
     size = max(1, _CHUNK_VALUES // (max(truth.counts) * math.prod(truth.store.shape)))
     parts: dict[str, list[Score]] = {name: [] for name in windows}
     for first in range(0, len(truth), size):
         runs = range(first, min(first + size, len(truth)))
-        found = forecast(model, truth, runs, options)
+        found = forecast(model, truth, runs, options, before)
 
         def share(part: int, found: Forecast = found, runs: range = runs) -> Tensor:
             sums = found.t.new_zeros(4, *found.t.shape, len(truth.field_names))

@@ -37,6 +37,7 @@ _STAGGERED = re.compile(r"([xyz\u03bb\u03c6])(?:[cfghqtuvw]|_[a-z]{1,3})")
 # What a forecast file holds beside its field.
 RESULT_NAMES = (
     *("shift", "status", "failed_at", "parameters", "period", "spline", "weights", "shift_phase", "point"),
+    *("error_band", "error_band_level"),
     *(f"{stem}_{role}" for stem in ("shift", "weights") for role in SPACE),
 )
 

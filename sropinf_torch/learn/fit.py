@@ -6,7 +6,8 @@ from typing import Any
 import torch
 
 from ..errors import Notice, warn
-from ..model.reports import warning_entries
+from ..model import validation
+from ..model.reports import skill_in, warning_entries
 from ..model.verdict import Errors, judge, noisy
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
@@ -90,7 +91,9 @@ def fit_with(
         yield from measured_causes(found, errors)
 
     with torch.no_grad():
-        model.report |= judge(found.errors, found.fitted.escape, causes)
+        if found.folds and tries_remedies:
+            model.report |= validation.validate(found.twins(), found.candidates.data).entries()
+        model.report |= judge(found.errors, found.fitted.escape, causes, skill_in(model.report))
     verdict = model.report["verdict"]
     notices = [*found.notices, *remarks(found), *([] if verdict is None else [Notice("verdict", verdict)])]
     model.report |= warning_entries(notices)

@@ -8,7 +8,8 @@ import torch
 from lightning.fabric.loggers import Logger
 
 from ..errors import InputError, collecting_warnings, warn
-from ..model.reports import warning_entries, warnings_in
+from ..model.reports import skill_in, warning_entries, warnings_in
+from ..model.validation import Twin, validate
 from ..model.verdict import judge
 from ..modelfile import finite
 from ..rom.model import ReducedModel
@@ -137,7 +138,9 @@ def _describe_new_weights(
     samples = training.samples
     report["noise"] = noise = white_noise(samples.aligned)
     escape = escape_time(samples, model.features, model.weights, model.delta)
-    report |= judge(errors, escape, lambda large: causes_in_samples(samples, large, noise))
+    if held is not None:
+        report |= validate([Twin(model, held.split)], held.data, time_mean=model.time_mean).entries()
+    report |= judge(errors, escape, lambda large: causes_in_samples(samples, large, noise), skill_in(report))
     for doubt in lost_phase(samples.aligned):
         if doubt.text not in report["warnings"]:
             warn(doubt.code, doubt.text)

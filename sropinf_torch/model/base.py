@@ -18,15 +18,24 @@ from ..limits import MAX_RESULT_VALUES, check_size
 from ..modelfile import Record, write_record
 from ..schemas import checked
 from ..space.layout import Layout
+from ..space.snapshots import Snapshots
 from ..space.stencil import Stencil
 from ..space.symmetry import symmetries_of
 from ..tensors import Array, as_tensor, by_blocks, evenly, whole
 from .draws import Draws, smooth_channels
 from .field_range import FieldRange
-from .inputs import checked_states, counted_times, parameter_terms, warn_if_extrapolating
+from .inputs import (
+    checked_record,
+    checked_states,
+    counted_times,
+    last_snapshots,
+    parameter_terms,
+    warn_if_extrapolating,
+)
 from .parameters import ParameterRange
+from .plan import Plan, Start
 from .prediction import Prediction
-from .reports import Report
+from .reports import Report, skill_in
 from .solver import Solver
 
 KINDS: dict[str, type["Model"]] = {}  # A kind enters itself here when its class is defined.
@@ -48,6 +57,7 @@ class Model(ABC):
         field_range: the extremes of the training fields, if they are known. A forecast beyond them gets a warning.
         time_mean: ([field,] *space), the time mean of the training data, if it is known.
         time_step: for a model in discrete time, the time that one step covers.
+        memory: how many of a record's last snapshots a forecast depends on.
     """
 
     kind: ClassVar[str]
@@ -57,6 +67,7 @@ class Model(ABC):
     field_range: FieldRange | None = None
     time_mean: Tensor | None = None
     time_step: float | None = None
+    memory: int = 1
     to: Callable[..., Self]
 
     def __init_subclass__(cls, **keywords: Any) -> None:
@@ -88,6 +99,10 @@ class Model(ABC):
     @abstractmethod
     def from_record(cls, record: Record) -> Self:
         """Rebuild a model, on the CPU, from the contents of its file."""
+
+    def _begin(self, u: Tensor, record: Snapshots | None) -> Start:
+        """Start a forecast from the fields u. If they end the runs of a record, a model with memory reads that too."""
+        return Start(self._encode(u))
 
     def _default_settings(self, rtol: float | None) -> dict[str, Any]:
         """Return the options of `Solver` that this model honours, with their defaults when `rtol` is asked for."""
@@ -158,8 +173,8 @@ class Model(ABC):
         return defaults | given
 
     def encode(self, u: Array) -> Tensor:
-        """Map fields ([member,] [field,] *space) to states (member, state)."""
-        return self._encode(checked_states(self.layout, u))
+        """Map fields ([member,] [field,] *space) to states (member, state). A record gives those at its end."""
+        return _start(self, u).y
 
     def integrate(
         self, y0: Array, t: Array, parameters: Array = None, *, check_range: bool = True, **options: Any
@@ -248,12 +263,26 @@ class Model(ABC):
         return self.move(y, low + (high - low) * draws.uniform(count, len(low)))
 
     def predict(self, u0: Array, t: Array, parameters: Array = None, **options: Any) -> Prediction:
-        """Forecast from fields ([member,] [field,] *space) at the time t[0], with the options of `integrate`."""
-        y0, t = self.encode(u0), counted_times(self.layout.clock, t)
-        _check_room((len(y0), checked_times(t, len(y0), y0.device).shape[-1], *self.layout.channel_shape))
-        solution = self.integrate(y0, t, parameters, **options)
-        u, shift = self.decode(solution.y), solution.y[..., self._state_size - self.shifts :]
-        return Prediction(solution.t, u, shift, solution.status, solution.failed_at, self.layout, self.symmetries)
+        """Forecast from some fields, or continue a record. The options are those of `integrate`.
+
+        Args:
+            u0: fields ([member,] [field,] *space) at the time t[0]. Or a record, as `Snapshots`, whose runs are each
+                continued from their end.
+            t: (time,) or (member, time), in the training data's unit, or dates. For a record they count as its own
+                times do, and lie at or after its end.
+            parameters: as in `integrate`. A record's constant parameters carry over.
+
+        Example:
+            forecast = model.predict(record, record.t[-1] + torch.arange(1, 11))
+        """
+        plan = planned(self, u0, t, parameters)
+        _check_room((len(plan.start.y), plan.t.shape[-1], *self.layout.channel_shape))
+        times, before = plan.solver_times(0, plan.t.shape[-1])
+        solution = self.integrate(plan.start.y, times, plan.parameters, **options)
+        y, skill = solution.y[:, before:], skill_in(self.report, plan.start.is_short)
+        u, shift = plan.start.finish(self.decode(y), plan.leads), y[..., self._state_size - self.shifts :]
+        outcome = solution.status, solution.failed_at
+        return Prediction(plan.t, u, shift, *outcome, plan.layout, self.symmetries, skill, plan.leads)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one self-contained safetensors file, which appears whole or not at all."""
@@ -267,6 +296,20 @@ class Model(ABC):
                 f"{tuple(y.shape)}; get states from encode"
             )
         return y
+
+
+def planned(model: Model, source: Array, t: Array, parameters: Array) -> Plan:
+    """Check the arguments of `predict`, and encode its start."""
+    return Plan.of(_start(model, source), model.layout, source, t, parameters)
+
+
+def _start(model: Model, source: Array) -> Start:
+    record = None
+    if isinstance(source, Snapshots):
+        names = model.parameter_names if model.parameter_names and source.parameter_names else source.parameter_names
+        record = checked_record(model.layout, names, source, "the record")
+        source = last_snapshots(record)
+    return model._begin(checked_states(model.layout, source), record)  # noqa: SLF001
 
 
 def _sampled(solution: Solution) -> Tensor:

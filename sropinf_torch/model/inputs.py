@@ -1,5 +1,7 @@
 """Checks on what users hand to a model: initial states, times, parameters and input signals."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,9 @@ from ..errors import InputError, warn
 from ..integrate.signal import Signal, covers, map_values, select_members
 from ..space.clock import Clock, is_dated
 from ..space.fields import arranged
+from ..space.grid import same_grid
 from ..space.layout import Layout
+from ..space.snapshots import Snapshots
 from ..tensors import Array, as_tensor
 from .parameters import ParameterRange
 
@@ -28,6 +32,33 @@ def checked_states(layout: Layout, u: Array) -> Tensor:
             "From trajectories, take u[:, 0]"
         )
     return u
+
+
+def checked_record(layout: Layout, parameter_names: Sequence[str], data: Snapshots, name: str) -> Snapshots:
+    """Return snapshots on the model's device, if they have its grid, fields, unit of time and parameters."""
+    data = data.to(layout.grid.device)
+    if (shape := data.store.shape) != layout.shape:
+        raise InputError(
+            f"the snapshots of {name} have shape {shape} and the model's {layout.shape}; use the model's grid"
+        )
+    if not same_grid(data.grid, layout.grid):
+        raise InputError(f"{name} has another domain or other points than the model; use the model's grid")
+    if data.clock is not None and layout.clock is not None and data.clock.unit != layout.clock.unit:
+        raise InputError(f"{name} counts {data.clock.unit} and the model {layout.clock.unit}; convert its times")
+    if data.store.is_complex and not layout.is_complex:
+        raise InputError(f"{name} is complex, but the model is real; fit a model to this data first")
+    for kind, found, expected in (
+        ("fields", data.field_names, layout.names),
+        ("parameters", data.parameter_names, tuple(parameter_names)),
+    ):
+        # Names are mere labels, unless they show that the order differs.
+        if len(found) != len(expected) or (found != expected and set(found) == set(expected)):
+            raise InputError(f"{name} has the {kind} {list(found)} and the model {list(expected)}; give it the model's")
+    return data
+
+
+def last_snapshots(record: Snapshots) -> Tensor:
+    return torch.cat([record.read(run, [count - 1]) for run, count in enumerate(record.counts)])
 
 
 def counted_times(clock: Clock | None, t: Array) -> Array:

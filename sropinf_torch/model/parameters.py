@@ -23,6 +23,11 @@ class ParameterRange:
     high: Tensor
     nodes: Tensor | None = None  # (node, p)
 
+    @staticmethod
+    def of(data: Snapshots) -> "ParameterRange":
+        values = parameter_rows(data)
+        return ParameterRange(data.parameter_names, values.amin(0), values.amax(0))
+
     @property
     def terms(self) -> int:
         return 1 + len(self.names) if self.nodes is None else len(self.nodes)

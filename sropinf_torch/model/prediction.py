@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from ..space.labelled import data_array
 from ..space.layout import Layout
+from ..tensors import to_numpy
+from .skill import NEVER_VALIDATED, Skill
 
 if TYPE_CHECKING:
     import xarray
@@ -31,6 +34,29 @@ class Prediction:
     failed_at: Tensor
     layout: Layout | None = field(default=None, repr=False, compare=False)
     symmetries: tuple[str, ...] = ()
+    _skill: Skill | None = field(default=None, repr=False, compare=False)
+    _leads: Tensor | None = field(default=None, repr=False, compare=False)
+
+    def band(self, level: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper edges of an error band, each shaped as `u` and in its units.
+
+        In validation, this share of the points had errors within the band at the same lead time. It has one width
+        for all points of a field, and bounds the real and imaginary parts of a complex one separately. Beyond the
+        leads that were validated it is as wide as for a forecast without skill, and a warning says so.
+
+        Example:
+            low, high = model.predict(record, t).band(0.9)
+        """
+        if self._skill is None or self._leads is None or self.layout is None:
+            raise InputError(NEVER_VALIDATED)
+        leads = to_numpy(self._leads)
+        widths = torch.as_tensor(self._skill.half_widths(level, leads), device=self.u.device)
+        if self._skill.is_beyond(leads).any():
+            warn("beyond_validation", self._skill.limit_in_words)
+        widths = widths if self.layout.has_field_axis else widths[..., 0]
+        widths = widths.view(*widths.shape, *[1] * len(self.layout.grid.shape))
+        widths = torch.complex(widths, widths) if self.u.is_complex() else widths
+        return self.u - widths, self.u + widths
 
     def to_xarray(self) -> "xarray.DataArray":
         """`u` with its coordinates, among them `status` and each shift. A clock with an origin gives dates."""

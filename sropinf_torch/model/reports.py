@@ -5,6 +5,7 @@ from itertools import zip_longest
 from typing import Any, TypedDict
 
 from ..errors import Notice
+from .skill import Skill
 
 
 class Report(TypedDict, total=False):
@@ -16,6 +17,10 @@ class Report(TypedDict, total=False):
     cause_code: str | None
     validation_error: float | None  # relative to the whole field
     fluctuation_error: float | None  # relative to the field's distance from its time mean
+    continued_error: float | None  # the same, for the forecasts that all kinds of model are compared on
+    skill_horizon: float  # the lead time up to which those forecasts clearly beat the time mean
+    skill: dict[str, Any]  # their errors by lead time, as `Skill` holds them
+    short_skill: dict[str, Any]  # for a model with memory, those of forecasts from one snapshot
     noise: float  # the RMS of the data's white noise, relative to the field less any offset
     rival: str | None  # another model that explains the data as well, which puts other starts in doubt
     warnings: list[str]
@@ -35,7 +40,18 @@ def warnings_in(report: Report) -> list[Notice]:
     return [Notice("verdict" if text == report.get("verdict") else code, text) for code, text in pairs]
 
 
+def skill_in(report: Report, is_short: bool = False) -> Skill | None:
+    """Return what validation found for forecasts from a record, or from fewer snapshots than the model's memory."""
+    entry = report.get("short_skill" if is_short else "skill")
+    return Skill.from_json(entry) if isinstance(entry, dict) else None
+
+
+def without_skill(report: Report) -> Any:
+    return {key: value for key, value in report.items() if "skill" not in key and key != "continued_error"}
+
+
 def entries_of(report: Report, *keys: str) -> dict[str, Any]:
     """Return the shared findings of a report, and those of `keys` that it has, for a model's `summary`."""
-    shared = ("validation_error", "fluctuation_error", "trusted", "verdict", "cause_code")
+    shared: tuple[str, ...] = ("validation_error", "fluctuation_error", "continued_error", "skill_horizon")
+    shared += ("trusted", "verdict", "cause_code")
     return {key: value for key, value in report.items() if key in (*keys, *shared)}

@@ -2,15 +2,14 @@
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from ..integrate.iterate import iterate
 from ..integrate.monomials import monomial_count, monomial_table
 from ..integrate.polynomial import PolynomialSystem
@@ -18,10 +17,10 @@ from ..integrate.signal import Signal
 from ..integrate.solution import Solution, Status
 from ..integrate.solve import integrate
 from ..integrate.step_control import MAX_STEPS, StepControl
-from ..model.base import Model
 from ..model.inputs import parameter_terms
-from ..model.reports import entries_of
-from ..modelfile import Record, as_state, from_state, present
+from ..model.module import ModelModule
+from ..model.reports import entries_of, without_skill
+from ..modelfile import Record, present
 from ..numerals import percent
 from ..space.grid import Grid
 from ..space.layout import Layout
@@ -35,10 +34,9 @@ from .storage import parts_of, record_of
 from .template import Template
 
 _SETTINGS = ("delta", "rtol", "penalty", "time_step", "report")
-_STORED = "stored_"  # starts the keys of a state_dict that are no parameters
 
 
-class ReducedModel(nn.Module, Model):
+class ReducedModel(ModelModule):
     """An ODE for the amplitudes a of a few modes and the shifts c of the field that they make:
 
         [f; g] = W features(a, parameters),    S(a) c' = -g,    a' = f + sum_k c'_k C_k a.
@@ -58,13 +56,11 @@ class ReducedModel(nn.Module, Model):
     report: ReducedReport
 
     def __init__(self, basis: Basis, features: Features, weights: Tensor, delta: float = 0.0) -> None:
-        super().__init__()
+        super().__init__(weights)
         self.basis, self.features = basis, features
-        self.weights = nn.Parameter(weights.detach().contiguous(), requires_grad=False)
         self.delta = positive(delta, "delta", zero=True)
         self.rtol = 1e-5
         self.penalty: Penalty | None = None
-        self.report = {}
 
     @property
     def rank(self) -> int:
@@ -119,7 +115,7 @@ class ReducedModel(nn.Module, Model):
         return self.layout.of_points.restore(self.basis.decode_at(y, stencil))
 
     def _training_states(self) -> Tensor:
-        return nn.functional.pad(self.basis.landmarks, (0, self.shifts))
+        return torch.nn.functional.pad(self.basis.landmarks, (0, self.shifts))
 
     def _shift_range(self) -> Tensor:
         limits = self.basis.template.shift_limits()
@@ -197,40 +193,6 @@ class ReducedModel(nn.Module, Model):
             model.time_mean = model.layout.unpack(record.tensors["mean"])
         return model
 
-    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        record = self._record()
-        del record.tensors["weights"]
-        destination.update(as_state(record, prefix + _STORED, self.weights.device))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        """Become the model that was saved, whatever its rank or grid, on this one's device."""
-        weights, stored = state_dict.get(prefix + "weights"), prefix + _STORED
-        if any(key.startswith(stored) for key in state_dict):
-            try:
-                record = from_state(state_dict, stored) | Record({}, {"weights": state_dict[prefix + "weights"].cpu()})
-                donor = self.from_record(record)
-            except (KeyError, TypeError, ValueError, RuntimeError) as error:
-                raise InputError(
-                    f"this state_dict is incomplete or altered ({error}); load it as it was saved, in float64"
-                ) from error
-            self._become(donor.to(self.weights.device))
-        elif weights is not None and weights.shape == self.weights.shape:
-            warn(
-                "no_basis",
-                "This state_dict holds weights but no basis, so forecasts are right only if this model has the modes "
-                "that they were fitted in. Use load_model on the model's file, or save the state_dict again.",
-            )
-        own = {key: value for key, value in state_dict.items() if not key.startswith(stored)}
-        super()._load_from_state_dict(own, prefix, *arguments)
-
-    def _become(self, other: "ReducedModel") -> None:
-        """Take all but the values of the weights, whose parameter stays the one that optimizers hold."""
-        for name in ("basis", "features", "time_mean", *_SETTINGS):
-            setattr(self, name, getattr(other, name))
-        if self.weights.shape != other.weights.shape:
-            self.weights.data, self.weights.grad = torch.empty_like(other.weights), None
-
     def extra_repr(self) -> str:
         return (
             f"rank={self.rank}, shifts={self.shifts}, degree={self.features.degree}, parameters={self.parameter_names}"
@@ -250,16 +212,13 @@ class ReducedModel(nn.Module, Model):
         other = ReducedModel(self.basis, self.features, weights, self.delta)
         other._become(self)
         other.report = copy.deepcopy(self.report)
+        if not torch.equal(other.weights, self.weights):  # Validation says nothing of other weights.
+            other.report = without_skill(other.report)
         return other
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to` and its kin come through here. The basis is no buffer, and must follow the weights."""
-        probe = fn(self.weights.new_empty(0))
-        if probe.dtype != torch.float64:
-            raise InputError(f"a reduced model must stay float64, not {probe.dtype}; cast its results instead")
-        self.basis, self.features = self.basis.to(probe.device), self.features.to(probe.device)
-        self.time_mean = None if self.time_mean is None else self.time_mean.to(probe.device)
-        return super()._apply(fn, recurse)
+    def _follow(self, device: torch.device) -> None:
+        self.basis, self.features = self.basis.to(device), self.features.to(device)
+        self.time_mean = None if self.time_mean is None else self.time_mean.to(device)
 
 
 def solver_options(

@@ -1,9 +1,10 @@
 """Every key of a training config. Light to import, so that a mistake is reported at once."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from ...emulator.options import EmulatorOptions
 from ...io.read_options import ReadOptions
 from ...learn.fit_options import FitOptions
 from ...learn.rollout.refine_options import RefineOptions
@@ -111,6 +112,21 @@ class Data(ReadOptions):
     test: Annotated[tuple[str, ...], BeforeValidator(as_list)] = described((), "files that are only scored")
 
 
+class EmulatorSection(EmulatorOptions):
+    enabled: Literal["auto"] | bool = described(
+        "auto", "auto learns one for files, unless the model's rank and penalty are both given"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_switch(cls, value: Any) -> Any:
+        return {"enabled": value} if isinstance(value, bool | str) else value
+
+    @property
+    def is_asked_for(self) -> bool:
+        return self.enabled is True or (self.enabled == "auto" and bool(self.model_dump(exclude_defaults=True)))
+
+
 class Config(Section):
     name: Annotated[str, Field(min_length=1, coerce_numbers_to_str=True)] = described(
         "run", "the runs' folder under out; default: the name of the config or data file"
@@ -123,6 +139,9 @@ class Config(Section):
         0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
     )
     model: FitOptions = described(FitOptions(), "the main model, sr_opinf")
+    emulator: EmulatorSection = described(
+        EmulatorSection(), "whether to learn an emulator too: auto, true or false; in a config also its options"
+    )
     compare: Annotated[tuple[Baseline, ...], BeforeValidator(as_list)] = described((), "other models, at the same rank")
     refine: RefineOptions | None = described(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
     solver: Solver = described(Solver(), "how the models are integrated for scoring")

@@ -14,7 +14,7 @@ from ...io.states import EnsembleFile, InitialStates
 from ...limits import check_size
 from ...model.base import Model
 from ...pde.perturb import perturb
-from ...space.snapshots import Snapshots
+from ...space.snapshots import Snapshots, picked
 from ...tensors import CPU
 from .parameters import ParameterPlan, gives_numbers
 from .requests import Evaluate, Request
@@ -29,7 +29,7 @@ _PROBES = 3  # of the members that seem longest, since leading snapshots of zero
 class Chunk:
     """Consecutive members, on the model's device."""
 
-    u0: Tensor  # (member, [field,] *space)
+    u0: Tensor | Snapshots  # (member, [field,] *space), or the records to continue
     t: Tensor  # (member, time); a shorter row repeats its last time
     parameters: Tensor | Signal | None
     truth: Snapshots | None
@@ -46,7 +46,7 @@ class Members:
     """
 
     def __init__(self, model: Model, request: Request) -> None:
-        self._model, self._paths = model, request.files
+        self._model, self._paths, self._continues = model, request.files, request.continues
         self._sampling = sampling = request if isinstance(request, Evaluate) else None
         self._timeline = Timeline(request, model.time_step, model.layout.clock)
         vary, seed = (sampling.vary, sampling.seed) if sampling else ({}, 0)
@@ -92,7 +92,7 @@ class Members:
         file, path, device = self._files[index], self._paths[index], self._model.layout.grid.device
         first, stop = (0, 1) if self._copies else (i - self._starts[index] for i in (members.start, members.stop))
         with CPU:  # files are read on the host, whatever the default device
-            found = file.read(first, stop) if self.has_truth else file.initial_states(first, stop)
+            found = file.read(first, stop) if self.has_truth or self._continues else file.initial_states(first, stop)
         if isinstance(found, InitialStates):
             self._check_states(found, file, path, first)
         truth = found.to(device) if isinstance(found, Snapshots) else None
@@ -104,8 +104,17 @@ class Members:
             parameters = map_values(parameters, lambda values: values, device)
         elif parameters is not None:
             parameters = parameters.to(device)
-        u0 = self._perturbed(found.u.to(device), members) if truth is None else truth.u[:, 0]
-        return Chunk(u0, self._timeline.times(own, path).to(device).expand(len(members), -1), parameters, truth)
+        t = self._timeline.times(own, path).to(device).expand(len(members), -1)
+        if truth is None:
+            return Chunk(self._perturbed(found.u.to(device), members), t, parameters, None)
+        if not self._continues:
+            return Chunk(truth.u[:, 0], t, parameters, truth)
+        rows = [0] * len(members) if self._copies else list(range(len(members)))
+        record, names = picked(truth, rows, truth.timetable.valid[rows]), self._model.parameter_names
+        has_all = record.parameters is not None and len(columns) == len(names) > 0
+        record.parameters = record.parameters[..., columns] if has_all and record.parameters is not None else None
+        record.parameter_names = names if has_all else ()
+        return Chunk(record, t, parameters, None)
 
     def _count_copies(self) -> int:
         """How many members start from the one state that the files hold; 0 if each has its own."""

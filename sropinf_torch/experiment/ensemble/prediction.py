@@ -18,13 +18,15 @@ from ...io.writing.forecast import CELL_BYTES, MAX_MAT_BYTES, MAX_TEXT_BYTES, St
 from ...limits import MAX_VALUES, check_size
 from ...loading import load_model
 from ...model.base import Model
+from ...model.skill import NEVER_VALIDATED, checked_level
+from ...numerals import percent
 from ...tensors import to_numpy
 from ..forecasts import Forecast
 from ..run.team import own_device
 from ..show.screen import Screen, Update
 from .members import Members
 from .outcomes import Outcomes, ensemble_warnings
-from .requests import Predict
+from .requests import BAND, Predict
 from .timeline import unpadded
 
 _MOST_PANELS = 4
@@ -35,13 +37,13 @@ def predict(request: Predict) -> None:
     _check_targets(request)
     model = load_model(request.model, own_device(request.device))
     model.solver_settings(**request.solver.given())  # This refuses an option before any file is written.
-    members = Members(model, request)
+    level, members = _band_level(model, request), Members(model, request)
     _check_room(model, members, request.out)
     for note in members.notes:
         screen.say(note)
     layout = model.layout
     with screen.progress("Forecasting") as update, collecting_warnings(silent=True) as collected:
-        run = _Run(model, members, request, update, collected)
+        run = _Run(model, members, request, level, update, collected)
         u = Stream((*run.times.shape, *layout.shape), layout.is_complex, run.blocks())
         write_forecast(
             request.out,
@@ -58,6 +60,9 @@ def predict(request: Predict) -> None:
         f"Wrote {request.out}: {len(members)} member(s), of which {outcomes.failed} failed, at "
         f"{run.times.shape[1]} times from {np.nanmin(run.times):g} to {np.nanmax(run.times):g}{unit}."
     )
+    if level is not None:
+        meaning = f"Its error_band is the half-width that held {percent(level)} of the errors in validation."
+        screen.say(f"{meaning} {run.beyond}".strip())
     if request.picture is not None:
         _draw(model, run, outcomes, Path(request.picture))
         screen.say(f"Wrote {request.picture}.")
@@ -70,11 +75,18 @@ class _Run:
     Attributes:
         times: (member, time).
         arrays: what the file holds beside the fields. It is complete once `blocks` has ended.
+        beyond: the words for a band that goes on past the validated leads, if one does.
         panels: the fields at the times `shown`, for the first few members that share the times of the first.
     """
 
     def __init__(
-        self, model: Model, members: Members, request: Predict, update: Update, collected: list[Notice]
+        self,
+        model: Model,
+        members: Members,
+        request: Predict,
+        level: float | None,
+        update: Update,
+        collected: list[Notice],
     ) -> None:
         self._model, self._members, self._solver, self._update = model, members, request.solver, update
         is_long = members.most_times * math.prod(model.layout.channel_shape) > MAX_VALUES
@@ -87,6 +99,10 @@ class _Run:
             "status": np.zeros(len(members), np.int32),
             "failed_at": np.zeros(len(members)),
         }
+        self.level, self.beyond = level, ""
+        if level is not None:
+            band = np.full((*self.times.shape, *model.layout.shape[: model.layout.has_field_axis]), math.nan)
+            self.arrays |= {"band": band, "band_level": level}
         self.outcomes: list[Outcomes] = []
         self._collected = collected
         self.notices: list[Notice] = []
@@ -121,6 +137,18 @@ class _Run:
         self.arrays["status"][own], self.arrays["failed_at"][own] = outcomes.status, outcomes.failed_at
         self.arrays["shift"][own, : chunk.t.shape[1]] = to_numpy(forecast.shift)
         self.arrays["shift"][own][padding] = math.nan
+        if self.level is not None and (skill := forecast.skill) is not None:
+            leads, band = to_numpy(forecast.leads), self.arrays["band"][own]
+            band[:, : leads.shape[1]] = skill.half_widths(self.level, leads).reshape(*leads.shape, *band.shape[2:])
+            band[padding | (self.times[own] > outcomes.failed_at[:, None])] = math.nan
+            self.beyond = skill.limit_in_words if skill.is_beyond(leads).any() else self.beyond
+
+
+def _band_level(model: Model, request: Predict) -> float | None:
+    """A band that was asked for is refused if the model cannot give it. The default one is only left out."""
+    if request.band and "skill" not in model.report:
+        raise InputError(NEVER_VALIDATED)
+    return checked_level(request.band or BAND) if request.band is not False and "skill" in model.report else None
 
 
 def _schedule(members: Members, chunks: list[range]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -190,8 +218,8 @@ def _check_room(model: Model, members: Members, out: str) -> None:
     shape = (len(members), members.most_times, channels, *space)
     remedy = "take fewer members or times, or use the command sropinf evaluate"
     check_size(shape[:2], "the list of snapshots", remedy)
-    # Beside its fields, a row of text has trajectory, t, status, failed_at, and x and its period per axis.
-    cells = channels + 4 + 2 * len(space) + model.shifts + len(model.parameter_names)
+    # A row of text has the fields, their bands, the level, trajectory, t, status, failed_at, and each x and period.
+    cells = 2 * channels + 5 + 2 * len(space) + model.shifts + len(model.parameter_names)
     most = {".csv": MAX_TEXT_BYTES * channels // (cells * CELL_BYTES), ".mat": MAX_MAT_BYTES // 8}
     suffix = Path(out).suffix.lower()
     if suffix in most:
@@ -212,4 +240,5 @@ def _draw(model: Model, run: _Run, outcomes: Outcomes, path: Path) -> None:
     for member, blocks in run.panels.items():
         end = f"\nfailed at t = {outcomes.failed_at[member]:.4g}" if outcomes.status[member] else ""
         panels[f"member {member}{end}"] = torch.from_numpy(np.concatenate(blocks))
-    render(field_figure(panels, torch.from_numpy(run.times[0, run.shown]), model.layout), path)
+    band = None if run.level is None else (run.level, run.arrays["band"][0, run.shown])
+    render(field_figure(panels, torch.from_numpy(run.times[0, run.shown]), model.layout, band), path)

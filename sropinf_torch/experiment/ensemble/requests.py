@@ -3,7 +3,7 @@
 import argparse
 import glob
 import os
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -17,6 +17,7 @@ from ..config.schema import Config
 from ..config.values import UserPath
 
 DEFAULT_SNAPSHOTS = 101
+BAND = 0.9
 _READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "weights", "spline")]
 
 
@@ -35,6 +36,11 @@ class Request(Section):
     device: str = described("auto", str(Config.model_fields["device"].description))
     solver: Solver = Solver()
     data: ReadOptions = ReadOptions()
+
+    @property
+    def continues(self) -> bool:
+        """Whether the forecast starts at the end of each trajectory in the files, and not at its first snapshot."""
+        return False
 
     @property
     def sets_times(self) -> bool:
@@ -58,6 +64,15 @@ class Request(Section):
 class Predict(Request):
     out: UserPath
     picture: UserPath | None = None
+    from_end: bool = False
+    band: Literal[False] | Annotated[Positive, Field(lt=1)] | None = described(
+        None,
+        f"the share of errors that the band holds, or false for no band; default {BAND} if the model was validated",
+    )
+
+    @property
+    def continues(self) -> bool:
+        return self.from_end
 
 
 class Evaluate(Request):

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 
+from ...emulator.emulate import emulate_with
+from ...emulator.model import Emulator
 from ...equation.identify import identify, obstacle
-from ...errors import collecting_warnings
+from ...errors import InputError, collecting_warnings
 from ...learn.fit import fit_with
 from ...learn.reduce.team import Reader, Team
 from ...model.base import Model
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
-from ..advice import MAIN, REFINED
+from ..advice import MAIN, REFINED, is_unbeatable
 from ..config.schema import Config
 from ..folder import runs_folder
 from ..show.board import Board
@@ -44,12 +46,32 @@ def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: 
         options = options.model_copy(update={"equation": equation is not None})
     with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
         main = fit_with(Reader(data, team, update), options, equation)
-    models: dict[str, Model] = {model.kind: model for model in (main, equation) if model is not None}
+    emulator = _emulator(config, data, main, notes, screen)
+    models: dict[str, Model] = {model.kind: model for model in (main, equation, emulator) if model is not None}
     contenders, chosen = list(models), pinned(config.model, main, equation is not None)
     for name in dict.fromkeys(config.compare):
         with screen.progress(f"Fitting {name}") as update:
             models[name] = fit_baseline(name, config.model, chosen, Reader(data, team, update), pde)
-    return Learned(main, models, contenders, config.model_copy(update={"model": chosen}), notes)
+    section = config.emulator.model_copy(update={"enabled": emulator is not None})
+    return Learned(main, models, contenders, config.model_copy(update={"model": chosen, "emulator": section}), notes)
+
+
+def _emulator(config: Config, data: Snapshots, main: Model, notes: list[str], screen: Screen) -> Emulator | None:
+    """Learn the emulator if the config calls for one. One that was not asked for may be absent, with a note."""
+    section = config.emulator
+    if not (section.is_asked_for or (section.enabled and config.data and not config.model.is_pinned)):
+        return None
+    if not section.is_asked_for and data.is_lazy and is_unbeatable(main):
+        notes.append(f"No emulator was learned: the data is large, and {MAIN} is accurate. --emulator true learns one.")
+        return None
+    try:
+        with screen.progress("Learning the emulator") as update, collecting_warnings(silent=True):
+            return emulate_with(data, section, update)
+    except InputError as error:
+        if section.is_asked_for:
+            raise
+        notes.append(f"No emulator was learned: {str(error).partition(';')[0]}.")
+        return None
 
 
 def add_refined(learned: Learned, data: Snapshots, board: Board, screen: Screen) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from ...errors import InputError, Notice, collecting_warnings, merged
+from ...errors import InputError, Notice, collecting_warnings
 from ...io.load import read_snapshots
 from ...io.read_options import ReadOptions
 from ...learn.reduce.symmetries import symmetry_sets
@@ -17,21 +17,20 @@ from ...learn.regress.terms import make_features
 from ...model.reports import warning_entries, warnings_in
 from ...space.grid import same_grid
 from ...space.layout import Layout
-from ...space.snapshots import Snapshots, picked
+from ...space.snapshots import Snapshots
 from ...tensors import CPU
 from ..advice import MAIN, REFINED, best_model, reconsider
 from ..config.schema import Config, Data
 from ..folder import new_run_folder, write_metrics, write_text
-from ..scores import Score, honoured, score_windows
+from ..scores import CONTINUED, honoured
 from ..show.board import Board
 from ..show.results import Results
 from ..show.screen import Screen
 from .cache import Cache
 from .learning import Learned, add_refined, learn
+from .scoring import Scored, before_holdout, is_fair, lead_errors, score_model
 from .simulation import make_pde, outline, simulate_splits
 from .team import Processes, processes
-
-Scored = tuple[dict[str, Score], list[Notice]]  # a model's scores by split, and the warnings that scoring gave
 
 
 def train(config: Config) -> Path | None:
@@ -46,7 +45,7 @@ def train(config: Config) -> Path | None:
         try:
             if config.simulation is not None and pde is not None:
                 splits = simulate_splits(pde, config.simulation, Cache(writes=team.index == 0), screen)
-            seen = _before_holdout(splits["train"], config.holdout)
+            seen = before_holdout(splits["train"], config.holdout)
             start = time.perf_counter()
             learned = learn(config, seen, pde, team, screen)
             seconds = time.perf_counter() - start
@@ -65,7 +64,7 @@ def train(config: Config) -> Path | None:
         # Only large files are worth sharing.
         scorers: Team = team if any(data.is_lazy for data in splits.values()) else Team()
         if folder is not None or scorers is team:
-            scored = {name: _score(learned, name, splits, scorers, screen) for name in learned.models}
+            scored = {name: score_model(learned, name, splits, scorers, screen) for name in learned.models}
         if folder is not None:
             _finish(learned, scored, splits, folder, screen, messages, seconds)
     return folder
@@ -92,21 +91,12 @@ def _read_splits(settings: Data, team: Processes, screen: Screen) -> dict[str, S
 
 def _rehearse(config: Config, outline: Snapshots) -> None:
     """Refuse settings that cannot suit the data's shape, before the data is simulated."""
-    model, seen = config.model, _before_holdout(outline, config.holdout)
+    model, seen = config.model, before_holdout(outline, config.holdout)
     with collecting_warnings(silent=True):
         features = make_features(seen, model.degree or 2, model.constant, model.dependence)
     check_regression(features, sum(seen.counts), model.rank if isinstance(model.rank, int) else 1)
     layout, given = Layout.of(seen, model.scales), None if model.symmetries == "auto" else model.symmetries
     as_harmonics(model.template, layout, symmetry_sets(seen, model.template, given)[0])
-
-
-def _before_holdout(data: Snapshots, holdout: float) -> Snapshots:
-    if not holdout:
-        return data
-    early = data.timetable.until(1 - holdout)
-    if int(early.sum(1).min()) < 2 or not bool((data.timetable.valid & ~early).any(1).all()):
-        raise InputError(f"holdout {holdout:g} leaves too few snapshots to fit or to score; choose another fraction")
-    return picked(data, range(len(data)), early)
 
 
 def _finish(
@@ -121,15 +111,19 @@ def _finish(
     config, models = learned.config, learned.models
     with closing(Board(folder)) as board:
         if config.refine is not None:
-            add_refined(learned, _before_holdout(splits["train"], config.holdout), board, screen)
-            scored[REFINED] = _score(learned, REFINED, splits, Team(), screen)
+            add_refined(learned, before_holdout(splits["train"], config.holdout), board, screen)
+            scored[REFINED] = score_model(learned, REFINED, splits, Team(), screen)
         best = best_model({name: models[name] for name in learned.contenders})
-        results = Results(config, learned.main, models, splits, {name: scores for name, (scores, _) in scored.items()})
+        skills = lead_errors(learned, splits, screen)
+        results = Results(
+            config, learned.main, models, splits, {k: scores for k, (scores, _) in scored.items()}, skills
+        )
+        truths = splits | dict.fromkeys(("holdout", CONTINUED), splits["train"])
         for name, model in models.items():
             # A model's own verdict has weighed its training error already.
             is_judged = "trusted" in model.report
             news = {k: s for k, s in results.scores[name].items() if k != "train" or s.failed or not is_judged}
-            if reconsider(model, news, splits | {"holdout": splits["train"]}):
+            if reconsider(model, {k: s for k, s in news.items() if is_fair(model, k)}, truths, skills.get(name)):
                 model.save(folder / f"{name}.safetensors")
         warnings = list(dict.fromkeys([*notices, *scored[best][1], *warnings_in(models[best].report)]))
         with screen.progress("Drawing figures"):
@@ -140,6 +134,11 @@ def _finish(
         f"The model {name} has a solver of its own, and was scored without solver.{key}."
         for name, model in models.items()
         for key in sorted(config.solver.given().keys() - honoured(model, config.solver))
+    ]
+    notes += [
+        f"The model {name} remembers {model.memory} snapshots, but every split except {CONTINUED} starts it from one."
+        for name, model in models.items()
+        if model.memory > 1
     ]
     metrics = {"best": best, "models": results.as_json(), **warning_entries(warnings), "notes": notes}
     write_metrics(folder, metrics | {"fit_seconds": round(fit_seconds, 2)})
@@ -152,24 +151,3 @@ def _finish(
         screen.say(f"Do not rely on {' or '.join(doubtful)}; metrics.json says why.")
     screen.warnings(warnings)
     screen.where(folder)
-
-
-def _score(learned: Learned, name: str, splits: dict[str, Snapshots], team: Team, screen: Screen) -> Scored:
-    model, holdout = learned.models[name], learned.config.holdout
-    options = honoured(model, learned.config.solver)
-    scores: dict[str, Score] = {}
-    notices: list[Notice] = []
-    with screen.progress(f"Scoring {name}") as update:
-        for index, (split, data) in enumerate(splits.items()):
-            windows = {split: data.timetable.valid}
-            if split == "train" and holdout:
-                early = data.timetable.until(1 - holdout)
-                windows = {"train": early, "holdout": data.timetable.valid & ~early}
-
-            def progress(fraction: float, index: int = index, split: str = split) -> None:
-                update((index + fraction) / len(splits), split)
-
-            with collecting_warnings(silent=True) as found:
-                scores |= score_windows(model, learned.main, data, windows, options, team, progress)
-            notices += [Notice(n.code, f"In the split {split}: {n.text}") for n in merged(found, len(data))]
-    return scores, notices

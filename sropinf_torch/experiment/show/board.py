@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from matplotlib.image import imsave
 from ...atomic import atomic_path
 from ...errors import Notice
 from ...learn.rollout.curves import FolderLogger
+from ...model.skill import Skill
 from ..folder import write_text
 from ..scores import Score
 from .figures import house_style
@@ -36,6 +38,7 @@ class Board:
         self.folder = folder
         self.logger = FolderLogger(folder)
         self._splits: list[str] = []  # that have error curves
+        self._has_leads = False
 
     def scores(self, model: str, split: str, score: Score) -> dict[str, float]:
         """Log the summary, the error curves by snapshot and the histogram. Returns the summary by its tags."""
@@ -57,6 +60,16 @@ class Board:
             writer.add_histogram(tag, finished, 0, bins=30)
         return summary
 
+    def lead_errors(self, skills: Mapping[str, Skill]) -> None:
+        """Log each model's error against the lead in snapshots, beside those of persistence and the time mean."""
+        for index, (name, skill) in enumerate(skills.items()):
+            baselines = {"persistence": skill.persistence, "time_mean": skill.mean} if index == 0 else {}
+            steps = (skill.leads / skill.leads[0]).round().astype(int).tolist()
+            for label, errors in ({name: skill.errors} | baselines).items():
+                for step, error in zip(steps, errors[np.logical_and.accumulate(np.isfinite(errors))], strict=False):
+                    self.logger.experiment.add_scalar(f"error_by_lead/{label}", error, step)
+        self._has_leads = bool(skills)
+
     def hyperparameters(self, values: dict[str, Any], metrics: dict[str, float]) -> None:
         self.logger.log_hyperparams(values, metrics)
         write_text(self.folder / "hparams.yaml", yaml.dump(values, sort_keys=False))
@@ -74,6 +87,7 @@ class Board:
 
     def close(self) -> None:
         charts = {split: ["Multiline", [f"cumulative_error/.*/{re.escape(split)}$"]] for split in self._splits}
+        by_lead = {"Error by lead time": {"all models": ["Multiline", ["error_by_lead/.*"]]}} if self._has_leads else {}
         if charts:
-            self.logger.experiment.add_custom_scalars({"Cumulative error of all models": charts})
+            self.logger.experiment.add_custom_scalars({"Cumulative error of all models": charts} | by_lead)
         self.logger.finalize("success")

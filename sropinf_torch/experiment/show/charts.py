@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ...model.skill import Skill
 from ...rom.model import ReducedModel
+from ...space.clock import Clock
 from ...tensors import to_numpy
 from ..scores import Score
 from .figures import is_line, liveliest, new_figure, scatter, styled
@@ -97,6 +99,33 @@ def error_boxes(scores: Scores) -> Figure:
     log_errors(ax, np.concatenate([score.errors for by_split in scores.values() for score in by_split.values()]))
     handles = [Patch(color=colour, label=name) for name, colour in zip(scores, COLOURS, strict=False)]
     figure.legend(handles=handles, loc="outside upper center", ncols=3, fontsize=8, frameon=False)
+    return figure
+
+
+@styled
+def lead_chart(skills: Mapping[str, Skill], names: Sequence[str], where: str, clock: Clock | None) -> Figure:
+    """Each model's error against the lead time. Its colour goes by its place among all the `names`."""
+    figure, axes = new_figure(1, 1, 6.5, 3.5)
+    ax, first = axes[0, 0], next(iter(skills.values()))
+    ax.plot(first.leads, 100 * first.persistence, ":", color="0.3", label="persistence")
+    ax.plot(first.leads, 100 * first.mean, color="0.7", linewidth=3, label="time mean")
+    for name, skill in skills.items():
+        is_sound = np.isfinite(skill.errors)
+        label = name + ("" if is_sound.all() else f" (fails from {skill.leads[~is_sound][0]:.3g})")
+        ax.plot(
+            skill.leads,
+            np.where(is_sound, 100 * skill.errors, np.nan),
+            ".-",
+            color=COLOURS[names.index(name)],
+            label=label,
+        )
+    ax.set(
+        xscale="log", xlabel="lead time" + (f" ({clock.unit})" if clock else ""), ylabel="error (% of the fluctuation)"
+    )
+    ax.set_title(f"Forecasts from several times in the {where} data")
+    _plain_ticks(ax.xaxis, first.leads[-1] / first.leads[0])
+    log_errors(ax, np.concatenate([first.persistence, first.mean, *(skill.errors for skill in skills.values())]))
+    figure.legend(loc="outside right upper", fontsize=8, frameon=False)
     return figure
 
 

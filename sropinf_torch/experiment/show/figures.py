@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ...numerals import percent
 from ...space.grid import Grid
 from ...space.layout import Layout
 from ...tensors import to_numpy
@@ -19,6 +20,7 @@ from ...tensors import to_numpy
 P = ParamSpec("P")
 _MOST_PIXELS = 600  # along one axis of a panel; finer data is thinned
 _MOST_FIELDS = 4
+_BAND_HEIGHT = 2.0  # in inches, for each field
 _MOST_DOTS = 20_000
 _DOTS_AREA = 30_000  # in square points: about twice a panel, so that the dots leave few gaps
 _MOST_VALUES = 2**22
@@ -51,8 +53,12 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
 
 def new_figure(rows: int, columns: int, width: float, height: float, **shared: Any) -> tuple[Figure, Any]:
     """A figure and its (rows, columns) axes, each about `width` by `height` inches."""
-    figure = Figure((width * columns + 0.8, height * rows + 0.4), dpi=110, layout="constrained")
+    figure = _blank(width * columns, height * rows)
     return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+
+
+def _blank(width: float, height: float) -> Figure:
+    return Figure((width + 0.8, height + 0.4), dpi=110, layout="constrained")
 
 
 def is_line(grid: Grid) -> bool:
@@ -77,11 +83,13 @@ def instants(count: int, layout: Layout) -> list[int]:
 
 
 @styled
-def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Figure:
+def field_figure(
+    panels: Mapping[str, Tensor], t: Tensor, layout: Layout, band: tuple[float, np.ndarray] | None = None
+) -> Figure:
     """Trajectories (time, [field,] *space) side by side, on the colour scale of the first. Grey marks a failure.
 
     In 1-D each is an x-t picture. In 2-D, or on a list of points, each is a row of four instants.
-    In 3-D it is a row of slices.
+    In 3-D it is a row of slices. A `band` is a level with the first trajectory's half-widths (time, [field]).
     """
     shown, grid = instants(len(t), layout), [to_numpy(x) for x in layout.grid.x]
     times = to_numpy(t[shown])
@@ -91,11 +99,19 @@ def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Fig
     }
     names = [f"|{name}|" if layout.is_complex else name for name in layout.names[:_MOST_FIELDS]]
     if is_line(layout.grid):
-        figure, axes = new_figure(len(names), len(fields), 2.7, 3.3, sharex=True, sharey=True)
+        rows, columns, size = len(names), len(fields), (2.7, 3.3)
     else:
-        figure, axes = new_figure(
-            len(names) * len(fields), len(shown) if len(grid) < 3 else 4, 2.3, 2.3 if len(grid) < 3 else 1.8
-        )
+        rows, columns = len(names) * len(fields), len(shown) if len(grid) < 3 else 4
+        size = 2.3, 2.3 if len(grid) < 3 else 1.8
+    figure = _blank(
+        size[0] * (columns if band is None else max(columns, 2)),
+        size[1] * rows + _BAND_HEIGHT * len(names) * bool(band),
+    )
+    home: Any = figure
+    if band is not None:
+        home, below = home.subfigures(2, height_ratios=(size[1] * rows, _BAND_HEIGHT * len(names)))
+        _draw_band(below, to_numpy(next(iter(panels.values()))[shown]), times, layout, band[0], band[1][shown])
+    axes = home.subplots(rows, columns, squeeze=False, sharex=is_line(layout.grid), sharey=is_line(layout.grid))
     for field, (name, block) in enumerate(zip(names, np.split(axes, len(names)), strict=True)):
         first = next(iter(fields.values()))[:, field]
         colours = _colours(first)
@@ -117,10 +133,28 @@ def field_figure(panels: Mapping[str, Tensor], t: Tensor, layout: Layout) -> Fig
                     xlabel=across,
                     ylabel=f"{title}\n{up}" if ax is block[index, 0] else up,
                 )
-        figure.colorbar(mesh, ax=block, label=name, aspect=30)
+        home.colorbar(mesh, ax=block, label=name, aspect=30)
     for ax in axes.flat if len(grid) < 3 else ():
         ax.label_outer()
     return figure
+
+
+def _draw_band(home: Any, u: np.ndarray, t: np.ndarray, layout: Layout, level: float, widths: np.ndarray) -> None:
+    """Draw each field of u (time, [field,] *space) with its band, at the point where it varies most."""
+    u, widths = u.real.reshape(len(t), len(layout.names), -1), widths.reshape(len(t), -1)
+    names = layout.names[:_MOST_FIELDS]
+    for field, ax in enumerate(home.subplots(len(names), squeeze=False, sharex=True)[:, 0]):
+        point = int(np.ma.masked_invalid(u[:, field]).std(0).filled(-1).argmax())
+        values, place = u[:, field, point], np.unravel_index(point, layout.grid.shape)
+        where = ", ".join(
+            f"{name} = {float(x[i]):.4g}" for name, x, i in zip("xyz", layout.grid.x, place, strict=False)
+        )
+        ax.fill_between(t, values - widths[:, field], values + widths[:, field], color="#56B4E9", alpha=0.4, lw=0)
+        ax.plot(t, values, color="#0072B2")
+        where = where if layout.grid.positions is None else f"point {point}"
+        ax.set(title=f"The first member at {where}, with its {percent(level)} band", xlabel="t")
+        ax.set_ylabel(f"Re {names[field]}" if layout.is_complex else names[field])
+        ax.label_outer()
 
 
 def _views(u: np.ndarray, times: np.ndarray, grid: list[np.ndarray]) -> list[tuple[str, tuple[int, int], tuple]]:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...errors import collecting_warnings
 from ...model.base import Model
+from ...model.skill import Skill
 from ...numerals import percent
 from ...rom.model import ReducedModel
 from ...rom.report import trials_in_words
@@ -38,11 +39,14 @@ class Results:
     models: dict[str, Model]  # with the main one
     splits: dict[str, Snapshots]
     scores: dict[str, dict[str, Score]]  # by model, then by split
+    skills: dict[str, Skill]  # by model: its errors by lead time
 
     def as_json(self) -> dict[str, Any]:
         names = self.splits["train"].field_names
         return {
-            name: model.summary() | {"splits": {k: score.as_json(names) for k, score in self.scores[name].items()}}
+            name: model.summary()
+            | {"splits": {k: score.as_json(names) for k, score in self.scores[name].items()}}
+            | ({"by_lead": self.skills[name].curves()} if name in self.skills else {})
             for name, model in self.models.items()
         }
 
@@ -63,6 +67,7 @@ class Results:
             board.text(name, self.models[name].describe())
             for split, score in by_split.items():
                 summaries |= board.scores(name, split, score)
+        board.lead_errors(self.skills)
         model = self.main
         assert model.penalty is not None
         if "trials" in model.report:
@@ -109,6 +114,11 @@ class Results:
             times[name] = to_numpy(data.timetable.times[longest][scored[longest]])
         yield "error_bands", charts.error_bands(self.scores, times)
         yield "error_boxes", charts.error_boxes(self.scores)
+        if self.skills:
+            where = (
+                "holdout" if self.config.holdout else "test" if self.config.data and split == "test" else "validation"
+            )
+            yield "lead_time", charts.lead_chart(self.skills, list(self.models), where, layout.clock)
         yield "pod", charts.pod_chart(main)
         if "penalty_map" in main.report and main.penalty is not None:
             yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)

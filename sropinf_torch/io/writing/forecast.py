@@ -60,6 +60,8 @@ def write_forecast(
     parameters: Array = None,
     clock: Clock | None = None,
     symmetries: Sequence[str] = (),
+    band: Array = None,
+    band_level: float | None = None,
 ) -> None:
     """Write a forecast, whole or not at all, in the format that the suffix names.
 
@@ -72,12 +74,14 @@ def write_forecast(
         parameters: (member, p), or (member, time, p) for inputs.
         clock: what `t` counts.
         symmetries: what each shift is. Default: one along each periodic axis.
+        band: (member, time, [field]), the half-width of the error band at `band_level`. A `Stream` may fill it in too.
     """
     check_output_path(path)
     if not isinstance(u, Stream):
         values = to_numpy(as_tensor(u, "u", allow_complex=True))
         u = Stream(values.shape, values.dtype.kind == "c", [values])
     given = {"t": t, "shift": shift, "status": status, "failed_at": failed_at, "parameters": parameters}
+    given |= {"error_band": band, "error_band_level": band_level}
     arrays = {"u": np.broadcast_to(np.zeros((), complex if u.is_complex else float), u.shape)}
     for name, value in given.items():
         if value is not None:
@@ -120,6 +124,7 @@ def _assemble(
         "failed_at": run[:1],
         "period": ("axis",),
     }
+    dims |= {"error_band": dims["u"][: -len(space)], "error_band_level": ()}
     for role, x in zip(SPACE, () if grid.positions is None else to_numpy(grid.positions).T, strict=False):
         arrays[role], dims[role] = x, space
     if "parameters" in arrays:

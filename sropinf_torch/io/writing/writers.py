@@ -97,6 +97,7 @@ def csv_columns(forecast: ForecastRecord) -> dict[str, np.ndarray]:
     keys = [dim for dim in forecast.dims["u"] if dim != "field"]
     labels = {
         "u": [FIELD_PREFIX + name for name in forecast.field_names],
+        "error_band": [f"error_band:{name}" for name in forecast.field_names],
         "shift": [f"shift_{name}" for name in forecast.symmetries],
         "t": ["t" if forecast.clock is None else f"t [{forecast.clock.label}]"],
         "period": [f"period_{role}" for role in SPACE],

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
+from ...model.inputs import checked_record
 from ...model.parameters import parameter_rows, spans
 from ...model.splits import Split, spread
 from ...model.verdict import Errors
 from ...rom.basis import Basis
 from ...rom.model import ReducedModel
-from ...space.grid import same_grid
 from ...space.snapshots import Snapshots
 from ..reduce.align import align, with_rates
 from ..reduce.frames import Frame, frames_of
@@ -126,24 +126,7 @@ def _frame_as_encoded(survey: Survey, basis: Basis) -> Frame:
 
 
 def _suited(model: ReducedModel, data: Snapshots, name: str) -> Survey:
-    data, layout = checked_data(data, name).to(model.weights.device), model.basis.layout
-    if (shape := data.store.shape) != layout.shape:
-        raise InputError(
-            f"the snapshots of {name} have shape {shape} and the model's {layout.shape}; use the model's grid"
-        )
-    if not same_grid(data.grid, model.grid):
-        raise InputError(f"{name} has another domain or other points than the model; use the model's grid")
-    if data.clock is not None and layout.clock is not None and data.clock.unit != layout.clock.unit:
-        raise InputError(f"{name} counts {data.clock.unit} and the model {layout.clock.unit}; convert its times")
-    if data.store.is_complex and not layout.is_complex:
-        raise InputError(f"{name} is complex, but the model is real; fit a model to this data first")
-    for kind, found, expected in (
-        ("fields", data.field_names, layout.names),
-        ("parameters", data.parameter_names, model.parameter_names),
-    ):
-        # Names are mere labels, unless they show that the order differs.
-        if len(found) != len(expected) or (found != expected and set(found) == set(expected)):
-            raise InputError(f"{name} has the {kind} {list(found)} and the model {list(expected)}; give it the model's")
+    data = checked_record(model.layout, model.parameter_names, checked_data(data, name), name)
     survey = survey_of(Reader(data), without_flat=model.report.get("offset") is not None)
     if min(survey.data.counts) < 2:
         raise InputError(f"a trajectory of {name} has one snapshot, so nothing to forecast; leave it out")

@@ -89,7 +89,7 @@ class Candidates:
             raise InputError(
                 f"validation needs {FEWEST_SNAPSHOTS} snapshots in each trajectory; add more, or give rank and penalty"
             )
-        self._splits, self.validation = make_splits(data, self._features, options.validation)
+        self.splits, self.validation = make_splits(data, self._features, options.validation)
         self.symmetries = symmetry_sets(
             data, options.template, "auto" if options.finds_symmetries else options.symmetries
         )
@@ -111,7 +111,7 @@ class Candidates:
             offsets = checked_offsets(options.offset, self.data)
         frames = candidate_frames(survey, survey.layout(options.scales, offsets), options.template, sets)
         reduction = Reduction(survey, frames if options.searches else frames[:1], options.rank)
-        data = TrainingSet(reduction, make_splits(self.data, features, validate=False)[0][0], self._splits)
+        data = TrainingSet(reduction, make_splits(self.data, features, validate=False)[0][0], self.splits)
         return [Candidate(data, template, features, False) for template in reduction.templates]
 
     @cached_property
@@ -128,7 +128,7 @@ class Candidates:
         if (pde := self.equation) is None:
             raise InputError("no trusted equation was found to add to the data; set teach to auto or false")
         data: Snapshots = self.data if self.data.store.has_rates else with_equation_rates(pde, self.data)
-        reader, splits = self.survey.reader, [candidate.data.whole, *self._splits]
+        reader, splits = self.survey.reader, [candidate.data.whole, *self.splits]
         survey = replace(self.survey, reader=replace(reader, data=data))
         if augmentation == "runs":
             reader.progress(None, "running the equation")

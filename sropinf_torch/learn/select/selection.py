@@ -7,6 +7,7 @@ import torch
 
 from ...errors import Notice, collecting_warnings
 from ...limits import MAX_RANK
+from ...model.validation import Twin
 from ...model.verdict import Errors
 from ...modelfile import finite
 from ...pde.base import PDE
@@ -22,7 +23,7 @@ from .levels import EXACT
 from .remedies import run_search
 from .search import Search
 from .tuner import Pair, Trial
-from .validation import escape_time, tolerance_for
+from .validation import Fold, escape_time, tolerance_for
 
 _REFITS = 12  # This many candidates are fitted to all the data before the least bad one is accepted.
 _SLACK = 3.0  # A refitted model, or one that stands in for it, may be this many times worse than in validation.
@@ -36,6 +37,11 @@ class Selection:
     candidates: Candidates
     errors: dict[str, Errors]  # on "validation" if there was any, and on "training"
     notices: list[Notice]
+    folds: list[Fold]  # those that validated it, if any
+
+    def twins(self) -> list[Twin]:
+        model, pairs = self.fitted.model, zip(self.folds, self.candidates.splits, strict=False)
+        return [fold.twin(model.rank, self.fitted.penalty, model.rtol, split) for fold, split in pairs]
 
     @property
     def is_trusted(self) -> bool:
@@ -74,7 +80,9 @@ def select(
         model = fitted.model
         model.rtol, model.time_mean = rtol, candidates.survey.mean
         model.report = _report(fitted, candidates, errors) | report
-    return Selection(fitted, candidates, errors, notices + fitted.notices)
+    return Selection(
+        fitted, candidates, errors, notices + fitted.notices, trial.folds if "validation" in errors else []
+    )
 
 
 def _validation_errors(trial: Trial, pair: Pair) -> Errors:

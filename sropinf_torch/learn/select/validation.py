@@ -12,8 +12,10 @@ from ...integrate.solve import integrate
 from ...integrate.step_control import MAX_STEPS
 from ...model.parameters import parameter_rows
 from ...model.splits import FOLDS, MEMBERS, Split, spread
-from ...rom.features import Features
-from ...rom.model import solver_options
+from ...model.validation import Twin
+from ...model.verdict import RUNAWAY
+from ...rom.features import Features, Penalty
+from ...rom.model import ReducedModel, solver_options
 from ...space.snapshots import Snapshots, joined
 from ..reduce.align import Aligned
 from ..reduce.rank import held_rank
@@ -23,7 +25,6 @@ from ..regress.terms import trajectory_terms
 from ..regress.velocities import Velocities
 
 LOOSEST_RTOL, TIGHTEST_RTOL = 1e-3, 1e-8  # The paper's tolerance ranks poor models, and the second suits exact ones.
-RUNAWAY = 3.0  # A forecast that reaches this many times the size that the data explains has run away.
 _BATCH_VALUES = 2**24  # of weights or states held at once
 _BOUND = 10 * RUNAWAY  # A candidate that reaches this many times the data's size is not worth following.
 _SPARE_STEPS, _STEPS_PER_RADIAN, _STEPS_PER_SAMPLE = 300, 100, 3  # several times what a sound model needs
@@ -151,15 +152,28 @@ class Fold:
         """(member,): the error of projection alone, which no model of this rank can beat."""
         return projection_errors(self.samples.truncated(min(rank, self.held)), self.split)
 
-    def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
-        """(candidate, member), with all candidates in one batch as far as memory allows."""
+    def _regression(self, rank: int, amplitude: float) -> tuple[Samples, Regression]:
         if (rank, amplitude) not in self._recent:
             samples = self.samples.truncated(min(rank, self.held), self.rows)
             self._recent = dict(list(self._recent.items())[-1:])  # a climb mostly ends one rung past its winner
             self._recent[rank, amplitude] = samples, self.velocities.regression(samples, self.features, amplitude)
-        samples, regression = self._recent[rank, amplitude]
+        return self._recent[rank, amplitude]
+
+    def _most_steps(self, rtol: float) -> int:
+        return math.ceil(self._effort * (LOOSEST_RTOL / rtol) ** 0.25)
+
+    def twin(self, rank: int, penalty: Penalty, rtol: float, split: Split) -> Twin:
+        """Return this fold's model, to be validated on a split of the user's own data."""
+        samples, regression = self._regression(rank, penalty.amplitude)
+        weights = regression.weights(samples.a.new_tensor([penalty[:2]]))[0]
+        model = ReducedModel(samples.basis, self.features, weights, self.delta)
+        return Twin(model, split, {"rtol": rtol, "max_steps": self._most_steps(rtol)})
+
+    def errors(self, rank: int, amplitude: float, penalties: Tensor, rtol: float) -> Tensor:
+        """(candidate, member), with all candidates in one batch as far as memory allows."""
+        samples, regression = self._regression(rank, amplitude)
         each = len(self.split.members) * (rank + 2) * max(self.features.count(rank), 3 * self.split.fit.shape[1])
-        steps = math.ceil(self._effort * (LOOSEST_RTOL / rtol) ** 0.25)
+        steps = self._most_steps(rtol)
         batches = penalties.split(max(1, _BATCH_VALUES // each))
         return torch.cat(
             [

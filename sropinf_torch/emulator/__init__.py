@@ -1,0 +1,1 @@
+"""Operator inference in discrete time, with memory, one wavenumber at a time."""
