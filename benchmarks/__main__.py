@@ -10,7 +10,18 @@ from pathlib import Path
 
 from . import report
 
-PARTS = ("solvers", "pipeline", "beside", "example", "scaling", "large", "corpus", "accuracy", "identification")
+PARTS = (
+    "solvers",
+    "pipeline",
+    "beside",
+    "example",
+    "scaling",
+    "large",
+    "corpus",
+    "accuracy",
+    "identification",
+    "emulator",
+)
 
 
 def run_part(name: str, quick: bool, **options: object) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import sropinf_torch as sr
 
 from .process import peak_memory
-from .timing import median_of
+from .timing import median_of, timed
 
 
 def warm_up() -> None:
@@ -35,6 +35,17 @@ def fit_lazily(data_file: str) -> dict[str, Any]:
     return _measured_fit(data, {}, baseline)
 
 
+def emulate(count: str, points: str) -> dict[str, Any]:
+    def pulses(count: int, points: int) -> sr.Snapshots:
+        x, t = np.arange(points) * 2 * np.pi / points, 0.1 * np.arange(count)
+        u = sum(np.exp(3 * np.cos(x - speed * t[:, None]) - 3) for speed in (1.3, -0.7))
+        return sr.Snapshots(u + 0.01 * u.std() * np.random.default_rng(0).normal(size=u.shape), t, 2 * np.pi)
+
+    sr.emulate(pulses(20, 8))
+    baseline, data = peak_memory(), pulses(int(count), int(points))
+    return {"seconds": timed(lambda: sr.emulate(data))[0], "added": peak_memory() - baseline}
+
+
 def _measured_fit(data: sr.Snapshots, options: dict[str, Any], baseline: int) -> dict[str, Any]:
     peaks = []
 
@@ -49,4 +60,4 @@ def _measured_fit(data: sr.Snapshots, options: dict[str, Any], baseline: int) ->
 
 
 if __name__ == "__main__":
-    print(json.dumps({"fit": fit, "fit_lazily": fit_lazily}[sys.argv[1]](*sys.argv[2:])))
+    print(json.dumps({"fit": fit, "fit_lazily": fit_lazily, "emulate": emulate}[sys.argv[1]](*sys.argv[2:])))

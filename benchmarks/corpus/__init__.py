@@ -13,7 +13,7 @@ from ..report import duration, percent
 from .cases import Case, cases
 from .outcomes import Checkout, Outcome
 
-MODELS = ("sr_opinf", "equation")
+MODELS = ("sr_opinf", "equation", "emulator")
 NEGLIGIBLE = 1e-4  # Errors below this move with rounding, so they are not compared.
 WORSE = 1.5  # An error that grows by more than this factor is listed.
 WRONG = 0.1  # A model that errs by more than this share of the fluctuation should not be trusted.
@@ -29,7 +29,8 @@ def run(quick: bool, only: str | None, seeds: range, records: Path | None, jobs:
         found = pool.map(lambda case: [checkout.outcome(case) for checkout in checkouts], chosen)
         outcomes = {case.name: pair for case, pair in zip(chosen, found, strict=True)}
     report.say(
-        "Errors are means over the holdout or the test sets. A star marks the model that the run names as best, and "
+        "Errors are means over the holdout or the test sets; a model with memory continues the training data. "
+        "A star marks the model that the run names as best, and "
         "brackets hold the reason for not trusting a model. Times are processor times with one thread."
         + " Each cell has this checkout, then the other."
         * (len(checkouts) > 1)

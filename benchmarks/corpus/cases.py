@@ -1,12 +1,17 @@
 """What the corpus runs: the presets, other groups' files and the generated families."""
 
 import os
+import re
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+
+import sropinf_torch as sr
+from sropinf_torch.experiment.config.cli import Parser, overrides
+from sropinf_torch.io.read_options import ReadOptions
 
 from ..process import ROOT
 from .families import FAMILIES
@@ -15,7 +20,7 @@ HOLDOUT = ("--holdout", "0.3")
 _LIST = "--penalty [[1e-12,1e-12],[1e-10,1e-7],[1e-8,1e-8],[1e-6,1e-4],[1e-3,1e-3]]"
 _APEBENCH = "--field train --axes trajectory,t,x --length 160 --dt 1"
 
-# The options that the bare command's refusal names, and further runs of a file. Any other file gets the bare command.
+# The options that the bare command's refusal names, and further runs of a file. Others get the bare command.
 _FILE_OPTIONS = {
     "apebench/burgers.npz": [_APEBENCH],
     "apebench/kdv.npz": [_APEBENCH],
@@ -49,6 +54,16 @@ def cases(folder: Path, seeds: range) -> Iterator[Case]:
             path = folder / f"{family.__name__}_{seed}.npz"
             np.savez(path, **family(np.random.default_rng([index, seed])))
             yield Case(path.stem, (str(path), *HOLDOUT))
+
+
+def loaded_files(data: Path) -> Iterator[tuple[str, sr.Snapshots]]:
+    """Each public file once, read with the fullest of its options that concern only the reading of all of it."""
+    parser = Parser("", "")
+    parser.add_keys("", ReadOptions, "")
+    for path in _records(data):
+        name = path.relative_to(data).as_posix()
+        flags = max((o for o in _FILE_OPTIONS.get(name, [""]) if not re.search("--(rank|penalty|window)", o)), key=len)
+        yield name, sr.load_snapshots(path, quiet=True, **overrides(parser.parse_args(shlex.split(flags))))
 
 
 def _public_files(data: Path, scratch: Path) -> Iterator[Case]:

@@ -27,6 +27,8 @@ class Outcome:
             return math.nan
         splits = self.metrics["models"][model]["splits"]
         unseen = [split for name, split in splits.items() if name in ("holdout", "test") or name.startswith("test_")]
+        if self.metrics["models"][model].get("memory", 1) > 1 and "continued" in splits:
+            unseen = [splits["continued"]]
         errors = [error for split in unseen or [splits["train"]] for error in split[key]]
         return sum(math.inf if error is None else error for error in errors) / len(errors)
 
