@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.optimize import isotonic_regression
 from torch import Tensor
 
 from ..errors import collecting_warnings
@@ -137,6 +138,7 @@ def validate(
         relative, centred, fluctuation = np.sqrt(miss / np.array([whole, centred, varying])).tolist()
     sizes = np.concatenate(misses)
     quantiles = np.stack([_quantiles(sizes[group]) for group in groups], 1)
+    quantiles = np.apply_along_axis(_rising, 1, quantiles, np.sum(groups, 1))
     pairs = torch.cat([sample - sample.roll(len(sample) * third // 6, 0) for third in (2, 3)])
     skill = Skill(ladder, errors, persistence, mean, quantiles, _quantiles(_sizes(layout, pairs, pairs)))
     return Validation(skill, Errors(relative, centred, fluctuation if varying > 1e-24 * whole else None))
@@ -183,3 +185,10 @@ def _sizes(layout: Layout, u: Tensor, truth: Tensor) -> np.ndarray:
 
 def _quantiles(sizes: np.ndarray) -> np.ndarray:
     return np.nanquantile(sizes, LEVELS, (0, 2), method="higher")
+
+
+def _rising(widths: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the nearest widths that never shrink with the lead. That evens out the luck of a few forecasts."""
+    known = np.logical_and.accumulate(np.isfinite(widths))
+    logs = isotonic_regression(np.log(widths[known] + math.ulp(0)), weights=counts[known]).x if known.any() else []
+    return np.append(np.exp(logs), np.full(np.sum(~known), math.inf))

@@ -81,10 +81,10 @@ def test_the_holdout_does_not_name_the_best_but_can_give_the_verdict(kdv_run, tm
 def test_without_an_equation_the_run_says_why_and_a_flag_skips_the_search(tmp_path, run_train, no_figures, capsys):
     data = toys.kdv()[1]
     path = saved(tmp_path, data, data.u[0].abs())
-    _, metrics = run_train(path, "--rank", 2)
+    _, metrics = run_train(path, "--rank", 2, "--emulator", "false")
     assert list(metrics["models"]) == ["sr_opinf"] and "No equation of this kind" in capsys.readouterr().out
     assert len(metrics["warnings"]) == len(metrics["notes"]) == 1
-    assert run_train(path, "--rank", 2, "--equation", "false")[1]["notes"] == []
+    assert run_train(path, "--rank", 2, "--equation", "false", "--emulator", "false")[1]["notes"] == []
 
 
 def test_a_taught_model_says_so_and_its_config_gives_it_again(coarse, tmp_path, run_train, no_figures):

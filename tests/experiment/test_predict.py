@@ -135,7 +135,6 @@ def test_long_members_are_written_a_block_of_times_at_a_time(run, models, monkey
     np.savez("short.npz", u=wave(T[:9], 0.1 * T[:9]), t=T[:9], x=X)
     whole = run("plain", "short.npz run.npz")
     monkeypatch.setattr("sropinf_torch.experiment.forecasts.block_rows", lambda values, device: 4)
-    monkeypatch.setattr("sropinf_torch.experiment.forecasts.Forecast.fields", None)
     monkeypatch.setattr("sropinf_torch.experiment.ensemble.prediction.MAX_VALUES", 1)
     assert main([str(models / "plain"), "short.npz", "run.npz", "--rtol", "1e-8", "--out", f"long{suffix}"]) == 0
     data = sr.load_snapshots(f"long{suffix}")

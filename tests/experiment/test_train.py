@@ -99,7 +99,7 @@ def test_the_resolved_config_reproduces_the_run_from_the_cache_in_a_new_folder(
     again = json.loads((folder.with_name("version_1") / "metrics.json").read_text())
     for name, entry in metrics["models"].items():
         assert again["models"][name]["splits"] == entry["splits"]
-    assert list(metrics["models"]["sr_opinf"]["splits"]) == ["train", "holdout", "test"]
+    assert list(metrics["models"]["sr_opinf"]["splits"]) == ["train", "holdout", "continued", "test"]
     assert before == {path: path.read_bytes() for path in folder.iterdir()}
 
 
@@ -114,11 +114,11 @@ def test_a_damaged_cache_is_made_again_and_other_settings_miss_it(small, run_tra
 
 
 def test_the_holdout_plays_no_part_in_the_fit(beating, tmp_path, run_train, no_figures):
-    models = []
+    models, alone = [], ("--equation", "false", "--emulator", "false")
     for factor in (1.0, -3.0):
         u = torch.cat([beating.u[0, :71], factor * beating.u[0, 71:]])
         np.savez(tmp_path / "wave.npz", u=u, t=beating.t, x=beating.grid.x[0])
-        folder, metrics = run_train(tmp_path / "wave.npz", "--holdout", 0.3, "--rank", 6)
+        folder, metrics = run_train(tmp_path / "wave.npz", "--holdout", 0.3, "--rank", 6, *alone)
         models.append(sr.load_model(folder / "sr_opinf.safetensors"))
     assert torch.equal(models[0].weights, models[1].weights)
     assert metrics["models"]["sr_opinf"]["splits"]["holdout"]["mean"] == pytest.approx(4 / 3, abs=0.01)
