@@ -8,6 +8,7 @@ from ..pde.spectral import Spectral
 _NOISY = 1e-4  # of the RMS; less than this is as likely a solver's own tail, and does no harm
 _STANDS_OUT = 14.0  # times the noise's power, which one noisy mode in a million reaches
 _FINE = 0.6  # of the grid's highest wavenumber: the tail of the spectrum lies beyond it
+_FEWEST_MODES = 4  # for a median that says whether the very end of the spectrum is flat
 _SAME_LEVEL = 4.0  # the ratio within which the powers of two snapshots' tails may be those of one noise
 _PREDICTABLE = 0.2  # the share of a tail's power that the snapshot before may explain, beyond chance, if it is noise
 _ABRUPT = 10.0  # the fall in a tail's power from one snapshot to the next that the sampling cannot follow
@@ -45,13 +46,22 @@ def noise_floor(spectral: Spectral, spectra: Tensor, series: Tensor) -> Tensor:
     level = _tail_power(spectral, spectra)
     usual = (level <= _SAME_LEVEL * level.median(0).values).double()
     power = torch.einsum("sf,sf...->f...", usual / usual.sum(0), spectra.abs().square())
-    floor, beside = power[:, outer].median(1).values, power[:, inner].median(1).values
+    floor = power[:, outer].median(1).values
+    is_flat = _are_level(power, inner, outer, 2.0)
+    if min(int((half := outer & (far > 0.9)).sum()), int((outer & ~half).sum())) >= _FEWEST_MODES:
+        is_flat |= _are_level(power, half, outer & ~half, 1.25)  # the signal may reach into the inner part
     before, after = series[:-1, :, outer], series[1:, :, outer]
     sizes = before.abs().square().sum(0) * after.abs().square().sum(0)
     explained = ((before.conj() * after).sum(0).abs().square() / sizes).mean(1)
     fresh = explained < 1 / len(before) + _PREDICTABLE
     matters = floor * far.numel() > _NOISY**2 * power.flatten(1)[:, 1:].sum(1)
-    return floor * ((beside < 2 * floor) & (floor < 2 * beside) & fresh & matters)
+    return floor * (is_flat & fresh & matters)
+
+
+def _are_level(power: Tensor, these: Tensor, those: Tensor, ratio: float) -> Tensor:
+    """Return for each field whether the median powers of two sets of modes agree within this ratio."""
+    first, second = (power[:, modes].median(1).values for modes in (these, those))
+    return (first < ratio * second) & (second < ratio * first)
 
 
 def signal_edge(spectral: Spectral, u_hat: Tensor, floor: Tensor) -> Tensor:

@@ -40,6 +40,11 @@ class Regression:
         columns, targets = (np.concatenate([matrix.real, matrix.imag]) for matrix in (columns, targets))
         return [SparseProblem(columns, target, self.allowed.repeat(len(parts)), self.weak.rows) for target in targets.T]
 
+    @property
+    def least_residual(self) -> float:
+        """What all the allowed terms together leave of the rates, for the field where that is most."""
+        return max(problem.fit(tuple(problem.allowed))[1] for problem in self.problems)
+
     def form(self, unknowns: np.ndarray) -> Form:
         """Return the equations whose coefficients are the unknowns (..., field, unknown)."""
         values = np.ascontiguousarray(unknowns * self.weak.units[:, None]).view(self.origin.dtype)
@@ -80,7 +85,7 @@ def regressions(
 
 def candidates(options: list[Regression], parts: list[Block]) -> tuple[list[Candidate], float]:
     """Return the candidates that are worth refining, best first, and the least residual of any choice of terms."""
-    least = [max(p.fit(tuple(p.allowed))[1] for p in regression.problems) for regression in options]
+    least = [regression.least_residual for regression in options]
     ranked: list[tuple[float, Candidate]] = []
     for regression, bound in zip(options, least, strict=True):
         if bound > min(HOPELESS, 30 * min(least) + FLOOR):
@@ -127,11 +132,8 @@ def _with_forcing(candidate: Candidate, parts: list[Block]) -> Candidate:
 def rival(candidate: Candidate) -> Candidate | None:
     """Return an equation with other terms, at most one more, that fits as well, or None if there is none."""
     for field, (problem, support) in enumerate(zip(candidate.regression.problems, candidate.supports, strict=True)):
-        limit = 1.5 * problem.fit(support)[1] + FLOOR
-        for column in support:
-            for other, miss in problem.path(without=column, most=len(support) + 1):
-                if miss <= limit:
-                    unknowns = candidate.unknowns.copy()
-                    unknowns[field] = problem.fit(other)[0]
-                    return replace(candidate, unknowns=unknowns)
+        if (other := problem.rival(support)) is not None:
+            unknowns = candidate.unknowns.copy()
+            unknowns[field] = problem.fit(other)[0]
+            return replace(candidate, unknowns=unknowns)
     return None

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from ..errors import InputError, collecting_warnings
+from ..errors import InputError, collecting_warnings, warn
 from ..model.field_range import FieldRange
 from ..model.parameters import ParameterRange
-from ..model.reports import warning_entries
+from ..model.reports import warning_entries, warnings_in
 from ..model.splits import make_splits
 from ..model.validation import Twin, validate
 from ..space.axes import SpectralAxis
@@ -18,8 +18,18 @@ from ..space.layout import Layout
 from ..space.snapshots import Snapshots, without_blanks
 from .candidates import Candidate, candidates, regressions, rival
 from .dynamics import Form
+from .likelihood import most_likely
 from .model import Equation
-from .shooting import Segments, ShootingFit, excess_error, penalised_error, refined, training_segments
+from .shooting import (
+    Segments,
+    ShootingFit,
+    ShortForecasts,
+    excess_error,
+    penalised_error,
+    refined,
+    short_forecasts,
+    training_segments,
+)
 from .sparse import FLOOR
 from .terms import MAX_TERMS, Term, Vocabulary, closure
 from .training import FEWEST, TrainingData
@@ -84,19 +94,35 @@ def obstacle(data: Snapshots, terms: Sequence[str] | None = None) -> str | None:
 
 def _learn(data: Snapshots, library: list[Term], allowed: np.ndarray | None) -> Equation:
     training = TrainingData.of(data)
-    nothing = _equation(data, training, None)
     if not float(training.motion.sum()) > _STILL**2:
-        return reject(nothing, "nothing but noise changes in time")
+        return reject(_equation(data, training, None), "nothing but noise changes in time")
     parts = blocks(training, len(library))
-    options, least = candidates(regressions(training, weak_forms(training, parts, library), library, allowed), parts)
-    if not options:
-        return reject(nothing, f"no few terms explain its rate of change, and all together leave {least:.0%} of it")
-    segments, lag = training_segments(training)
-    fit = _best_candidate(segments, options)
-    other = rival(fit.candidate)
-    equation = _equation(data, training, fit.candidate)
+    problems = regressions(training, weak_forms(training, parts, library), library, allowed)
+
+    def judged(candidate: Candidate, other: Candidate | None, forecasts: ShortForecasts) -> Equation:
+        equation = _equation(data, training, candidate)
+        with collecting_warnings(silent=True) as notices:
+            judge(equation, candidate, forecasts, None if other is None else _equation(data, training, other), parts)
+        equation.report |= warning_entries(notices)
+        return equation
+
+    options, least = candidates(problems, parts)
+    equation, trusted = None, None
+    if options:
+        segments, lag = training_segments(training)
+        fit = _best_candidate(segments, options)
+        equation = judged(fit.candidate, rival(fit.candidate), short_forecasts(segments, lag, fit))
+        trusted = fit.candidate if equation.report["trusted"] else None
+    if (found := most_likely(problems, parts, trusted)) is not None:
+        likely = judged(*found)
+        equation = likely if trusted is None or likely.report["trusted"] else equation
+    if equation is None:
+        cause = f"no few terms explain its rate of change, and all together leave {least:.0%} of it"
+        return reject(_equation(data, training, None), cause)
     equation.field_range = FieldRange.of(equation.layout, data)
-    return judge(equation, segments, lag, fit, None if other is None else _equation(data, training, other), parts)
+    for notice in warnings_in(equation.report):
+        warn(notice.code, notice.text)
+    return equation
 
 
 def _best_candidate(segments: Segments, options: list[Candidate]) -> ShootingFit:

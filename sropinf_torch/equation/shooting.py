@@ -15,7 +15,7 @@ from ..integrate.signal import Signal, select_members
 from ..pde.spectral import Spectral
 from ..tensors import evenly, to_numpy
 from .band import denoised
-from .candidates import Candidate
+from .candidates import HOPELESS, Candidate
 from .dynamics import Dynamics, Operator
 from .exponential import flow
 from .sparse import FLOOR, score, triangle
@@ -27,6 +27,7 @@ _POINTS = 2**12  # in all segments together, though at least `_FEWEST` are taken
 _FEWEST, _MOST = 4, 32
 _MOST_STEPS = 1024
 _ITERATIONS = 12
+_EFFORT = 30  # a long forecast may take this many times the steps of the short ones
 _NUDGE = 1e-6
 _EXACT = 3e-8  # of the field's size
 _FREE_WAVES = 4  # of the forcing; weaker ones keep the weak form's values
@@ -62,10 +63,7 @@ class Segments:
         first, last = (training.spectra(torch.cat([runs[p[0]].read([p[n]]) for p in places])) for n in (1, 2))
         start, end = (torch.stack([runs[p[0]].t[p[n]] for p in places]) for n in (1, 2))
         first = denoised(training.spectral, first, training.noise)
-        measured = None
-        if training.has_gaps:
-            measured = torch.cat([runs[i].read([n], filled=False) for i, _, n in places])
-            measured = measured.reshape(len(places), -1, *training.full.shape)
+        measured = torch.cat([training.measured(i, [n]) for i, _, n in places]) if training.has_gaps else None
         return cls(training, first, last, start, end - start, training.theta([i for i, _, _ in places]), measured)
 
     @property
@@ -134,6 +132,28 @@ def excess_error(segments: Segments, miss: float, change: float | None = None) -
     """Return the error beyond that from the noise in a segment's start and end, as a share of the change."""
     noise = segments.training.noise_size
     return math.sqrt(max(miss**2 - 2 * noise**2, 0.1 * noise**2)) / (change or segments.change)
+
+
+@dataclass(frozen=True)
+class ShortForecasts:
+    """How a candidate's short forecasts fare, on the fitted snapshots or the unseen ones, whichever is worse."""
+
+    error: float  # beyond the noise, as a share of the field's change
+    allowance: float  # the error that the noise could still account for
+    change: float  # relative to the field's size
+    steps: float  # the most that a long forecast may take for each snapshot
+
+
+def short_forecasts(segments: Segments, lag: int, fit: ShootingFit) -> ShortForecasts:
+    """Return the errors of a fit to `segments`, on those and on unseen ones of the same `lag`."""
+    training, error = segments.training, excess_error(segments, fit.miss)
+    if error < HOPELESS:
+        unseen = Segments.of(training, lag, unseen=True)
+        # A field that comes to rest leaves no change to measure against.
+        change = max(unseen.change, 0.3 * segments.change)
+        error = max(error, excess_error(unseen, scored(unseen, fit.candidate, fit.steps)[0].miss, change))
+    allowance = training.noise_size / segments.change  # a forecast can amplify the noise in its start
+    return ShortForecasts(error, allowance, segments.change, _EFFORT * 2 * fit.steps / lag)
 
 
 def penalised_error(segments: Segments, fit: ShootingFit) -> float:

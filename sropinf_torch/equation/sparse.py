@@ -42,14 +42,20 @@ class SparseProblem:
     def path(self, without: int | None = None, most: int = MAX_SIZE) -> list[tuple[Support, float]]:
         """Return the best support found of each size from 0 on, with its residual, until more would not help."""
         allowed = self.allowed[self.allowed != without]
-        order, least = self._elimination(allowed)
+        order, least = self.elimination(allowed)
         found: list[tuple[Support, float]] = [((), float(np.linalg.norm(self.target)))]
         while len(found) <= min(most, len(allowed)) and found[-1][1] > 1.2 * least + 0.1 * FLOOR:
             seeds = {self._extended(found[-1][0], allowed)[0], tuple(sorted(order[: len(found)]))}
             found.append(min((self._swapped(seed, allowed) for seed in sorted(seeds)), key=lambda pair: pair[1]))
         return found
 
-    def _elimination(self, allowed: np.ndarray) -> tuple[list[int], float]:
+    def rival(self, support: Support) -> Support | None:
+        """Return a support without one of these columns, and at most one larger, that fits as well; or None."""
+        limit = 1.5 * self.fit(support)[1] + FLOOR
+        paths = (self.path(without=column, most=len(support) + 1) for column in support)
+        return next((other for path in paths for other, miss in path if miss <= limit), None)
+
+    def elimination(self, allowed: np.ndarray) -> tuple[list[int], float]:
         """Return the columns in the order of backward elimination, most useful first, and the residual of all."""
         count = len(allowed)
         stacked = np.block([[self.columns[:, allowed], self.target[:, None]], [_RIDGE * np.eye(count, count + 1)]])

@@ -94,7 +94,7 @@ class TrainingData:
             landmarks=landmarks,
             mean=to_numpy(mean),
             scales=scales,
-            noise=noise,
+            noise=noise if data.unfilled is None else noise / _measured_share(runs[0], len(mean)),
             band=band & spectral.resolved,
             motion=spectral.cut(moving.sum(0)),
             tail_share=float(tail_share(full, signal).max()),
@@ -105,6 +105,10 @@ class TrainingData:
         u = u.reshape(len(u), -1, *self.full.shape)
         u = u - _by_field(torch.as_tensor(self.mean, device=u.device), self.full) if centred else u
         return self.spectral.cut(self.full.forward(u)) * self.band
+
+    def measured(self, run: int, times: slice | list[int]) -> Tensor:
+        """Return snapshots (time, field, *space) with NaN in their gaps."""
+        return self.runs[run].read(times, filled=False).reshape(-1, len(self.mean), *self.full.shape)
 
     def measured_miss(self, spectra: Tensor, truth: Tensor) -> Tensor:
         """Return spectra (..., field, *k) about the mean less fields with gaps, in which nothing is missed.
@@ -150,6 +154,12 @@ class TrainingData:
         ]
         pairs = list(zip(runs, index, strict=True))
         return Signal(torch.stack([run.t[i] for run, i in pairs]), torch.stack([run.theta[i] for run, i in pairs]))
+
+
+def _measured_share(run: ObservedRun, fields: int) -> Tensor:
+    """Return each field's share of measured values. Filled ones add next to no noise to the fine waves."""
+    u = run.read(evenly(run.seen, 32), filled=False)
+    return (~u.isnan()).reshape(len(u), fields, -1).double().mean((0, 2))
 
 
 def _by_field(values: Tensor, spectral: Spectral) -> Tensor:

@@ -11,8 +11,9 @@ from ..errors import collecting_warnings, warn
 from ..integrate.signal import Signal, map_values
 from ..modelfile import finite
 from ..tensors import evenly
+from .candidates import Candidate
 from .model import UNDER_RESOLVED, Equation
-from .shooting import Segments, ShootingFit, excess_error, scored
+from .shooting import ShortForecasts
 from .training import TrainingData
 from .uniformity import nonuniformity
 from .weak import Block
@@ -23,7 +24,7 @@ _TRUSTED, _TRUSTED_IN_CHAOS = 0.05, 0.01
 _TOLERANCES = (1e-5, 1e-6, 1e-8)
 _NEGLIGIBLE = 3e-5
 _MEMBERS, _VALUES = 4, 2**21  # runs that are forecast, and the values that are compared in each
-_EFFORT = 30  # a long forecast may take this many times the steps of the short ones
+_MOST_ALLOWANCE = 0.15  # for noise
 
 
 def reject(equation: Equation, cause: str) -> Equation:
@@ -41,38 +42,33 @@ def reject(equation: Equation, cause: str) -> Equation:
 
 
 def judge(
-    equation: Equation, segments: Segments, lag: int, fit: ShootingFit, rival: Equation | None, parts: list[Block]
+    equation: Equation, candidate: Candidate, forecasts: ShortForecasts, rival: Equation | None, parts: list[Block]
 ) -> Equation:
-    """Fill the report, and warn."""
-    training, short = segments.training, excess_error(segments, fit.miss)
-    allowance = min(training.noise_size / segments.change, 0.15)  # a forecast can amplify the noise in its start
-    if short <= _TRUSTED + allowance:
-        unseen = Segments.of(training, lag, unseen=True)
-        # A field that comes to rest leaves no change to measure against.
-        change = max(unseen.change, 0.3 * segments.change)
-        short = max(short, excess_error(unseen, scored(unseen, fit.candidate, fit.steps)[0].miss, change))
+    """Fill the equation's report from its short forecasts and from long ones, and warn of any doubts."""
+    training, short = candidate.regression.training, forecasts.error
+    allowance = min(forecasts.allowance, _MOST_ALLOWANCE)
     report = equation.report
     report |= {"short_error": finite(short), "noise": training.noise_share, "tail_share": training.tail_share}
     missed = f"the best one's short forecasts miss {min(short, 1):.0%} of the field's change"
     if not short <= _TRUSTED + allowance:
         return reject(equation, missed)
-    steps = _EFFORT * 2 * fit.steps * max(len(run.t) for run in training.runs) // lag + 10_000
+    steps = int(forecasts.steps * max(len(run.t) for run in training.runs)) + 10_000
     # The loosest tolerance that does the equation justice. Chaos amplifies the solver's error too.
     for rtol in _TOLERANCES[short < 1e-3 :]:
         equation.rtol = rtol
         error, fluctuation, horizon = _long_forecast(equation, training, steps)
-        if not _NEGLIGIBLE < fluctuation < math.inf or 10 * rtol < short * segments.change:
+        if not _NEGLIGIBLE < fluctuation < math.inf or 10 * rtol < short * forecasts.change:
             break
     report |= {"validation_error": finite(error), "fluctuation_error": finite(fluctuation), "horizon": horizon}
     if not math.isfinite(error):
         return reject(equation, f"the best one's forecast fails after a time of {horizon:.4g}")
     if horizon is not None and short > _TRUSTED_IN_CHAOS + allowance:
         return reject(equation, f"{missed}, and long ones are lost after a time of {horizon:.3g}")
-    finding = nonuniformity(fit.candidate, parts, short)
+    finding = nonuniformity(candidate, parts, short)
     if finding == "false_forcing":
         return reject(equation, "the best one's forcing stands in for coefficients that vary in space")
     report |= {"trusted": True, "verdict": None, "rival": None if rival is None else str(rival)}
-    _warn_of_doubts(equation, training, fit)
+    _warn_of_doubts(equation, training, candidate)
     if finding == "doubtful_forcing":
         report["rival"] = report["rival"] or "coefficients that vary in space, and no forcing"
         warn(
@@ -115,7 +111,7 @@ def _long_forecast(equation: Equation, training: TrainingData, steps: int) -> tu
     return error, fluctuation, min(horizons, default=None)
 
 
-def _warn_of_doubts(equation: Equation, training: TrainingData, fit: ShootingFit) -> None:
+def _warn_of_doubts(equation: Equation, training: TrainingData, candidate: Candidate) -> None:
     if (rival := equation.report["rival"]) is not None:
         warn(
             "rival_equation",
@@ -123,7 +119,7 @@ def _warn_of_doubts(equation: Equation, training: TrainingData, fit: ShootingFit
             "happens with one soliton or one wave. Forecasts from other starts may be wrong. Add a trajectory from a "
             "different start, or list the terms.",
         )
-    if training.has_rates and (gap := fit.candidate.weak_residual()) > 0.01 + 3 * fit.candidate.residual:
+    if training.has_rates and (gap := candidate.weak_residual()) > 0.01 + 3 * candidate.residual:
         warn(
             "derivatives_disagree",
             f"The supplied time derivatives disagree with the snapshots by {gap:.1%}, and the equation follows the "

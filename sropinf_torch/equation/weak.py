@@ -97,10 +97,15 @@ def blocks(training: TrainingData, terms: int) -> list[Block]:
     return found
 
 
-def weak_forms(training: TrainingData, parts: list[Block], terms: list[Term]) -> list[WeakForm]:
-    """Return the weak form for each width of the windows, both without a steady forcing and with one."""
+def weak_forms(
+    training: TrainingData, parts: list[Block], terms: list[Term], weakest: float = _STRONG
+) -> list[WeakForm]:
+    """Return the weak form for each width of the windows, both without a steady forcing and with one.
+
+    Its rows are the modes whose amplitude is at least the share `weakest` of the strongest's.
+    """
     motion = training.motion.flatten()
-    strong = (motion >= _STRONG**2 * motion.max()).nonzero()[:, 0]
+    strong = (motion >= weakest**2 * motion.max()).nonzero()[:, 0]
     modes = torch.cat([strong.new_zeros(1), strong[motion[strong].argsort(descending=True)][:_MOST_MODES]]).unique()
     columns = [_columns(training, part, terms, modes) for part in parts]
     longest = max(len(part.t) for part in parts)
