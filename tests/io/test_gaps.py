@@ -94,6 +94,20 @@ def test_text_has_gaps_as_empty_cells_or_absent_rows(layout, tmp_path, wave, ref
     np.testing.assert_array_equal(data.read(0, filled=False), u)
 
 
+def test_a_table_of_scattered_readings_is_no_grid_with_gaps(tmp_path, wave, refusal):
+    rows = [f"{t},{wave.x[3 * i % 32] + j},{i + j}" for i, t in enumerate(wave.t) for j in range(2)]
+    (path := tmp_path / "u.csv").write_text("\n".join(["t,x,u", *rows]))
+    assert refusal(path, gaps="fill").endswith("every snapshot needs the same points")
+
+
+def test_gaps_that_meet_in_a_lazy_probe_are_no_mask(tmp_path, wave, monkeypatch):
+    monkeypatch.setattr("sropinf_torch.io.trajectories.PROBE_VALUES", 64)
+    u = wave.u
+    u[[0, -1], 5] = np.nan
+    np.save(path := tmp_path / "u.npy", u)
+    wave.check(sr.load_snapshots(path, axes="t,x", dt=0.1, gaps="fill", lazy=True), 1e-4)
+
+
 def test_an_initial_state_is_filled(npz, wave):
     layout = Layout.of(sr.Snapshots(wave.u, wave.t, 2 * np.pi))
     file = EnsembleFile(npz(u=with_gaps(wave.u[0], 0.2), x=wave.x), layout, ReadOptions(gaps="fill"))
@@ -123,6 +137,7 @@ def test_a_run_and_an_evaluation_score_the_measured_values(npz, tmp_path, wave, 
     path = str(npz(u=u, x=wave.x, t=t))
     monkeypatch.chdir(tmp_path)
     pinned = ["--rank", "4", "--penalty", "1e-6", "--degree", "1", "--equation", "false", "--name", "run"]
+    pinned += ["--emulator", "false"]
     assert train.main([path, "--gaps", "fill", "--holdout", "0.25", *pinned]) == 0
     run = tmp_path / "logs/run/version_0"
     start = sr.load_snapshots(path, gaps="fill").u[0, 0]
