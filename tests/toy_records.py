@@ -20,12 +20,12 @@ def pulses(t, x=X):
     return bump(x - 1.3 * t) + 0.6 * bump(x + 0.7 * t - 2)
 
 
-def weather(seed, count=400, points=16):
+def weather(seed, count=400, points=32):
     """Waves that travel, fade and are stirred at random, so that skill lasts for some twenty snapshots."""
     rng, k = np.random.default_rng(seed), np.arange(points // 2 + 1)
     z = np.zeros((count + 100, len(k)), complex)
     for i in range(1, len(z)):
-        z[i] = np.exp(-0.3j * k - 0.03 - 0.005 * k) * z[i - 1] + rng.normal(size=(len(k), 2)) @ [1, 1j] / (1 + k)
+        z[i] = np.exp(-0.3j * k - 0.03 - 0.005 * k) * z[i - 1] + rng.normal(size=(len(k), 2)) @ [1, 1j]
     return sr.Snapshots(np.fft.irfft(z[100:], points), np.arange(count), TAU)
 
 

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..cores import side_by_side
 from ..tensors import evenly
 from .basis import WaveBasis
 from .recurrence import Design, Past, Recurrence, step_terms
 from .series import Series, leading_modes
 
-_VALUES = 2**23  # of regressors held at once; past that the waves take turns, or fewer steps are fitted
+_VALUES = 2**23  # of regressors held at once; past that fewer steps are fitted
+_BLOCK = 2**17  # The waves take turns in blocks of this many values, which stay in the cache.
 # The size of the constant regressor against the fluctuation. Exact dynamics may need a constant, and take weak
 # penalties. Noisy data takes strong ones, and its forecasts should then settle on its mean.
 _CONSTANT = 0.01
@@ -82,7 +84,10 @@ class Fold:
         results: list[Tensor] = []
         for values in [*([penalty] for penalty in earlier), penalties]:
             x = recurrence.regressors(past, results, theta)
-            found.append(_ridge(x, target, values, design.persistent))
+            size = max(1, _BLOCK // x[0].numel())
+            blocks = list(zip(x.split(size), target.split(size), strict=True))
+            ridge = partial(_ridge, penalties=values, persistent=design.persistent)
+            found.append(torch.cat(side_by_side(ridge, blocks), 1))
             if values is not penalties:
                 found[-1] = found[-1][0]
                 results.append(recurrence.products(x @ found[-1]))
@@ -102,12 +107,13 @@ class Fold:
         return replace(design, rank=min(design.rank, self.z.shape[-1]))
 
 
-def _ridge(x: Tensor, target: Tensor, penalties: list[float], persistent: bool) -> Tensor:
+def _ridge(block: tuple[Tensor, Tensor], penalties: list[float], persistent: bool) -> Tensor:
     """Minimise mean |x W - target|^2 + penalty |W|^2 for each wave. The last regressor is the constant.
 
     A `persistent` regression measures W from the weights that repeat the last snapshot. One QR and one SVD serve all
     penalties, and do not square the condition number, as the normal equations would.
     """
+    x, target = block
     rows, count, rank = x.shape[1], x.shape[2], target.shape[2]
     both = torch.cat([x, target - x[..., :rank] if persistent else target], -1) / rows**0.5
     both[..., count - 1] *= _CONSTANT

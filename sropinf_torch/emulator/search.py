@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ..cores import side_by_side
 from ..errors import InputError
 from ..model.splits import Split
 from ..space.snapshots import Snapshots
@@ -42,6 +43,7 @@ _FEWEST_ORIGINS, _MOST_ORIGINS, _ORIGIN_VALUES = 4, 24, 2**10  # in each fold; a
 _FOLDS = 3
 _WORK = 2**19  # the most waves x regressors^2; a small field's regression then takes about a second
 _MODEST = 32  # So many regressors are allowed on any grid.
+_STEP_VALUES = 2**16  # Forecasts whose step has more products than this are worth sharing between two cores.
 _STEP_WORK = 2**13  # Up to this much, every fold is used, and from then on fewer.
 
 
@@ -224,8 +226,11 @@ class Search:
                 rows = rows[~np.isclose(errors[rows], np.append(errors[rows][1:], 0), _TIE - 1, 0)]
                 rows = np.sort(rows[np.argsort(errors[rows], kind="stable")[:_FINALISTS]])
             weights = fold.weights(own, earlier, [penalties[row] for row in rows])
-            found = _squared_errors(fold, own, weights, self._origins[index], self.fold(index, _MEAN).energy)
-            sums[[*rows, -1], : found.shape[1]] += found
+            origins = self._origins[index]
+            is_large = len(origins) > 1 and weights[-1].numel() * len(origins) > _STEP_VALUES
+            score = partial(_squared_errors, fold, own, weights, self.fold(index, _MEAN).energy)
+            for found in side_by_side(score, np.array_split(origins, 1 + is_large)):
+                sums[[*rows, -1], : found.shape[1]] += found
             scores = _score(sums[rows], sums[-1])
             errors = errors.clip(min=_GAIN * scores.min())  # Those that were left behind stay behind.
             errors[rows] = scores
@@ -266,7 +271,7 @@ def _score(squared: np.ndarray, of_mean: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(squared).all(1), scores, math.inf)
 
 
-def _squared_errors(fold: Fold, design: Design, weights: list[Tensor], origins: np.ndarray, mean: Tensor) -> np.ndarray:
+def _squared_errors(fold: Fold, design: Design, weights: list[Tensor], mean: Tensor, origins: np.ndarray) -> np.ndarray:
     """Return (penalty + 1, lead): the squared errors of forecasts from these points, and last those of the `mean`."""
     ends = fold.series.ends(origins)
     points = origins + np.arange(1, min(_LEADS, (ends - origins).max() - 1) + 1)[:, None]  # (lead, origin)

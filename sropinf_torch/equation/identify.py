@@ -15,7 +15,7 @@ from ..model.validation import Twin, validate
 from ..space.axes import SpectralAxis
 from ..space.grid import periodic_axes
 from ..space.layout import Layout
-from ..space.snapshots import Snapshots, without_blanks
+from ..space.snapshots import Snapshots, without_blanks, working_on
 from .candidates import Candidate, candidates, regressions, rival
 from .dynamics import Form
 from .likelihood import most_likely
@@ -58,12 +58,12 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
         raise InputError(problem)
     words = Vocabulary.of(data)
     library, allowed = (words.library(), None) if terms is None else _listed(words, terms)
-    with torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as notices:
+    with working_on(data), torch.no_grad(), np.errstate(all="ignore"), collecting_warnings() as notices:
         equation = _learn(data := data if data.is_lazy else without_blanks(data), library, allowed)
-    if equation.report["trusted"]:
-        # A few coefficients cannot remember the snapshots that they were fitted on, so the equation is its own twin.
-        splits = make_splits(data, equation.parameter_range, True)[0]
-        equation.report |= validate([Twin(equation, split) for split in splits], data).entries()
+        if equation.report["trusted"]:
+            # A few coefficients cannot remember the snapshots that they were fitted on, so it is its own twin.
+            splits = make_splits(data, equation.parameter_range, True)[0]
+            equation.report |= validate([Twin(equation, split) for split in splits], data).entries()
     equation.report |= warning_entries(notices)
     return equation
 

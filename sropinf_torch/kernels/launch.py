@@ -5,15 +5,14 @@ import math
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-import torch
 
+from ..cores import core_count, side_by_side
 from .checksum import CacheChecksum
 from .simd import FLAGS, LANES
 
@@ -45,7 +44,7 @@ class Launcher(numba.core.event.Listener):
             if self._compiled is None or not self._compiled.signatures:
                 with numba.core.event.install_listener("numba:compile", self):
                     self._load(arguments())
-        threads = min(torch.get_num_threads(), math.ceil(count / self._together))
+        threads = min(core_count(), math.ceil(count / self._together))
         # Items differ in cost, so threads take small shares as they come free.
         share = min(_LARGEST_SHARE, math.ceil(count / (32 * threads))) if threads > 1 else _LARGEST_SHARE
         share += -share % self._together
@@ -53,15 +52,7 @@ class Launcher(numba.core.event.Listener):
         def work(first: int) -> None:
             self._compiled(first, min(first + share, count), *arguments())
 
-        if threads == 1:
-            for first in range(0, count, share):
-                work(first)
-            return
-        pool = ThreadPoolExecutor(threads)
-        try:
-            list(pool.map(work, range(0, count, share)))
-        finally:
-            pool.shutdown(cancel_futures=True)
+        side_by_side(work, range(0, count, share), is_kernel=True)
 
     def _load(self, arguments: tuple[Any, ...]) -> None:
         """Load the kernel from the cache if that is intact, or else compile it. A useless cache only costs time."""

@@ -12,7 +12,7 @@ from ..model.verdict import Errors, judge, noisy
 from ..pde.base import PDE
 from ..rom.model import ReducedModel
 from ..schemas import checked
-from ..space.snapshots import Snapshots
+from ..space.snapshots import Snapshots, working_on
 from ..tensors import Array
 from .fit_options import FitOptions
 from .reduce.survey import checked_data
@@ -72,7 +72,8 @@ def fit(
     arguments = {"rank": rank, "penalty": penalty, "template": template, "symmetries": symmetries, "degree": degree}
     arguments |= {"constant": bool(constant), "dependence": dependence, "smoothing": smoothing, "scales": scales}
     arguments |= {"offset": offset, "delta": delta, "validation": bool(validate), "equation": bool(pde) or equation}
-    return fit_with(Reader(checked_data(data)), checked(FitOptions, arguments), pde, naive_speed)
+    with working_on(checked_data(data)):
+        return fit_with(Reader(data), checked(FitOptions, arguments), pde, naive_speed)
 
 
 def fit_with(

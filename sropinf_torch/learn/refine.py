@@ -14,7 +14,8 @@ from ..model.verdict import judge
 from ..modelfile import finite
 from ..rom.model import ReducedModel
 from ..schemas import checked
-from ..space.snapshots import Snapshots
+from ..space.snapshots import Snapshots, working_on
+from .reduce.survey import checked_data
 from .rollout.curves import curves
 from .rollout.refine_options import RefineOptions
 from .rollout.schedule import Schedule
@@ -57,7 +58,12 @@ def refine(
     settings = checked(RefineOptions, options)
     _check_arguments(model, checkpoint, progress)
     # The caller may have turned gradients off.
-    with torch.inference_mode(False), torch.enable_grad(), collecting_warnings() as messages:
+    with (
+        working_on(checked_data(data)),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        collecting_warnings() as messages,
+    ):
         training, held, how = split_trajectories(model, data, validation, settings.validation_share)
         given = [data] if validation is None else [data, validation]
         file = None if checkpoint is None else Checkpoint(checkpoint, model, given, settings.model_dump_json())

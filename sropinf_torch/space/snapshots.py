@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..cores import small_operations
 from ..errors import InputError, warn
 from ..limits import check_size
 from ..tensors import Array, Device, as_tensor, block_rows, to_numpy
@@ -260,6 +262,11 @@ def _describe(
     data.field_names = checked_labels(field_names, store.shape[0] if data.has_field_axis else 1, "u", "field_names")
     count = 0 if data.parameters is None else data.parameters.shape[-1]
     data.parameter_names = checked_labels(parameter_names, count, "p", "parameter_names")
+
+
+def working_on(data: Snapshots) -> AbstractContextManager[None]:
+    """Share the cores as suits the size of these snapshots."""
+    return small_operations(math.prod(data.store.shape), data.grid.device)
 
 
 def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:

@@ -87,7 +87,7 @@ def test_a_file_gives_the_same_search_streamed_as_in_memory(tmp_path):
 
 
 def test_a_search_reads_a_snapshot_three_times_however_many_candidates_it_tries():
-    t = times(4, 1100)[:, None]
+    t = times(4, 2500)[:, None]
     data = lazily(sr.Snapshots(bump(points(32) - 2 * t) * torch.exp(-0.2 * t), t[:, 0], TAU))
     assert sr.fit(data).report["trusted"]
     assert np.median(np.bincount([time for _, time in data.store.seen])) == 3

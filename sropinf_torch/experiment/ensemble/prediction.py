@@ -233,7 +233,7 @@ def _check_room(model: Model, members: Members, out: str) -> None:
 
 
 def _draw(model: Model, run: _Run, outcomes: Outcomes, path: Path) -> None:
-    from ..show.board import render  # Matplotlib and Lightning are slow to import
+    from ..show.board import render  # Matplotlib is slow to import
     from ..show.figures import field_figure
 
     panels = {}

@@ -122,7 +122,7 @@ class EnsembleReport:
         return to_numpy((variance / (variance + mean)).sqrt())
 
     def _log(self, board: Board) -> None:
-        writer, tail, spread = board.logger.experiment, f"{self.name}/{SPLIT}", self._relative_spread()
+        writer, tail, spread = board.writer, f"{self.name}/{SPLIT}", self._relative_spread()
         summary = {f"members_failed/{tail}": float(self.outcomes.failed)}
         if self.score is not None:
             summary |= board.scores(self.name, SPLIT, self.score)

@@ -1,10 +1,17 @@
 """The models that a config asks for, learned from the training data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from operator import call
+from pathlib import Path
+from typing import Any
 
+from ...cores import side_by_side
 from ...emulator.emulate import emulate_with
 from ...emulator.model import Emulator
 from ...equation.identify import identify, obstacle
+from ...equation.model import Equation
 from ...errors import InputError, collecting_warnings
 from ...learn.fit import fit_with
 from ...learn.reduce.team import Reader, Team
@@ -15,7 +22,6 @@ from ...space.snapshots import Snapshots
 from ..advice import MAIN, REFINED, is_unbeatable
 from ..config.schema import Config
 from ..folder import runs_folder
-from ..show.board import Board
 from ..show.screen import Screen
 from .baselines import fit_baseline, pinned
 from .cache import digest
@@ -33,7 +39,37 @@ class Learned:
 
 
 def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: Screen) -> Learned:
-    options, equation, notes = config.model, None, []
+    notes: list[str] = []
+    more_notes: list[str] = []
+    jobs: list[Callable[[], Any]] = [
+        partial(_reduced_model, config, data, team, notes, screen),
+        partial(_emulator, config, data, more_notes, screen),
+    ]
+    if not data.is_lazy:
+        (main, equation), emulator = side_by_side(call, jobs)
+    else:  # A file may not be read by two threads at once, and reading it again has to be worth while.
+        main, equation = jobs[0]()
+        if _wants_emulator(config) and not config.emulator.is_asked_for and is_unbeatable(main):
+            notes.append(f"No emulator was learned, as the data is large and {MAIN} accurate; --emulator true insists.")
+            emulator = None
+        else:
+            emulator = jobs[1]()
+    models: dict[str, Model] = {model.kind: model for model in (main, equation, emulator) if model is not None}
+    contenders, chosen = list(models), pinned(config.model, main, equation is not None)
+    for name in dict.fromkeys(config.compare):
+        with screen.progress(f"Fitting {name}") as update:
+            models[name] = fit_baseline(name, config.model, chosen, Reader(data, team, update), pde)
+    section = config.emulator.model_copy(update={"enabled": emulator is not None})
+    return Learned(
+        main, models, contenders, config.model_copy(update={"model": chosen, "emulator": section}), notes + more_notes
+    )
+
+
+def _reduced_model(
+    config: Config, data: Snapshots, team: Team, notes: list[str], screen: Screen
+) -> tuple[ReducedModel, Equation | None]:
+    """Return the reduced model, and the equation if the config calls for one and it is trusted."""
+    options, equation = config.model, None
     if options.equation is True or options.terms or (options.equation and config.data and not options.is_pinned):
         if options.equation == "auto" and options.terms is None and (problem := obstacle(data)) is not None:
             notes.append(f"No equation was sought: {problem.partition(';')[0]}.")
@@ -45,24 +81,17 @@ def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: 
                 equation = None
         options = options.model_copy(update={"equation": equation is not None})
     with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
-        main = fit_with(Reader(data, team, update), options, equation)
-    emulator = _emulator(config, data, main, notes, screen)
-    models: dict[str, Model] = {model.kind: model for model in (main, equation, emulator) if model is not None}
-    contenders, chosen = list(models), pinned(config.model, main, equation is not None)
-    for name in dict.fromkeys(config.compare):
-        with screen.progress(f"Fitting {name}") as update:
-            models[name] = fit_baseline(name, config.model, chosen, Reader(data, team, update), pde)
-    section = config.emulator.model_copy(update={"enabled": emulator is not None})
-    return Learned(main, models, contenders, config.model_copy(update={"model": chosen, "emulator": section}), notes)
+        return fit_with(Reader(data, team, update), options, equation), equation
 
 
-def _emulator(config: Config, data: Snapshots, main: Model, notes: list[str], screen: Screen) -> Emulator | None:
+def _wants_emulator(config: Config) -> bool:
+    return config.emulator.is_asked_for or bool(config.emulator.enabled and config.data and not config.model.is_pinned)
+
+
+def _emulator(config: Config, data: Snapshots, notes: list[str], screen: Screen) -> Emulator | None:
     """Learn the emulator if the config calls for one. One that was not asked for may be absent, with a note."""
     section = config.emulator
-    if not (section.is_asked_for or (section.enabled and config.data and not config.model.is_pinned)):
-        return None
-    if not section.is_asked_for and data.is_lazy and is_unbeatable(main):
-        notes.append(f"No emulator was learned: the data is large, and {MAIN} is accurate. --emulator true learns one.")
+    if not _wants_emulator(config):
         return None
     try:
         with screen.progress("Learning the emulator") as update, collecting_warnings(silent=True):
@@ -74,7 +103,7 @@ def _emulator(config: Config, data: Snapshots, main: Model, notes: list[str], sc
         return None
 
 
-def add_refined(learned: Learned, data: Snapshots, board: Board, screen: Screen) -> None:
+def add_refined(learned: Learned, data: Snapshots, folder: Path, screen: Screen) -> None:
     """Train the main model on rollouts. The result takes its place as a contender if it validates better."""
     from ...learn.refine import refine
 
@@ -87,8 +116,8 @@ def add_refined(learned: Learned, data: Snapshots, board: Board, screen: Screen)
         screen.say(f"Resuming from {checkpoint}")
     with screen.progress("Training on rollouts") as update, collecting_warnings(silent=True):
         options = config.refine.model_dump()
-        refined = refine(model, data, logger=board.logger, checkpoint=checkpoint, progress=update, **options)
-    refined.save(board.folder / f"{REFINED}.safetensors")
+        refined = refine(model, data, logger=folder, checkpoint=checkpoint, progress=update, **options)
+    refined.save(folder / f"{REFINED}.safetensors")
     checkpoint.unlink(missing_ok=True)
     learned.models[REFINED] = refined
     learned.contenders[0] = REFINED if refined.report["refinement"]["kept"] else MAIN

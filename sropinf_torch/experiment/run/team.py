@@ -34,7 +34,7 @@ class Processes(Team):
         """Each process takes every size-th item. A sampler's padding would count some twice."""
         share: list[Any] | InputError
         try:
-            share = [function(item) for item in items[self.index :: self.size]]
+            share = super().map(function, items[self.index :: self.size])
         except InputError as error:  # all must stop, and with its cause
             share = error
         shares = self.gather(share)

@@ -1,7 +1,7 @@
 """A training run: data, models, scores, and the folder that holds them."""
 
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import yaml
@@ -17,7 +17,7 @@ from ...learn.regress.terms import make_features
 from ...model.reports import warning_entries, warnings_in
 from ...space.grid import same_grid
 from ...space.layout import Layout
-from ...space.snapshots import Snapshots
+from ...space.snapshots import Snapshots, working_on
 from ...tensors import CPU
 from ..advice import MAIN, REFINED, best_model, reconsider
 from ..config.schema import Config, Data
@@ -35,7 +35,7 @@ from .team import Processes, processes
 
 def train(config: Config) -> Path | None:
     """Carry out a run, and return the run's folder, on the process that writes it."""
-    with processes(config.device) as team, collecting_warnings(silent=True) as messages:
+    with processes(config.device) as team, collecting_warnings(silent=True) as messages, ExitStack() as cores:
         screen = Screen(quiet=team.index > 0)
         pde = None if config.simulation is None else make_pde(config.simulation, team.device)
         splits = {} if config.data is None else _read_splits(config.data, team, screen)
@@ -46,6 +46,7 @@ def train(config: Config) -> Path | None:
             if config.simulation is not None and pde is not None:
                 splits = simulate_splits(pde, config.simulation, Cache(writes=team.index == 0), screen)
             seen = before_holdout(splits["train"], config.holdout)
+            cores.enter_context(working_on(seen))
             start = time.perf_counter()
             learned = learn(config, seen, pde, team, screen)
             seconds = time.perf_counter() - start
@@ -109,10 +110,10 @@ def _finish(
     fit_seconds: float,
 ) -> None:
     config, models = learned.config, learned.models
+    if config.refine is not None:
+        add_refined(learned, before_holdout(splits["train"], config.holdout), folder, screen)
+        scored[REFINED] = score_model(learned, REFINED, splits, Team(), screen)
     with closing(Board(folder)) as board:
-        if config.refine is not None:
-            add_refined(learned, before_holdout(splits["train"], config.holdout), board, screen)
-            scored[REFINED] = score_model(learned, REFINED, splits, Team(), screen)
         best = best_model({name: models[name] for name in learned.contenders})
         skills = lead_errors(learned, splits, screen)
         results = Results(

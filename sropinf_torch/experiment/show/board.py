@@ -15,7 +15,7 @@ from matplotlib.image import imsave
 
 from ...atomic import atomic_path
 from ...errors import Notice
-from ...learn.rollout.curves import FolderLogger
+from ...events import event_writer
 from ...model.skill import Skill
 from ..folder import write_text
 from ..scores import Score
@@ -36,13 +36,13 @@ def render(figure: Figure, path: Path) -> np.ndarray:
 class Board:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.logger = FolderLogger(folder)
+        self.writer = event_writer(folder)
         self._splits: list[str] = []  # that have error curves
         self._has_leads = False
 
     def scores(self, model: str, split: str, score: Score) -> dict[str, float]:
         """Log the summary, the error curves by snapshot and the histogram. Returns the summary by its tags."""
-        writer = self.logger.experiment
+        writer = self.writer
         self._splits.append(split)
         summary = {f"error_{name}/{model}/{split}": value for name, value in score.summary().items()}
         for tag, value in summary.items():
@@ -67,27 +67,33 @@ class Board:
             steps = (skill.leads / skill.leads[0]).round().astype(int).tolist()
             for label, errors in ({name: skill.errors} | baselines).items():
                 for step, error in zip(steps, errors[np.logical_and.accumulate(np.isfinite(errors))], strict=False):
-                    self.logger.experiment.add_scalar(f"error_by_lead/{label}", error, step)
+                    self.writer.add_scalar(f"error_by_lead/{label}", error, step)
         self._has_leads = bool(skills)
 
     def hyperparameters(self, values: dict[str, Any], metrics: dict[str, float]) -> None:
-        self.logger.log_hyperparams(values, metrics)
+        """The writer's `add_hparams` would put them in a run of their own."""
+        for tag, value in metrics.items():
+            self.writer.add_scalar(tag, value, 0)
+        from torch.utils.tensorboard.summary import hparams
+
+        for summary in hparams(values, metrics):
+            self.writer.file_writer.add_summary(summary, 0)
         write_text(self.folder / "hparams.yaml", yaml.dump(values, sort_keys=False))
 
     def text(self, tag: str, text: str) -> None:
         # TensorBoard reads Markdown, in which an indented block stays plain text.
-        self.logger.experiment.add_text(tag, textwrap.indent(text, "    ", lambda line: True), 0)
+        self.writer.add_text(tag, textwrap.indent(text, "    ", lambda line: True), 0)
 
     def warnings(self, notices: list[Notice]) -> None:
         self.text("warnings", "\n".join(notice.text for notice in notices) or "none")
 
     def figure(self, name: str, figure: Figure) -> None:
         pixels = render(figure, self.folder / "figures" / f"{name}.png")
-        self.logger.experiment.add_image(f"figures/{name}", pixels, 0, dataformats="HWC")
+        self.writer.add_image(f"figures/{name}", pixels, 0, dataformats="HWC")
 
     def close(self) -> None:
         charts = {split: ["Multiline", [f"cumulative_error/.*/{re.escape(split)}$"]] for split in self._splits}
         by_lead = {"Error by lead time": {"all models": ["Multiline", ["error_by_lead/.*"]]}} if self._has_leads else {}
         if charts:
-            self.logger.experiment.add_custom_scalars({"Cumulative error of all models": charts} | by_lead)
-        self.logger.finalize("success")
+            self.writer.add_custom_scalars({"Cumulative error of all models": charts} | by_lead)
+        self.writer.close()

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from ...model.skill import Skill
 from ...rom.model import ReducedModel
@@ -142,7 +142,7 @@ def _plain_ticks(axis: Any, ratio: float) -> None:
     """Label a log axis that spans this ratio as 0.2, 0.5, 1, and so on."""
     axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio < 300 else (1,)))
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())  # Minor ticks would take most of the time to draw.
 
 
 @styled
@@ -163,6 +163,7 @@ def pod_chart(model: ReducedModel) -> Figure:
             numbers[part], np.maximum(amplitudes[part] / amplitudes[0], 1e-17), ".", color=colour, label=label
         )
     spectrum.set(title="POD spectrum", xlabel="mode", ylabel="amplitude, relative to the first")
+    spectrum.minorticks_off()
     spectrum.legend(fontsize=8)
     for index, mode in enumerate(modes):
         if on_line:

@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,6 +34,7 @@ class Screen:
         self._out, self._err = (
             Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=quiet) for stderr in (False, True)
         )
+        self._bar, self._users, self._lock = Progress(), 0, threading.Lock()
 
     def say(self, text: str = "") -> None:
         self._out.print(printable(text), soft_wrap=True)
@@ -42,20 +44,31 @@ class Screen:
             self._out.print(f"Warning: {printable(notice.text)}", style="yellow", soft_wrap=True)
 
     @contextmanager
+    def _display(self) -> Iterator[Progress]:
+        """Jobs that run side by side share one display, since a terminal can have no more."""
+        with self._lock:
+            if not self._users:
+                title, text = (TextColumn(f, markup=False) for f in ("{task.description:<30}", "{task.fields[text]}"))
+                columns = title, BarColumn(20), TimeElapsedColumn(), _TimeLeft(), text
+                self._bar = Progress(*columns, console=self._err, refresh_per_second=4)
+                self._bar.start()
+            self._users += 1
+        try:
+            yield self._bar
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._bar.stop()
+
+    @contextmanager
     def progress(self, title: str) -> Iterator[Update]:
-        columns = (
-            TextColumn("{task.description:<30}", markup=False),
-            BarColumn(20),
-            TimeElapsedColumn(),
-            _TimeLeft(),
-            TextColumn("{task.fields[text]}", markup=False),
-        )
-        with Progress(*columns, console=self._err, refresh_per_second=4) as bar:
+        with self._display() as bar:
             task, said = bar.add_task(title, total=None, text=""), 0.0
+            state = next(own for own in bar.tasks if own.id == task)
 
             def update(fraction: float | None, text: str = "") -> None:
                 nonlocal said
-                state = bar.tasks[0]
                 if fraction is None or fraction < state.completed:
                     state.total = None  # the next total starts a new estimate of the time left
                 bar.update(task, total=None if fraction is None else 1.0, text=printable(text))

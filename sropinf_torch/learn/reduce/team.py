@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...cores import side_by_side
 from ...space.snapshots import Snapshots, read_rows
 from ...tensors import block_rows
 
@@ -26,7 +27,7 @@ class Team:
         return [value]
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        return [function(item) for item in items]
+        return side_by_side(function, items)
 
     def reduce(self, work: Callable[[], list[Tensor]], merge: Merge) -> list[Tensor]:
         """Give every process the results of all, merged in order. Empty results are passed over."""

@@ -153,11 +153,12 @@ class Fold:
         return projection_errors(self.samples.truncated(min(rank, self.held)), self.split)
 
     def _regression(self, rank: int, amplitude: float) -> tuple[Samples, Regression]:
-        if (rank, amplitude) not in self._recent:
+        if (found := self._recent.get((rank, amplitude))) is None:
             samples = self.samples.truncated(min(rank, self.held), self.rows)
-            self._recent = dict(list(self._recent.items())[-1:])  # a climb mostly ends one rung past its winner
-            self._recent[rank, amplitude] = samples, self.velocities.regression(samples, self.features, amplitude)
-        return self._recent[rank, amplitude]
+            found = samples, self.velocities.regression(samples, self.features, amplitude)
+            # A climb mostly ends one rank past its winner.
+            self._recent = dict(list(self._recent.items())[-1:]) | {(rank, amplitude): found}
+        return found
 
     def _most_steps(self, rtol: float) -> int:
         return math.ceil(self._effort * (LOOSEST_RTOL / rtol) ** 0.25)

@@ -1,0 +1,19 @@
+"""TensorBoard events in exactly one folder, from whichever process makes them.
+
+Lightning's own logger is slow to import, rewrites the path, and writes nothing if a launcher's variables name a rank
+above 0, although each task of a cluster job may be a run of its own.
+"""
+
+import os
+from typing import Any
+
+from .errors import InputError
+
+
+def event_writer(folder: str | os.PathLike[str]) -> Any:
+    from torch.utils.tensorboard import SummaryWriter  # slow, since it loads TensorFlow if that is installed
+
+    try:
+        return SummaryWriter(os.path.abspath(folder))
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}; choose another folder") from error
