@@ -4,6 +4,9 @@ from .equation.identify import identify as identify
 from .equation.model import Equation as Equation
 from .errors import InputError as InputError
 from .errors import ReliabilityWarning as ReliabilityWarning
+from .estimate.assimilate import assimilate as assimilate
+from .estimate.observations import Observations as Observations
+from .estimate.result import Estimate as Estimate
 from .integrate.signal import Signal as Signal
 from .integrate.solution import Solution as Solution
 from .integrate.solution import Status as Status

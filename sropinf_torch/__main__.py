@@ -5,11 +5,13 @@ from collections.abc import Sequence
 
 from . import __version__, evaluate, predict, train
 from .experiment.config.cli import Parser, command
+from .experiment.sensors import command as assimilate
 
 COMMANDS = {
     "train": (train.main, "learn models from a config or from snapshot files, and score them"),
     "predict": (predict.main, "write a saved model's forecasts to a file"),
     "evaluate": (evaluate.main, "run a saved model on an ensemble, for its errors, mean and spread"),
+    "assimilate": (assimilate.main, "estimate the whole field from sensors' readings, and forecast it"),
 }
 
 

@@ -63,6 +63,24 @@ def collecting_warnings(silent: bool = False) -> Iterator[list[Notice]]:
         _collectors.reset(token)
 
 
+_ignoring: ContextVar[bool] = ContextVar("ignoring", default=False)
+
+
+@contextmanager
+def ignoring_warnings() -> Iterator[None]:
+    """Drop all warnings, and let an inner loop skip the checks that would only lead to one."""
+    token = _ignoring.set(True)
+    try:
+        with collecting_warnings(silent=True):
+            yield
+    finally:
+        _ignoring.reset(token)
+
+
+def heeds_warnings() -> bool:
+    return not _ignoring.get()
+
+
 def warn(code: str, words: str, affected: int = 0, members: int = 0) -> None:
     """Issue a `ReliabilityWarning` that points at the caller's own code. The arguments are those of `Notice`."""
     notice = Notice(code, words, affected, members)

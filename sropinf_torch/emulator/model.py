@@ -123,6 +123,16 @@ class Emulator(ModelModule):
         turn = torch.exp(-1j * (amounts @ self._basis.wavenumbers()))[..., None]
         return state._replace(current=state.current * turn, history=state.history * turn.unsqueeze(-3)).packed()
 
+    def as_layers(self, change: Tensor) -> Tensor:
+        channels = self._basis.expand(self._stepper.snapshots(change[..., :-2]))
+        return channels.flatten(change.ndim - 1, change.ndim)
+
+    def from_layers(self, layers: Tensor) -> Tensor:
+        shape = self.layout.channel_shape
+        z = self._basis.project(layers.unflatten(-len(shape), (-1, shape[0])))
+        still = layers.new_zeros(z.shape[:-3])
+        return State(z[..., 0, :, :], z[..., 1:, :, :], still, still).packed()
+
     def _training_states(self) -> Tensor | None:
         return self._landmarks
 

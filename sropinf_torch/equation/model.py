@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import warn
+from ..errors import heeds_warnings, warn
 from ..integrate.signal import Signal, longest_safe_step, map_values
 from ..integrate.solution import Solution
 from ..integrate.step_control import StepControl
@@ -207,6 +207,12 @@ class Equation(PDE, Model):
             channels = action.move(channels, amount)
         return channels.reshape(y.shape)
 
+    def as_layers(self, change: Tensor) -> Tensor:
+        return change.unflatten(-1, self.layout.channel_shape)
+
+    def from_layers(self, layers: Tensor) -> Tensor:
+        return layers.flatten(-len(self.layout.channel_shape))
+
     def _training_states(self) -> Tensor | None:
         return None if self._landmarks is None else self._encode(self.layout.unpack(self._landmarks))
 
@@ -254,7 +260,7 @@ class Equation(PDE, Model):
     def _warn_if_under_resolved(self, start: Tensor, solution: Solution, elapsed: Tensor) -> None:
         """A rough start does no harm if it has smoothed out by the next time. That goes for its Nyquist modes too."""
         spectral, spread, count = self._spectral, self._operator.spread, elapsed.shape[1]
-        if count == 1:
+        if count == 1 or not heeds_warnings():
             return
         times, scales = [1 + i for i in evenly(count - 1, 8)], spread(self.k.new_tensor(self.layout.scales))
         decay = self._growth[finest(spectral) & spectral.resolved].max().clamp(max=0)

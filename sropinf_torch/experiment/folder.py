@@ -8,9 +8,14 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
 from ..atomic import atomic_path
 from ..errors import InputError
 from ..paths import expanded
+from ..space.layout import Layout
+from ..tensors import to_numpy
 
 FORMAT_VERSION = 1
 
@@ -37,6 +42,23 @@ def new_run_folder(out: str, name: str) -> Path:
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def write_fields(path: Path, arrays: dict[str, Any], t: Tensor, layout: Layout) -> None:
+    """Write an .npz file of fields (time, [field,] *space), with the coordinates and labels that the readers know."""
+    grid = layout.grid
+    space = dict(zip("xyz", map(to_numpy, grid.x), strict=False))
+    labels: dict[str, Any] = {
+        "t": to_numpy(t),
+        **space,
+        **dict(zip("xyz", () if grid.positions is None else to_numpy(grid.positions).T, strict=False)),
+        "period": np.array(grid.length, dtype=float),
+        "axes": ",".join(["t", *["field"] * layout.has_field_axis, *space]),
+        "field_names": layout.names,
+        **({"time_units": layout.clock.label} if layout.clock else {}),
+    }
+    with atomic_path(path) as scratch, open(scratch, "wb") as stream:
+        np.savez(stream, **arrays, **labels)
 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:

@@ -121,5 +121,6 @@ def roots_of(size: int) -> np.ndarray:
 
 def by_lanes(values: Tensor) -> np.ndarray:
     """Return complex values (member, mode) as (group, mode, 2, lane), with a member in each lane."""
-    padded = np.pad(to_numpy(torch.view_as_real(values)), ((0, -len(values) % LANES), (0, 0), (0, 0)))
+    padded = np.zeros((len(values) + -len(values) % LANES, values.shape[1], 2))  # np.pad takes ten times as long.
+    padded[: len(values)] = to_numpy(torch.view_as_real(values))
     return padded.reshape(len(padded) // LANES, LANES, *padded.shape[1:]).transpose(0, 2, 3, 1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..autodiff import in_transform, is_tracked
-from ..errors import InputError, collecting_warnings
+from ..errors import InputError, ignoring_warnings
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution
 from ..integrate.step_control import checked_times
@@ -137,6 +137,18 @@ class Model(ABC):
         periods = grid.weights.new_tensor([action.length for action in symmetries_of(grid, self.invariances)])
         return torch.stack([0 * periods, periods])
 
+    def as_layers(self, change: Tensor) -> Tensor | None:
+        """Map changes of state (..., state) linearly to real fields (..., layer, *space), or return None if it cannot.
+
+        The layers are one or more sets of channels. With them, a filter that has few members corrects each part of the
+        domain from the readings near it.
+        """
+        return None
+
+    def from_layers(self, layers: Tensor) -> Tensor:
+        """Undo `as_layers`."""
+        raise NotImplementedError
+
     def summary(self) -> dict[str, Any]:
         """Return the model's size and main findings as plain values. They are its entry in metrics.json."""
         return {"rank": None, "shifts": self.shifts}
@@ -253,7 +265,7 @@ class Model(ABC):
         """
         layout, count = self.layout, whole(count, "count")
         draws = Draws(whole(seed, "seed", 0), layout.grid.device)
-        with collecting_warnings(silent=True):
+        with ignoring_warnings():
             if (known := self._training_states()) is not None:
                 y = known[draws.choice(len(known), count)]
             else:

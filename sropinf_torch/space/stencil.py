@@ -84,6 +84,11 @@ def coordinate_count(grid: Grid) -> int:
     return len(grid.shape) if grid.positions is None else grid.positions.shape[1]
 
 
+def grid_positions(grid: Grid) -> Tensor:
+    """Return the coordinates (point, axis) of all points, in C order."""
+    return torch.cartesian_prod(*grid.x).reshape(-1, len(grid.shape)) if grid.positions is None else grid.positions
+
+
 def node_count(grid: Grid) -> int:
     """Return the number of grid points that a value between them is taken from."""
     return torch.Size([_width(grid, axis) for axis in grid.axes]).numel()

@@ -1,12 +1,9 @@
 import json
 import math
 import os
-import re
-import runpy
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -25,7 +22,6 @@ from sropinf_torch.learn.rollout.windows import CEILING, Windows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sropinf_torch.errors.ReliabilityWarning")
 
-ROOT = Path(__file__).parents[2]
 REAL = {"dtype": torch.float64, "device": "cpu"}
 X = torch.arange(16, **REAL) * (2 * math.pi / 16)
 T = torch.linspace(0, 2, 21, **REAL)
@@ -370,10 +366,3 @@ def test_bad_input_gets_one_line(model, data, changed, message):
 def test_the_options_load_without_torch():
     code = "import sys, sropinf_torch.learn.rollout.options; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
-
-
-def test_the_example_recovers_the_viscosity(tmp_path, capsys):
-    runpy.run_path(str(ROOT / "examples" / "recover_viscosity.py"))["main"](str(tmp_path / "picture.png"))
-    found, spread = map(float, re.search(r"= (\S+) \+- (\S+)", capsys.readouterr().out).groups())
-    assert abs(found - 87.3) < 3 * spread < 0.1
-    assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")

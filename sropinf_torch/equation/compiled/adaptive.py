@@ -236,7 +236,7 @@ def integrate_compiled(dynamics: Dynamics, u0: Tensor, t: Tensor, options: StepC
     steady = dynamics.operator.steady(dynamics.steady, dynamics.forcing)
     parts = (u0, dynamics.linear, torch.zeros_like(u0) if steady is None else steady)
     spectra = aligned((math.ceil(members / layout.together), 3, fields * layout.modes, 2, LANES))
-    spectra[:] = np.stack([layout.pack(part.expand_as(u0)) for part in parts], 1)
+    spectra[:] = layout.pack(torch.cat([part.expand_as(u0) for part in parts], 1)).reshape(spectra.shape)
     terms, weights = describe(dynamics, layout, members)
     outputs = to_numpy(t.expand(members, -1))
     y, ends = layout.blank(members, outputs.shape[1], fields), np.zeros((members, 4))

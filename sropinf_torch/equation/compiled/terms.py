@@ -2,14 +2,16 @@
 
 import math
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ...kernels.fft import PAIR, by_lanes, fold, get, put, roots_of, scramble, to_folded, to_values, unscramble
 from ...kernels.launch import plain
 from ...kernels.simd import LANES, Pointer, address, ahead, kernel, load, store, zeros
-from ..dynamics import Dynamics
+from ..dynamics import Dynamics, Operator
 from .layout import LaneLayout
 
 
@@ -36,9 +38,21 @@ class Terms(NamedTuple):
         return count * (2 * (self.size + 1) + self.height * self.along_y // LANES)
 
 
+# A filter asks for thousands of short forecasts, and describing the terms would take as long as each of them.
+_described: WeakKeyDictionary[Operator, tuple[Terms, Tensor, Tensor]] = WeakKeyDictionary()
+
+
 def describe(dynamics: Dynamics, layout: LaneLayout, members: int) -> tuple[Terms, np.ndarray]:
     """Return the nonlinear terms as the kernels read them, and the products' weights (group, product, lane)."""
-    operator = dynamics.operator
+    if (operator := dynamics.operator) not in _described:
+        _described[operator] = _terms(operator, layout)
+    terms, columns, shares = _described[operator]
+    weights = (dynamics.steady.flatten(1)[:, columns] * shares).to(torch.complex128).expand(members, -1)
+    return terms, plain(by_lanes(weights.repeat_interleave(LANES // layout.together, 0))[:, :, 0])
+
+
+def _terms(operator: Operator, layout: LaneLayout) -> tuple[Terms, Tensor, Tensor]:
+    """Also return, for each product, its place among the flattened coefficients and its share of that one."""
     formed, shape = operator.products.terms, operator.spectral.shape
     # Points enough that products do not alias, and whole vectors of them.
     points = [(max([2, *map(len, formed)]) + 1) * ((n - 1) // 2) + 1 for n in shape]
@@ -60,10 +74,10 @@ def describe(dynamics: Dynamics, layout: LaneLayout, members: int) -> tuple[Term
         np.array([field for field, _, _ in operator.groups], np.int64),
         layout.shared([outer for _, outer, _ in operator.groups]) / (4 * size * max(height, 1)),
     )
-    weights = dynamics.steady.expand(members, -1, -1).flatten(1)
-    weights = weights[:, [j * operator.fields + field for _, field, j, _, _ in listed]]
-    weights = (weights * weights.new_tensor([share for *_, share in listed])).to(torch.complex128)
-    return terms, plain(by_lanes(weights.repeat_interleave(LANES // layout.together, 0))[:, :, 0])
+    columns = [j * operator.fields + field for _, field, j, _, _ in listed]
+    with torch.inference_mode(False):
+        shares = operator.one.real.new_tensor([share for *_, share in listed])
+        return terms, shares.new_tensor(columns).long(), shares
 
 
 @kernel

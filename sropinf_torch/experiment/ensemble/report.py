@@ -11,14 +11,13 @@ import yaml
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from ...atomic import atomic_path
 from ...errors import Notice
 from ...model.base import Model
 from ...model.reports import warning_entries
 from ...tensors import to_numpy
 from ..advice import REFINED
 from ..config.schema import Baseline
-from ..folder import write_metrics, write_text
+from ..folder import write_fields, write_metrics, write_text
 from ..scores import Score
 from ..show.board import Board
 from ..show.charts import error_bands
@@ -55,8 +54,7 @@ class EnsembleReport:
     def write(self, folder: Path, settings: dict[str, Any]) -> None:
         text = yaml.safe_dump(settings, sort_keys=False, default_flow_style=None)
         write_text(folder / "settings.yaml", text)
-        with atomic_path(folder / "ensemble.npz") as scratch, open(scratch, "wb") as stream:
-            np.savez(stream, **self._arrays())
+        write_fields(folder / "ensemble.npz", self._arrays(), self.t, self.model.layout)
         with closing(Board(folder)) as board:
             self._log(board)
             board.text("settings", text)
@@ -79,23 +77,8 @@ class EnsembleReport:
         screen.warnings(self.warnings)
 
     def _arrays(self) -> dict[str, Any]:
-        layout, moments = self.model.layout, self.moments
-        space = dict(zip("xyz", map(to_numpy, layout.grid.x), strict=False))
-        return {
-            "mean": to_numpy(moments.mean),
-            "spread": to_numpy(moments.spread),
-            "count": self._count(),
-            "members": len(self.outcomes.status),
-            "t": to_numpy(self.t),
-            **space,
-            **dict(
-                zip("xyz", () if layout.grid.positions is None else to_numpy(layout.grid.positions).T, strict=False)
-            ),
-            "period": np.array(layout.grid.length, dtype=float),
-            "axes": ",".join(["t", *["field"] * layout.has_field_axis, *space]),
-            "field_names": layout.names,
-            **({"time_units": layout.clock.label} if layout.clock else {}),
-        }
+        moments = {"mean": to_numpy(self.moments.mean), "spread": to_numpy(self.moments.spread)}
+        return moments | {"count": self._count(), "members": len(self.outcomes.status)}
 
     def _count(self) -> np.ndarray:
         return to_numpy(self.moments.count.flatten().long())

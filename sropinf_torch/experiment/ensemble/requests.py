@@ -1,4 +1,4 @@
-"""The flags of predict and evaluate. Light to import, so that a mistake is reported at once."""
+"""The flags of the commands that run a saved model. Light to import, so that a mistake is reported at once."""
 
 import argparse
 import glob
@@ -22,7 +22,7 @@ _READING = [name for name in ReadOptions.model_fields if name not in ("dudt", "w
 
 
 class Request(Section):
-    """What both commands are told."""
+    """What all of them are told."""
 
     model: UserPath
     files: tuple[UserPath, ...]
@@ -97,6 +97,25 @@ class Evaluate(Request):
             if low > high:
                 raise ValueError(f"--vary {name} runs from {low:g} down to {high:g}; give the low end first")
         return self
+
+
+class Assimilate(Request):
+    members: Annotated[Count, Field(ge=3)] | None = described(None, "the size of the ensemble; default 64")
+    noise: Annotated[tuple[NonNegative, ...], BeforeValidator(as_list)] = described(
+        (), "the standard deviation of the readings' noise, or one for each field; default: estimated"
+    )
+    smooth: bool = described(False, "let later readings correct earlier times too")
+    seed: Whole = described(0, "of all random draws; default 0")
+    start: UserPath | None = None
+    vary: dict[str, tuple[Number, Number]] = described({}, "ranges of parameters, by name")
+    out: str = described("logs", "the folder that receives runs; default logs")
+    name: Annotated[str, Field(min_length=1)] = described(
+        "assimilate", "the runs' folder under out; default assimilate"
+    )
+
+    @property
+    def inputs(self) -> list[str]:
+        return super().inputs + ([] if self.start is None else [self.start])
 
 
 R = TypeVar("R", bound=Request)

@@ -1,0 +1,1 @@
+"""State estimation: the whole field, and a model's parameters, from a few noisy sensors."""
