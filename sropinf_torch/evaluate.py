@@ -4,7 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from .experiment.config.cli import Parser, command, loading_libraries
-from .experiment.ensemble.requests import Evaluate, add_shared_flags, add_sources, ranges, request_from
+from .experiment.ensemble.requests import Evaluate, add_shared_flags, add_sources, add_vary, ranges, request_from
 
 _EXAMPLES = """examples:
   sropinf evaluate model.safetensors test_runs.h5
@@ -18,13 +18,7 @@ def _parser() -> Parser:
     add_sources(parser, "FILE", "states, trajectories to score against, or one state to sample around")
     parser.add_keys("the run", Evaluate, "", ("out", "name", "chunk"))
     parser.add_keys("sampling", Evaluate, "", ("members", "intensity", "harmonics", "seed"))
-    parser.add_argument(
-        "--vary",
-        action="append",
-        default=[],
-        metavar="NAME=LOW,HIGH",
-        help="draw a parameter uniformly for each member; may be repeated",
-    )
+    add_vary(parser, "draw a parameter uniformly for each member")
     add_shared_flags(parser)
     return parser
 

@@ -11,11 +11,8 @@ from ..model.draws import Draws
 from ..space.symmetry import symmetries_of
 from ..tensors import to_numpy
 
-_STATES, _VALUES, _FEWEST = (
-    256,
-    2**22,
-    32,
-)  # The sample has this many states, or fewer on a grid that needs more values.
+# The sample has this many states, or fewer on a grid that needs more values.
+_STATES, _VALUES, _FEWEST = 256, 2**22, 32
 _PROBE = 1e-4  # of a period: the shift whose effect gives the field's slope
 _STEADY = 1e-6  # of the field's size: the least variation that is assumed
 # A sample of a few hundred states comes no nearer to a new one than this share of its variance, so it says nothing

@@ -16,10 +16,8 @@ from ..model.draws import Draws
 from ..model.inputs import warn_if_extrapolating
 from ..tensors import Array, as_tensor
 
-_EFFORT, _LEAST_STEPS = (
-    10,
-    200,
-)  # A member may take this many times the usual member's steps, and never fewer than these.
+# A member may take this many times the usual member's steps, and never fewer than these.
+_EFFORT, _LEAST_STEPS = 10, 200
 _BEYOND = 0.25  # of a parameter's range: how far a member may stray beyond it
 _NEGLIGIBLE, _LOOSEST = 0.01, 1e-3  # The solver's rtol is this share of the relative noise, up to that.
 

@@ -21,12 +21,14 @@ _REACH, _LONGEST_LAG, _LAG_VALUES = 0.5, 100, 2**24
 
 
 class History:
+    """Holds the arrays of an `Estimate` for the times t while they are filled in."""
+
     def __init__(self, model: Model, t: np.ndarray, smooths: bool = False) -> None:
         self._model, self.smooths, layout = model, smooths, model.layout
         check_size((len(t), *layout.channel_shape), "the estimate", "take fewer times at once", MAX_RESULT_VALUES)
         self.t = layout.grid.weights.new_tensor(t)
         self._variance = self.t.new_full((len(t), *layout.shape), math.nan)
-        self._u = self._variance.to(torch.complex128 if layout.is_complex else torch.float64, copy=True)
+        self._u = self._variance * (1j if layout.is_complex else 1)
         self._parameters = self.t.new_full((2, len(t), len(model.parameter_names)), math.nan)
         self._misfit, self._excess, self._unresolved = np.full((3, len(t)), math.nan)
         self._lost, self._failed = np.zeros(len(t), bool), np.zeros(len(t), np.int64)

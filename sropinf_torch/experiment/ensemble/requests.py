@@ -135,6 +135,11 @@ def add_shared_flags(parser: Parser) -> None:
     parser.add_keys("reading states and their parameters", ReadOptions, "data.", _READING)
 
 
+def add_vary(parser: Parser, text: str) -> None:
+    """Add the flag whose values `ranges` reads."""
+    parser.add_argument("--vary", action="append", default=[], metavar="NAME=LOW,HIGH", help=f"{text}; may be repeated")
+
+
 def request_from(schema: type[R], arguments: argparse.Namespace, **more: Any) -> R:
     plain = {name: value for name, value in vars(arguments).items() if name in schema.model_fields}
     tree = {name: value for name, value in plain.items() if value is not None}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ..config.cli import Parser, command, loading_libraries
-from ..ensemble.requests import Assimilate, add_shared_flags, ranges, request_from
+from ..ensemble.requests import Assimilate, add_shared_flags, add_vary, ranges, request_from
 
 _EXAMPLES = """READINGS is a table with a row for each reading, such as
 
@@ -23,13 +23,7 @@ def _parser() -> Parser:
     parser.add_argument("model", metavar="MODEL", help="a .safetensors file that train or save wrote")
     parser.add_argument("files", nargs=1, metavar="READINGS", help="a table of time, position and value, or snapshots")
     parser.add_argument("--start", metavar="FILE", help="the field at the first reading, or several; default: search")
-    parser.add_argument(
-        "--vary",
-        action="append",
-        default=[],
-        metavar="NAME=LOW,HIGH",
-        help="estimate a parameter within this range; default: its training range, unless --parameters gives it",
-    )
+    add_vary(parser, "estimate a parameter within this range, and not its training range")
     parser.add_keys("the filter", Assimilate, "", ("noise", "members", "smooth", "seed"))
     parser.add_keys("the run", Assimilate, "", ("out", "name"))
     add_shared_flags(parser)

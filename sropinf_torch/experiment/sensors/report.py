@@ -72,7 +72,7 @@ class EstimateReport:
             for tag, curve in ({tag: pair[0] for tag, pair in self._curves.items()} | counts).items():
                 for step in evenly(len(curve), _MOST_STEPS):
                     if np.isfinite(curve[step]):
-                        board.logger.experiment.add_scalar(f"estimate/{tag}", float(curve[step]), step)
+                        board.writer.add_scalar(f"estimate/{tag}", float(curve[step]), step)
             board.text("settings", text)
             board.warnings(self.warnings)
         write_metrics(folder, {"model": self.model.kind, "estimate": self._summary, **warning_entries(self.warnings)})
