@@ -18,6 +18,9 @@ from .learn.refine import refine as refine
 from .learn.reprojection import reproject as reproject
 from .loading import load_model as load_model
 from .model.prediction import Prediction as Prediction
+from .orbits.lyapunov import lyapunov as lyapunov
+from .orbits.orbit import Orbit as Orbit
+from .orbits.search import find_orbits as find_orbits
 from .pde.base import PDE as PDE
 from .pde.equations import AdvectionDiffusion as AdvectionDiffusion
 from .pde.equations import KuramotoSivashinsky as KuramotoSivashinsky

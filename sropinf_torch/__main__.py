@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from . import __version__, evaluate, predict, train
 from .experiment.config.cli import Parser, command
+from .experiment.orbits import command as orbits
 from .experiment.sensors import command as assimilate
 
 COMMANDS = {
@@ -12,6 +13,7 @@ COMMANDS = {
     "predict": (predict.main, "write a saved model's forecasts to a file"),
     "evaluate": (evaluate.main, "run a saved model on an ensemble, for its errors, mean and spread"),
     "assimilate": (assimilate.main, "estimate the whole field from sensors' readings, and forecast it"),
+    "orbits": (orbits.main, "find a saved model's travelling waves and periodic orbits, with their stability"),
 }
 
 

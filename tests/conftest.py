@@ -72,6 +72,11 @@ def run_train(tmp_path_factory):
     return run
 
 
+@pytest.fixture(scope="session")
+def kolmogorov_run(run_train):
+    return run_train("kolmogorov")
+
+
 @pytest.fixture
 def quietly():
     with warnings.catch_warnings():

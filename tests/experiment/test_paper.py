@@ -89,8 +89,8 @@ def test_rollout_training_nears_the_floor(run_train):
 
 
 @pytest.mark.slow
-def test_kolmogorov_flow_is_forecast_from_ten_runs_of_snapshots(run_train):
-    _, metrics = run_train("kolmogorov")
+def test_kolmogorov_flow_is_forecast_from_ten_runs_of_snapshots(kolmogorov_run):
+    _, metrics = kolmogorov_run
     assert percent(metrics, "sr_opinf", "test").mean() <= 0.3 and metrics["models"]["sr_opinf"]["shifts"] == 1
 
 

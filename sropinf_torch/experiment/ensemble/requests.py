@@ -3,7 +3,7 @@
 import argparse
 import glob
 import os
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -118,6 +118,26 @@ class Assimilate(Request):
         return super().inputs + ([] if self.start is None else [self.start])
 
 
+class FindOrbits(Request):
+    SEARCH_KEYS: ClassVar = ("periods", "count", "max_period", "max_guesses", "max_iterations", "max_seconds")
+
+    guesses: UserPath | None = None
+    periods: Annotated[tuple[NonNegative, ...], BeforeValidator(as_list)] | None = described(
+        None, "the rough period of each of your guesses, or of all; default 0, for a steady solution"
+    )
+    count: Count | None = described(None, "the most exponents for each solution; default 8")
+    max_period: Positive | None = described(None, "the longest recurrence to try; default: 2,048 snapshots")
+    max_guesses: Count | None = described(None, "default: up to 128, and fewer for a large state")
+    max_iterations: Count | None = described(None, "the most Newton steps for each guess; default 30")
+    max_seconds: Positive | None = described(None, "after which the search only finishes what it has; default 120")
+    out: str = described("logs", "the folder that receives runs; default logs")
+    name: Annotated[str, Field(min_length=1)] = described("orbits", "the runs' folder under out; default orbits")
+
+    @property
+    def inputs(self) -> list[str]:
+        return [*super().inputs, *filter(None, [self.guesses])]
+
+
 R = TypeVar("R", bound=Request)
 
 
@@ -132,6 +152,10 @@ def add_shared_flags(parser: Parser) -> None:
     tables.add_argument("--times", metavar="FILE", help="the times, of which the first is the initial state's")
     tables.add_argument("--signal", metavar="FILE", help="a table of t and the inputs, which all members share")
     parser.add_keys("the solver", Solver, "solver.")
+    add_reading_flags(parser)
+
+
+def add_reading_flags(parser: Parser) -> None:
     parser.add_keys("reading states and their parameters", ReadOptions, "data.", _READING)
 
 

@@ -1,0 +1,1 @@
+"""The command orbits: its flags, its work and its figures."""

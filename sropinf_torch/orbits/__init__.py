@@ -1,0 +1,1 @@
+"""Equilibria, travelling waves, periodic orbits and Lyapunov exponents of any model."""
