@@ -42,7 +42,7 @@ def best_model(models: Mapping[str, Model]) -> str:
 def is_unbeatable(model: Model) -> bool:
     """Whether no model in discrete time could take this one's place as the best."""
     error = model.report.get("continued_error")
-    return bool(model.report.get("trusted")) and error is not None and error <= GOOD
+    return bool(model.report.get("trusted")) and not model.report.get("rival") and error is not None and error <= GOOD
 
 
 def reconsider(

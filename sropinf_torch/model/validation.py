@@ -7,6 +7,7 @@ from several origins in the part that it did not see, and is compared with the t
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,8 +85,14 @@ def forecasts(twins: list[Twin], data: Snapshots, one_snapshot: bool = False, de
     step = float(np.median(np.concatenate([np.diff(t[:count]) for t, count in zip(times, data.counts, strict=True)])))
     longest = max(times[run, -1] - times[run, index] for pairs in origins for run, index in pairs) / step
     ladder = step * np.unique(np.geomspace(1, max(longest, 1), min(_LEADS, room // max(map(len, origins)))).round())
-    for twin, pairs in zip(twins, origins, strict=True):
-        pairs = [pair for pair in pairs if one_snapshot or twin.model.memory == 1 or _has_history(data, *pair)]
+    for _, group in groupby(zip(twins, origins, strict=True), lambda item: id(item[0].model)):
+        (twin, *_), parts = zip(*group, strict=True)  # A model that is its own twin makes all its forecasts at once.
+        pairs = [
+            pair
+            for part in parts
+            for pair in part
+            if one_snapshot or twin.model.memory == 1 or _has_history(data, *pair)
+        ]
         runs, lasts = [run for run, _ in pairs], data.t.new_tensor([index for _, index in pairs])[:, None]
         targets = [_targets(times[run, : data.counts[run]], index, ladder) for run, index in pairs]
         t = [times[run, own.take(range(len(ladder)), mode="clip")] for run, own in zip(runs, targets, strict=True)]

@@ -96,3 +96,10 @@ def test_evaluate_runs_it_from_single_snapshots_and_says_what_that_costs(run, re
     assert (
         metrics["models"]["emulator"]["splits"]["test"]["status"] == [0] and "short_history" in metrics["warning_codes"]
     )
+
+
+def test_an_emulator_that_cannot_beat_the_equation_is_spared_its_products(run_train, beating, tmp_path):
+    np.savez(tmp_path / "wave.npz", u=beating.u[0], t=beating.t, x=beating.grid.x[0])
+    metrics = run_train(tmp_path / "wave.npz", "--rank", 2, "--teach", "false")[1]
+    assert metrics["best"] == "equation" and "given no products" in metrics["notes"][0]
+    assert not any(trial["stages"] for trial in metrics["models"]["emulator"]["trials"])

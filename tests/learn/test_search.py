@@ -13,7 +13,7 @@ from sropinf_torch.learn.fit_options import FitOptions
 from sropinf_torch.learn.reduce.team import Reader, Team, silent
 from sropinf_torch.learn.select import tuner
 from sropinf_torch.learn.select.candidates import Candidates
-from sropinf_torch.learn.select.search import Search, by_preference, idleness
+from sropinf_torch.learn.select.search import Search, by_preference, idleness, is_futile
 from sropinf_torch.learn.select.tuner import CHEAP, COSTLY, USUAL, Trial, Tuner
 from sropinf_torch.model.verdict import Errors, accounts_for, noisy
 
@@ -80,6 +80,22 @@ class Landscape:
     def errors(self, rank, amplitude, penalties, rtol):
         self.asked += penalties.tolist()
         return tensor([[self.error(*pair, rtol)] for pair in penalties.log10().tolist()])
+
+
+@pytest.mark.parametrize(
+    ("errors", "rank", "rows", "floor", "is_over"),
+    [
+        ((0.9, 1.1), 12, 50, 0.0, True),  # Its coefficients outnumber the snapshots.
+        ((0.9, 1.1), 12, 500, 0.0, False),
+        ((0.9, 1.1), 8, 20, 0.0, False),  # A small model is cheap to try.
+        ((1.1, 0.9), 12, 50, 0.0, False),  # It is still gaining.
+        ((1.1, 0.9), 12, 500, 0.6, True),  # No rank holds the field.
+        ((0.3, 1.1), 12, 50, 0.0, False),
+    ],
+)
+def test_a_climb_without_hope_ends_early(errors, rank, rows, floor, is_over):
+    candidate = Fake(features=Fake(count=lambda rank: rank**2 / 2), data=Fake(splits=[Fake(fit=np.ones(rows))]))
+    assert is_futile([Fake(error=error, rank=rank, candidate=candidate) for error in errors], floor) == is_over
 
 
 def tuned(monkeypatch, budget, *errors, given=None):

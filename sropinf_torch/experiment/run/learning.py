@@ -14,6 +14,7 @@ from ...equation.identify import identify, obstacle
 from ...equation.model import Equation
 from ...errors import InputError, collecting_warnings
 from ...learn.fit import fit_with
+from ...learn.fit_options import FitOptions
 from ...learn.reduce.team import Reader, Team
 from ...model.base import Model
 from ...pde.base import PDE
@@ -40,35 +41,30 @@ class Learned:
 
 def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: Screen) -> Learned:
     notes: list[str] = []
-    more_notes: list[str] = []
-    jobs: list[Callable[[], Any]] = [
-        partial(_reduced_model, config, data, team, notes, screen),
-        partial(_emulator, config, data, more_notes, screen),
-    ]
-    if not data.is_lazy:
-        (main, equation), emulator = side_by_side(call, jobs)
-    else:  # A file may not be read by two threads at once, and reading it again has to be worth while.
-        main, equation = jobs[0]()
-        if _wants_emulator(config) and not config.emulator.is_asked_for and is_unbeatable(main):
-            notes.append(f"No emulator was learned, as the data is large and {MAIN} accurate; --emulator true insists.")
-            emulator = None
-        else:
-            emulator = jobs[1]()
+    equation, options = _equation(config, data, notes, screen)
+
+    def reduced_model() -> ReducedModel:
+        with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
+            return fit_with(Reader(data, team, update), options, equation)
+
+    if data.is_lazy:  # A file may not be read by two threads at once.
+        main = reduced_model()
+        emulator = _emulator(config, data, [main, equation], notes, screen)
+    else:
+        jobs: list[Callable[[], Any]] = [reduced_model, partial(_emulator, config, data, [equation], notes, screen)]
+        main, emulator = side_by_side(call, jobs)
     models: dict[str, Model] = {model.kind: model for model in (main, equation, emulator) if model is not None}
     contenders, chosen = list(models), pinned(config.model, main, equation is not None)
     for name in dict.fromkeys(config.compare):
         with screen.progress(f"Fitting {name}") as update:
             models[name] = fit_baseline(name, config.model, chosen, Reader(data, team, update), pde)
-    section = config.emulator.model_copy(update={"enabled": emulator is not None})
-    return Learned(
-        main, models, contenders, config.model_copy(update={"model": chosen, "emulator": section}), notes + more_notes
-    )
+    found = {} if emulator is None or emulator.summary()["products"] else {"products": False}
+    section = config.emulator.model_copy(update={"enabled": emulator is not None} | found)
+    return Learned(main, models, contenders, config.model_copy(update={"model": chosen, "emulator": section}), notes)
 
 
-def _reduced_model(
-    config: Config, data: Snapshots, team: Team, notes: list[str], screen: Screen
-) -> tuple[ReducedModel, Equation | None]:
-    """Return the reduced model, and the equation if the config calls for one and it is trusted."""
+def _equation(config: Config, data: Snapshots, notes: list[str], screen: Screen) -> tuple[Equation | None, FitOptions]:
+    """Return the equation if the config calls for one and it is trusted, and the options that then suit `fit`."""
     options, equation = config.model, None
     if options.equation is True or options.terms or (options.equation and config.data and not options.is_pinned):
         if options.equation == "auto" and options.terms is None and (problem := obstacle(data)) is not None:
@@ -80,24 +76,27 @@ def _reduced_model(
                 notes.append(f"No equation of this kind explains the data: {equation.report['cause']}.")
                 equation = None
         options = options.model_copy(update={"equation": equation is not None})
-    with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
-        return fit_with(Reader(data, team, update), options, equation), equation
+    return equation, options
 
 
-def _wants_emulator(config: Config) -> bool:
-    return config.emulator.is_asked_for or bool(config.emulator.enabled and config.data and not config.model.is_pinned)
-
-
-def _emulator(config: Config, data: Snapshots, notes: list[str], screen: Screen) -> Emulator | None:
-    """Learn the emulator if the config calls for one. One that was not asked for may be absent, with a note."""
+def _emulator(
+    config: Config, data: Snapshots, rivals: list[Model | None], notes: list[str], screen: Screen
+) -> Emulator | None:
+    """Learn the emulator if the config calls for one. One that was not asked for gets less work if it cannot win."""
     section = config.emulator
-    if not _wants_emulator(config):
+    if not (section.is_asked_for or (section.enabled and config.data and not config.model.is_pinned)):
         return None
+    if not section.is_asked_for and (winners := [rival.kind for rival in rivals if rival and is_unbeatable(rival)]):
+        spared = "No emulator was learned on this large data" if data.is_lazy else "The emulator was given no products"
+        notes.append(f"{spared}, as it could not beat the model {winners[0]}. --emulator true searches in full.")
+        if data.is_lazy:
+            return None
+        section = section.model_copy(update={"products": False})
     try:
         with screen.progress("Learning the emulator") as update, collecting_warnings(silent=True):
             return emulate_with(data, section, update)
     except InputError as error:
-        if section.is_asked_for:
+        if config.emulator.is_asked_for:
             raise
         notes.append(f"No emulator was learned: {str(error).partition(';')[0]}.")
         return None

@@ -161,4 +161,6 @@ def _frames_to_augment(search: Search) -> list[Candidate]:
     least = min(trial.error for trial in frames)
     if least < HOPELESS:  # The frames can be told apart, and the likeliest that comes near the best will do.
         frames = [trial for trial in frames if trial.error <= 2 * least][:1]
+    else:  # Nothing tells them apart, so the likeliest is tried, and the one without a shift.
+        frames = [trial for trial in frames if trial is frames[0] or not trial.candidate.template.shifts]
     return [trial.candidate for trial in frames]

@@ -24,6 +24,7 @@ _PLENTY = 3  # snapshots per coefficient
 _MOST_COEFFICIENTS = 2200  # those of 64 quadratic modes; only a given rank may have more
 _PATIENCE = 3  # The error does not fall steadily with the rank, so this many idle ranks end a climb, or one costly one.
 _NOTICEABLE = 0.05  # While projection alone makes this share of the error, a better basis may show in forecasts.
+_LOST = 1.0  # Forecasts that are no better than the time mean are not worth finer penalties.
 _CLEAR = 1.05  # Among models of one size the one tried first is the likeliest, and wins unless beaten by this factor.
 
 
@@ -42,6 +43,19 @@ def idleness(idle: int, trial: Trial, before: float, floor: float, previous_floo
     ):
         return idle
     return idle + (_PATIENCE if trial.budget is COSTLY else 1)
+
+
+def is_futile(own: list[Trial], last_floor: float) -> bool:
+    """Whether a climb that has found nothing of use cannot do so at a higher rank either.
+
+    That is so if even the highest rank's projection loses the field, or if the errors have stopped falling and the
+    coefficients already outnumber the snapshots.
+    """
+    *earlier, last = own
+    least, candidate = min((trial.error for trial in earlier), default=math.inf), last.candidate
+    is_starved = candidate.features.count(last.rank) > min(int(split.fit.sum()) for split in candidate.data.splits)
+    is_stuck = last.rank >= SMALL_RANK and (last_floor > HOPELESS or (is_starved and last.error >= least))
+    return is_stuck and min(least, last.error) > HOPELESS
 
 
 def by_preference(trials: list[Trial], handicap: float = 0.0) -> list[Trial]:
@@ -111,6 +125,7 @@ class Search:
         else:
             amplitude = [*options.penalties[0][2:], 1.0][0]
         idle, floor = 0, math.inf
+        last_floor = float(torch.cat([fold.floors(ranks[-1]) for fold in folds]).mean()) / unit
         for rank in ranks:
             previous_floor, before = floor, self.least_error
             if is_speculative and rank > SMALL_RANK and not (own and own[-1].error == before < HOPELESS):
@@ -126,13 +141,15 @@ class Search:
             self.trials.append(trial)
             if (idle := idleness(idle, trial, before, floor, previous_floor)) >= _PATIENCE:
                 break
+            if options.penalties is None and is_futile(own, last_floor):
+                break
 
     def refine_leaders(self) -> None:
         """Tune the preferred trial finely, and its nearest rivals unless they are costly and have two penalties."""
         first, *others = self.ordered
         rivals = sorted(others, key=lambda trial: trial.error)[: FINALISTS - 1]
         for trial in (first, *(t for t in rivals if t.budget is not COSTLY or not t.candidate.template.shifts)):
-            if trial.error <= TRAILING * self.least_error + EXACT:
+            if trial.error <= min(TRAILING * self.least_error + EXACT, _LOST):
                 self.tuner.refine(trial)
 
     def leaders(self) -> Iterator[Trial]:

@@ -22,10 +22,10 @@ from .fitted import Fitted
 from .levels import EXACT
 from .remedies import run_search
 from .search import Search
-from .tuner import Pair, Trial
+from .tuner import COSTLY, Pair, Trial
 from .validation import Fold, escape_time, tolerance_for
 
-_REFITS = 12  # This many candidates are fitted to all the data before the least bad one is accepted.
+_REFITS, _COSTLY_REFITS = 12, 4  # candidates that are fitted to all the data before the least bad one is accepted
 _SLACK = 3.0  # A refitted model, or one that stands in for it, may be this many times worse than in validation.
 
 
@@ -96,8 +96,9 @@ def _refit(search: Search) -> tuple[Trial, Pair, Fitted]:
     # Neighbouring penalties fail together, so the fallbacks are each trial's best and whole decades.
     first, *fallbacks = [(t, pair) for t in trials for pair in dict.fromkeys([t.best, *filter(_on_decades, t.scores)])]
     fallbacks.sort(key=lambda item: item[0].scores[item[1]] / item[0].unit)
+    is_costly = options.penalties is None and first[0].budget is COSTLY
     tried: list[tuple[bool, float, tuple[Trial, Pair, Fitted]]] = []
-    for trial, pair in [first, *fallbacks][:_REFITS]:
+    for trial, pair in [first, *fallbacks][: _COSTLY_REFITS if is_costly else _REFITS]:
         error = trial.scores[pair] / trial.unit
         if not all(inaccurate for inaccurate, _, _ in tried) and error > _SLACK * trials[0].error + EXACT:
             break
