@@ -8,6 +8,7 @@ import subprocess
 import sys
 from itertools import count
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -157,8 +158,11 @@ def fading_pair():
 
 
 @pytest.mark.parametrize("settings", [{}, {"template": 2, "rank": 2, "penalty": [1e-12, 1e-12]}])
-def test_each_process_reads_its_half_and_both_get_the_model_of_one(settings):
+def test_each_process_reads_its_half_and_both_get_the_model_of_one(settings, monkeypatch):
     data = fading_pair()
+    monkeypatch.setattr(
+        "sropinf_torch.model.validation.validate", lambda *_: Mock(entries=dict)
+    )  # All read its sample.
 
     def command():
         store = Counted(data.store)

@@ -90,7 +90,7 @@ def test_the_papers_model_nears_its_projection_error(single):
 def test_snapshots_too_coarse_for_regression_give_a_good_model(single):
     coarse = sr.Snapshots(single.u, single.t, grid=single.grid)
     model = sr.fit(coarse, 5, 1e-6)
-    assert model.report["training_error"] is None and model.report["cause_code"] == "coarse_sampling"
+    assert model.report["training_error"] is None and not model.report["trusted"]
     result = sr.refine(model, coarse, windows=(1, 3, 10))
     assert error(result, single) < 0.01
     assert result.report["refinement"]["restarted"]
@@ -349,7 +349,7 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_and_left_alone(model, data, 
         ({"data": snapshots(wave()[:2], T[:2])}, "too short"),
         ({"windows": (3, 2)}, "growing lengths"),
         ({"epochs": 0}, "epochs cannot be 0"),
-        ({"epochs": True}, "must be a number"),
+        ({"epochs": True}, "expected a number"),
         ({"validation_share": math.nan}, "validation_share"),
         ({"steps": 3}, "unknown key steps"),
         ({"logger": True}, "Lightning logger or a folder"),
@@ -364,5 +364,5 @@ def test_bad_input_gets_one_line(model, data, changed, message):
 
 
 def test_the_options_load_without_torch():
-    code = "import sys, sropinf_torch.learn.rollout.options; sys.exit('torch' in sys.modules)"
+    code = "import sys, sropinf_torch.learn.rollout.refine_options; sys.exit('torch' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

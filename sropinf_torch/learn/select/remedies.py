@@ -61,7 +61,9 @@ def another_degree(search: Search) -> Iterator[Candidate]:
 def constant(search: Search) -> Iterator[Candidate]:
     """The offset may be no state of rest after all, as when a wave settles at an amplitude of its own."""
     if search.options.finds_offset:
-        for candidate in filter(lambda candidate: _may_be_small(search, candidate), _contenders(search)):
+        # The first choice may trail far behind for want of this one term.
+        candidates = dict.fromkeys([next(search.leaders()).candidate, *_contenders(search)])
+        for candidate in filter(lambda candidate: _may_be_small(search, candidate), candidates):
             yield candidate.with_terms(candidate.features.degree, True)
 
 
