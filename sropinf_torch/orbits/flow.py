@@ -18,6 +18,7 @@ from ..tensors import Array, as_tensor, by_blocks, evenly
 FLAT = 1e-4  # of the scale: a state that a shift by one radian changes less than this has no position
 _NUDGE = 1e-5  # the relative step of a central difference of exact values, which then errs by about its square
 _CONSERVED = 1e-7  # the share of a state's change that may lie in a mean that counts as conserved
+_RIGID_RADIANS = 10  # the most by which the field travels in its time scale
 _SAMPLES = 32  # states from which the scales are measured
 
 
@@ -43,6 +44,7 @@ class Flow:
         scale: the typical length of a point, less the fields' means. Distances are measured against it.
         spread: the same length in the layout's channels, which is the RMS of the fields about their means.
         free: the free symmetries, with their `radians`: the amount of each that turns the longest wave by one radian.
+        symmetries, all_radians: the same for all of the model's invariances.
     """
 
     def __init__(self, model: Model, states: Tensor, parameters: Tensor | None) -> None:
@@ -50,6 +52,8 @@ class Flow:
         self.size = states.shape[1] - model.shifts
         self.free = symmetries_of(layout.grid, tuple(n for n in model.invariances if n not in model.symmetries))
         self.radians = states.new_tensor([action.length / (2 * math.pi) for action in self.free])
+        self.symmetries = symmetries_of(layout.grid, model.invariances)
+        self.all_radians = states.new_tensor([action.length / (2 * math.pi) for action in self.symmetries])
         self._samples = x = states[evenly(len(states), _SAMPLES), : self.size]
         u = self.channels(x)
         means = (u * layout.grid.weights).flatten(2).sum(2).mean(0)
@@ -129,6 +133,13 @@ class Flow:
         """Return the rate of points (member, size) in the frame that moves with them."""
         return by_blocks(lambda part: self.split(part, self.rate(part))[1], x)
 
+    def speeds(self, x: Tensor) -> Tensor:
+        """Return the speeds (member, invariance) of the frame that follows points (member, size)."""
+        rates = self.model.rate(self.states(x), self._rows(x))
+        speeds = torch.cat([self.split(x, rates[:, : self.size])[0], rates[:, self.size :]], 1)
+        names = [*(action.name for action in self.free), *self.model.symmetries]
+        return speeds[:, [names.index(name) for name in self.model.invariances]]
+
     def frame_jacobian(self, x: Tensor, directions: Tensor) -> Tensor:
         """Apply the Jacobian of the rate at one point, in the frame that moves with it, to unit directions."""
         speed, step = self.split(x[None], self.rate(x[None]))[0] / self.radians, _NUDGE * self.scale * directions
@@ -194,7 +205,8 @@ class Flow:
         x = self._samples
         middle = without(x, self.conserved)
         rates = _rms(self.deformation(x)), _rms(self.deformation(x + 0.1 * middle) - self.deformation(x)) / 0.1
-        pace = max(*rates, 0.01 * _rms(self.rate(x)))  # A rigid motion has only its speed.
+        # A rigid motion has only its speed.
+        pace = max(*rates, self.scale * _rms(self.speeds(x) / self.all_radians) / _RIGID_RADIANS)
         return self.scale / pace if pace else 1.0
 
     @cached_property

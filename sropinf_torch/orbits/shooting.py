@@ -20,6 +20,7 @@ from .flow import FLAT, Flow, without
 
 DENSE_SIZE = 512  # the largest state whose whole Jacobian is formed
 MAX_SEGMENTS = 8
+MARGINAL = 1e-3  # the growth over a loop that the error of a repeated zero exponent can feign
 _SEGMENT_GROWTH = 5.0  # by which a perturbation may grow within a segment
 _DAMPINGS = (1e-3, 3e-2, 1.0, 30.0)  # tried together, as multiples of the last damping that served
 # Each Jacobian serves for so many steps. The later ones bring a long step back into a curved valley of the residual.
@@ -58,6 +59,7 @@ class Loop:
     period: float
     shift: Tensor  # (free,)
     is_steady: bool
+    is_guess: bool = True  # whether no step has changed it
     ends: Tensor | None = None  # where the segments end, the last moved back by the shift
     residual: float = math.inf  # the length of all gaps between segments, over the flow's scale
 
@@ -101,13 +103,17 @@ def close(
 ) -> list[Loop]:
     """Improve all guesses together, and return those that close. `goes_on` is asked before each step."""
     loops = _evaluated(flow, guesses, accuracy.rtol)
+    # A soliton is one of a family, along which the least error of a model drifts. So a guess that closes as it is given
+    # is accepted at that, and is damped enough not to slide along the family.
+    is_given = [loop.is_guess and loop.residual <= SEARCH.accepted for loop in loops]
+    accepted = [SEARCH.accepted if given else accuracy.accepted for given in is_given]
     dampings, history = [loop.residual for loop in loops], [[loop.residual] for loop in loops]
     for _ in range(iterations):
-        active = [i for i, residuals in enumerate(history) if _is_promising(residuals, accuracy)]
+        active = [i for i, residuals in enumerate(history) if _is_promising(residuals, accuracy.target, accepted[i])]
         if not active or not goes_on():
             break
         problems = dict(zip(active, _linearised(flow, [loops[i] for i in active], accuracy), strict=True))
-        trials = [(i, dampings[i] * factor, loops[i]) for i in active for factor in _DAMPINGS]
+        trials = [(i, dampings[i] * f + is_given[i] * MARGINAL**2, loops[i]) for i in active for f in _DAMPINGS]
         for i in active:
             dampings[i] *= _DAMPINGS[-1] ** 2  # unless a trial succeeds
         for _ in range(_CHORD_STEPS):
@@ -121,19 +127,17 @@ def close(
             trials = [trial for trial in trials if loops[trial[0]].residual > accuracy.target]
         for i in active:
             history[i].append(loops[i].residual)
-    return [loop for loop in loops if loop.residual <= accuracy.accepted]
+    return [loop for loop, most in zip(loops, accepted, strict=True) if loop.residual <= most]
 
 
 def _is_in_reach(loop: Loop, guess: Loop) -> bool:
     return 1 / _PERIOD_CHANGE < loop.period / guess.period < _PERIOD_CHANGE
 
 
-def _is_promising(residuals: list[float], accuracy: Accuracy) -> bool:
+def _is_promising(residuals: list[float], target: float, accepted: float) -> bool:
     last = residuals[-1]
-    patience = 1 if last <= accuracy.accepted else _PATIENCE
-    return accuracy.target < last < math.inf and (
-        len(residuals) <= patience or last < _PROGRESS * residuals[-1 - patience]
-    )
+    patience = 1 if last <= accepted else _PATIENCE
+    return target < last < math.inf and (len(residuals) <= patience or last < _PROGRESS * residuals[-1 - patience])
 
 
 def _stacked(loops: Sequence[Loop]) -> tuple[Tensor, Tensor, Tensor, list[int]]:
@@ -203,7 +207,7 @@ class _LinearProblem:
             return None
         change = others[0] @ self._changes
         moved = loop.nodes + flow.scale * nodes[0]
-        return Loop(moved, loop.period + float(change[-1]), loop.shift + change[:-1], loop.is_steady)
+        return Loop(moved, loop.period + float(change[-1]), loop.shift + change[:-1], loop.is_steady, is_guess=False)
 
     def _parts(self, unknowns: Tensor) -> tuple[Tensor, Tensor]:
         nodes, others = unknowns.tensor_split([self._loop.nodes.numel()], 1)

@@ -12,7 +12,7 @@ from ..space.symmetry import PHASE, symmetries_of
 from .flow import Flow
 from .guesses import STILL, Guess, Record, is_near
 from .orbit import Orbit
-from .shooting import SEARCH, Loop
+from .shooting import MARGINAL, SEARCH, Loop
 from .stability import exponents, neutral_directions
 
 _SNAPSHOTS = 128  # intervals in a period
@@ -21,7 +21,6 @@ _RETURNED = 5e-3  # of its excursion: a loop that comes this near its start repe
 _SAME = 2e-3  # the relative difference in period, spectrum and speed within which two solutions are one
 _MULTIPLE = 0.02  # how near a guess's period must be to a multiple of a known one, relative to itself
 _AT_REST = 1e-5  # radians: a smaller shift in a period, or in the flow's time scale, counts as none
-_MARGINAL = 1e-3  # the growth in that time which the error of a repeated zero exponent can feign
 
 
 def simplified(flow: Flow, loop: Loop) -> Loop | None:
@@ -70,9 +69,9 @@ class Solution:
         with collecting_warnings(silent=True) as notices:
             states = loop.trajectory(flow, 1 if loop.is_steady else _SNAPSHOTS, rtol, check_range=True)
         x = states[:-1, : flow.size]
-        speeds = torch.cat([flow.split(x, flow.rate(x))[0].mean(0), states[-1, flow.size :] / loop.period])
-        names = [*(action.name for action in flow.free), *model.symmetries]
-        drift = speeds[[names.index(name) for name in model.invariances]]
+        drift = flow.speeds(x).mean(0)
+        # The model's own shifts are known exactly, however briefly their speed peaks.
+        drift[[model.invariances.index(name) for name in model.symmetries]] = states[-1, flow.size :] / loop.period
         return cls(flow, loop, states, flow.invariants(x), _signature(flow, x), drift, notices)
 
     @property
@@ -88,7 +87,7 @@ class Solution:
             return False
         if not mine.is_steady:
             return abs(mine.period / theirs.period - 1) < _SAME
-        speeds = [(solution.drift / self._radians).norm() * mine.period for solution in (self, other)]
+        speeds = [(solution.drift / self.flow.all_radians).norm() * mine.period for solution in (self, other)]
         return bool((speeds[0] - speeds[1]).abs() < _SAME * (1 + speeds[0]))
 
     def explains(self, guess: Guess) -> bool:
@@ -98,15 +97,10 @@ class Solution:
         repeats = 1.0 if guess.period is None else guess.period / self.loop.period
         return abs(repeats - round(repeats)) < _MULTIPLE * repeats and is_near(self.flow, guess, self.invariants)
 
-    @property
-    def _radians(self) -> Tensor:
-        actions = symmetries_of(self.flow.model.layout.grid, self.flow.model.invariances)
-        return self.drift.new_tensor([action.length / (2 * math.pi) for action in actions])
-
     def orbit(self, record: Record | None, count: int) -> Orbit:
         flow, loop, model = self.flow, self.loop, self.flow.model
         shift, speed = self._motion()
-        turns = ((speed if loop.is_steady else shift / loop.period) / self._radians).abs() * loop.period
+        turns = ((speed if loop.is_steady else shift / loop.period) / self.flow.all_radians).abs() * loop.period
         moving = {name for name, turn in zip(model.invariances, turns.tolist(), strict=True) if turn > _AT_REST}
         if loop.is_steady:
             kind = "equilibrium" if not moving else "rotating wave" if moving == {PHASE} else "travelling wave"
@@ -119,8 +113,8 @@ class Solution:
         neutral, directions = neutral_directions(flow, loop)
         values, is_complete = exponents(flow, loop, directions, count)
         growth = float(values[0].real) * loop.period if len(values) else -math.inf
-        stability = "stable" if growth < -_MARGINAL else "marginal"
-        stability = "unstable" if growth > _MARGINAL else stability if is_complete else "unknown"
+        stability = "stable" if growth < -MARGINAL else "marginal"
+        stability = "unstable" if growth > MARGINAL else stability if is_complete else "unknown"
         spacing = 0.0 if loop.is_steady else float(t[1])
         distance = None if record is None else record.distance(self.states[:-1, : flow.size], spacing)
         period, u = None if loop.is_steady else loop.period, model.decode(states)
@@ -130,7 +124,7 @@ class Solution:
 
     def _motion(self) -> tuple[Tensor, Tensor]:
         """Return the shift in a period, within half the domain, and the speed with the whole turns of the drift."""
-        flow, loop, model = self.flow, self.loop, self.flow.model
+        flow, loop = self.flow, self.loop
         if loop.is_steady:
             return torch.zeros_like(self.drift), self.drift
         free, covered = (
@@ -138,7 +132,7 @@ class Solution:
             self.drift * loop.period,
         )
         shifts, totals = [], []
-        for action, drift in zip(symmetries_of(model.layout.grid, model.invariances), covered.tolist(), strict=True):
+        for action, drift in zip(flow.symmetries, covered.tolist(), strict=True):
             shifts.append(math.remainder(free.get(action.name, drift), action.period))
             totals.append(drift + math.remainder(shifts[-1] - drift, action.period))
         return covered.new_tensor(shifts), covered.new_tensor(totals) / loop.period

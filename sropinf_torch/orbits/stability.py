@@ -12,7 +12,7 @@ from torch import Tensor
 from ..model.draws import Draws
 from ..tensors import to_numpy
 from .flow import FLAT, Flow, orthonormal, without
-from .shooting import DENSE_SIZE, MAX_SEGMENTS, Loop, identity, propagator
+from .shooting import DENSE_SIZE, MARGINAL, MAX_SEGMENTS, Loop, identity, propagator
 
 _RTOL, _STEP = 1e-9, 3e-4  # Central differences of this length err by about 1e-7.
 _DENSE_RATES = 2  # Rates cost far less than forecasts, so a steady state is dense up to this multiple of the size.
@@ -54,8 +54,10 @@ def exponents(flow: Flow, loop: Loop, neutral: Tensor, count: int) -> tuple[Tens
         if loop.is_steady and len(values):  # Multipliers leave the frequencies ambiguous, and the rates do not.
             vectors = vectors[multipliers.abs().argsort(descending=True)[: len(values)]]
             values = _rate_eigenvalues(flow, x, orthonormal(torch.cat([vectors.real, vectors.imag]), FLAT))
-    values = values[values.imag.argsort(descending=True)]
-    return values[values.real.argsort(descending=True, stable=True)][:count], is_complete
+    # A conservative flow has many marginal exponents, which only rounding would order. The slowest go first.
+    real, imaginary = to_numpy(values.real), to_numpy(values.imag)
+    order = np.lexsort((-imaginary, abs(imaginary), -real * (abs(real) * loop.period > MARGINAL)))
+    return values[order[:count].tolist()], is_complete
 
 
 def _eigenvalues(matrix: Tensor) -> Tensor:

@@ -4,9 +4,11 @@ import math
 from functools import cache
 
 import exact
+import numpy as np
 import pytest
 import torch
 import toys
+import waves
 
 import sropinf_torch as sr
 from sropinf_torch.orbits import search, shooting, stability
@@ -37,6 +39,23 @@ def test_a_soliton_travels_at_a_third_of_its_height():
     assert (wave.kind, wave.period, wave.stability) == ("travelling wave", None, "marginal")
     assert float(wave.speed) == pytest.approx(1.2, rel=1e-5) and wave.distance < 1e-5
     toys.close(model.predict(wave.u[0], wave.t).u[0], wave.u, 1e-3)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_a_reduced_model_of_a_soliton_has_its_speed_and_frequency(noise, quietly):
+    x, t = toys.points(128, 20).numpy() - 10, toys.times(2, 41).numpy()
+    u = waves.soliton(x, t) + noise * np.random.default_rng(0).normal(size=(41, 128))
+    data = sr.Snapshots(u, t, 20)
+    (wave,) = sr.find_orbits(sr.fit(data, 1), data)
+    assert (wave.kind, wave.symmetries, wave.stability) == ("travelling wave", ("x", "phase"), "marginal")
+    toys.close(wave.speed, [1, 2.5], 1e-5 + noise)
+
+
+def test_a_wave_that_closes_as_given_does_not_slide_along_its_family():
+    """Every height decays alike, so slowly that only a long way off is the residual any smaller."""
+    (wave,) = sr.find_orbits(exact.equation({"u_x": -1, "u": -1e-6}, 16), guesses=X.cos())
+    toys.close(wave.u[0], X.cos(), 1e-3)
+    assert 1e-6 < wave.residual < 1e-4 and float(wave.speed) == pytest.approx(1)
 
 
 def test_a_plane_wave_turns_at_its_frequency_and_has_its_eigenvalues():
