@@ -16,7 +16,7 @@ import sropinf_torch as sr
 from . import report
 from .report import duration, number, times
 
-CYCLES, SEEDS, TRAINING, MEMBERS = 2000, 5, 300, 20
+CYCLES, SEEDS, TRAINING, MEMBERS = 2000, 3, 300, 20
 
 
 def run(quick: bool) -> None:
@@ -39,18 +39,15 @@ def run(quick: bool) -> None:
 
     clean = simulated(1000)[0][HMM.tseq.kko][-TRAINING:]
     equation = sr.identify(sr.Snapshots(clean, np.arange(TRAINING), 32 * math.pi))
-    # These are the settings that DAPPER suggests for this case.
-    ensemble = partial(methods.EnKF, "Sqrt", N=MEMBERS, infl=1.03, rot=True)
-    local = partial(methods.LETKF, N=16, loc_rad=51 / 1.82, infl=1.02, rot=True, taper="GC")
+    ensemble = partial(methods.EnKF, "Sqrt", N=MEMBERS, infl=1.03, rot=True)  # as DAPPER suggests for this case
     filters: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
         "`assimilate`, 20 members, a learned equation": partial(_ours, equation, HMM),
         "DAPPER's EnKF, 20 members": partial(_theirs, ensemble, HMM),
-        "DAPPER's LETKF, 16 members": partial(_theirs, local, HMM),
     }
     errors, seconds = ({name: list[float]() for name in filters} for _ in range(2))
     for seed in range(1, seeds + 1):
         truth, readings = simulated(seed)
-        for name, estimated in list(filters.items())[: None if seed == 1 else -1]:  # The last is slow.
+        for name, estimated in filters.items():
             start = time.process_time()
             mean = estimated(truth, readings)
             seconds[name].append((time.process_time() - start) / cycles)
