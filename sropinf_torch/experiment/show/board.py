@@ -12,6 +12,7 @@ import yaml
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
+from tensorboard.compat.proto.summary_pb2 import Summary
 
 from ...atomic import atomic_path
 from ...errors import Notice
@@ -23,14 +24,13 @@ from .figures import house_style
 
 
 @house_style()
-def render(figure: Figure, path: Path) -> np.ndarray:
-    """Draw the figure once, write it as a PNG file and return its pixels."""
+def render(figure: Figure, path: Path) -> tuple[int, int]:
+    """Draw the figure once, write it as a PNG file and return its width and height in pixels."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba())
     with atomic_path(path) as scratch:
-        imsave(scratch, pixels, format="png")
-    return pixels[..., :3]
+        imsave(scratch, np.asarray(canvas.buffer_rgba()), format="png")
+    return canvas.get_width_height()
 
 
 class Board:
@@ -88,8 +88,9 @@ class Board:
         self.text("warnings", "\n".join(notice.text for notice in notices) or "none")
 
     def figure(self, name: str, figure: Figure) -> None:
-        pixels = render(figure, self.folder / "figures" / f"{name}.png")
-        self.writer.add_image(f"figures/{name}", pixels, 0, dataformats="HWC")
+        width, height = render(figure, path := self.folder / "figures" / f"{name}.png")
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=path.read_bytes())
+        self.writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]), 0)
 
     def close(self) -> None:
         charts = {split: ["Multiline", [f"cumulative_error/.*/{re.escape(split)}$"]] for split in self._splits}

@@ -186,4 +186,14 @@ def _colours(u: np.ndarray) -> dict[str, Any]:
 
 def _mesh(ax: Any, across: np.ndarray, up: np.ndarray, values: np.ndarray, colours: dict[str, Any]) -> Any:
     rows, columns = (slice(None, None, size // _MOST_PIXELS + 1) for size in values.shape)
-    return ax.pcolormesh(across[columns], up[rows], values[rows, columns], shading="nearest", **colours)
+    across, up, values = across[columns], up[rows], values[rows, columns]
+    if min(values.shape) < 2:
+        return ax.pcolormesh(across, up, values, shading="nearest", **colours)
+    # An image is drawn many times faster than a mesh of as many cells.
+    return ax.pcolorfast(_edges(across), _edges(up), values[np.argsort(up)][:, np.argsort(across)], **colours)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """Return the rising edges of cells that meet halfway between these centres."""
+    padded = np.pad(np.sort(centres), 1, "reflect", reflect_type="odd")
+    return (padded[1:] + padded[:-1]) / 2
