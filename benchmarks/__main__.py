@@ -21,6 +21,7 @@ PARTS = (
     "accuracy",
     "identification",
     "emulator",
+    "cores",
     "assimilation",
 )
 

@@ -11,13 +11,12 @@ from .. import report
 from ..process import ROOT
 from ..report import duration, percent
 from .cases import Case, cases
-from .outcomes import Checkout, Outcome
+from .outcomes import WARM_UP, Checkout, Outcome
 
 MODELS = ("sr_opinf", "equation", "emulator")
 NEGLIGIBLE = 1e-4  # Errors below this move with rounding, so they are not compared.
 WORSE = 1.5  # An error that grows by more than this factor is listed.
 WRONG = 0.1  # A model that errs by more than this share of the fluctuation should not be trusted.
-_WARM_UP = Case("", ("single", "--equation", "true", "--compare", "[]"))  # It compiles the kernels.
 
 
 def run(quick: bool, only: str | None, seeds: range, records: Path | None, jobs: int) -> None:
@@ -25,7 +24,7 @@ def run(quick: bool, only: str | None, seeds: range, records: Path | None, jobs:
     with TemporaryDirectory() as scratch, ThreadPoolExecutor(jobs) as pool:
         checkouts = [Checkout(home.resolve(), Path(scratch) / str(i), records) for i, home in enumerate(folders)]
         chosen = [case for case in cases(Path(scratch), seeds) if re.search(only or "^pulse" * quick, case.name)]
-        list(pool.map(lambda checkout: checkout.run(_WARM_UP), checkouts))
+        list(pool.map(lambda checkout: checkout.run(WARM_UP), checkouts))
         found = pool.map(lambda case: [checkout.outcome(case) for checkout in checkouts], chosen)
         outcomes = {case.name: pair for case, pair in zip(chosen, found, strict=True)}
     report.say(

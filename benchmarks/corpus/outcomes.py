@@ -12,6 +12,7 @@ from typing import Any
 from ..process import CommandFailed, python
 from .cases import Case
 
+WARM_UP = Case("", ("single", "--equation", "true", "--compare", "[]"))  # It compiles the kernels.
 # With one thread, processor time hardly depends on what else the machine is doing.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), 1)
 

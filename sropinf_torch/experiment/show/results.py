@@ -17,12 +17,12 @@ from ...numerals import percent
 from ...rom.model import ReducedModel
 from ...rom.report import trials_in_words
 from ...space.grid import Grid, shifted
-from ...space.snapshots import Snapshots
+from ...space.snapshots import Snapshots, picked
 from ...space.symmetry import periodic_names
 from ...tensors import evenly, to_numpy
 from ..advice import MAIN
 from ..config.schema import Config
-from ..scores import Score, forecast, honoured
+from ..scores import CONTINUED, Score, forecast, honoured
 from . import charts
 from .board import Board
 from .figures import field_figure, instants
@@ -99,7 +99,12 @@ class Results:
         }
         panels = {f"data\n{split}, trajectory 0": data.read(0, shown)}
         for name, predicted in forecasts.items():
-            panels[f"{name}\n{label}: {percent(self.scores[name][label].errors[0])}"] = predicted.at(shown)[0]
+            u, scored = predicted.at(shown)[0], label
+            if (
+                label == "holdout" and self.models[name].memory > 1
+            ):  # A start from one snapshot would not do it justice.
+                u, scored = self._continued(self.models[name], shown), CONTINUED
+            panels[f"{name}\n{scored}: {percent(self.scores[name][scored].errors[0])}"] = u
         yield "reconstructions", field_figure(panels, t[shown], layout)
         if main.shifts:
             some, truth = _true_shifts(main, data, forecasts[MAIN].shift[0])
@@ -122,6 +127,15 @@ class Results:
         yield "pod", charts.pod_chart(main)
         if "penalty_map" in main.report and main.penalty is not None:
             yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)
+
+    def _continued(self, model: Model, shown: list[int]) -> Tensor:
+        """Return the first run's training snapshots, and then their continuation, at these indices."""
+        data = self.splits["train"]
+        early = data.timetable.until(1 - self.config.holdout)
+        record, late = (picked(data, [0], marks[:1]) for marks in (early, data.timetable.valid & ~early))
+        count, found = record.counts[0], forecast(model, late, range(1), honoured(model, self.config.solver), record)
+        later = found.at([index - count for index in shown if index >= count])[0]
+        return torch.cat([record.read(0, [index for index in shown if index < count]), later])
 
     def _alignment(self) -> Figure:
         data, template, layout = self.splits["train"], self.main.basis.template, self.main.layout
