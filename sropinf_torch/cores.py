@@ -5,6 +5,7 @@ thread, which is ruinous when another program has a core. So each runs on one th
 """
 
 import contextvars
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -54,9 +55,9 @@ def core_count() -> int:
 
 
 @contextmanager
-def small_operations(values: int, device: torch.device) -> Iterator[None]:
-    """Run each operation on one thread, unless a snapshot has many `values`. The settings are restored afterwards."""
-    if _crew.get() is not None or device.type != "cpu" or values >= LARGE_SNAPSHOT:
+def small_operations(shape: Sequence[int], device: torch.device) -> Iterator[None]:
+    """Run each operation on one thread, unless snapshots of this shape are large. The settings are restored afterwards."""
+    if _crew.get() is not None or device.type != "cpu" or math.prod(shape) >= LARGE_SNAPSHOT:
         yield
         return
     with _entry:

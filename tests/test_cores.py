@@ -37,7 +37,7 @@ def test_jobs_run_side_by_side_with_one_thread_each_and_the_settings_come_back(t
         warn("code", f"from job {index}")
         return index, torch.get_num_threads(), torch.is_grad_enabled(), set(blas_threads()) <= {1}
 
-    with cores.small_operations(100, CPU), torch.no_grad(), collecting_warnings(silent=True) as notices:
+    with cores.small_operations([100], CPU), torch.no_grad(), collecting_warnings(silent=True) as notices:
         assert cores.side_by_side(job, range(3)) == [(index, 1, False, True) for index in range(3)]
     assert len(notices) == 3 and (torch.get_num_threads(), blas_threads()) == (3, before)
 
@@ -45,13 +45,13 @@ def test_jobs_run_side_by_side_with_one_thread_each_and_the_settings_come_back(t
 def test_no_more_cores_are_taken_than_the_process_may_use(threads, monkeypatch):
     threads(4)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {5})
-    with cores.small_operations(100, CPU):
+    with cores.small_operations([100], CPU):
         assert set(cores.side_by_side(lambda _: threading.get_ident(), range(20))) == {threading.get_ident()}
 
 
 def test_large_fields_keep_the_libraries_threads(threads):
     threads(2)
-    with cores.small_operations(cores.LARGE_SNAPSHOT, CPU):
+    with cores.small_operations([cores.LARGE_SNAPSHOT], CPU):
         assert torch.get_num_threads() == 2
 
 
@@ -61,7 +61,7 @@ def test_the_first_jobs_error_is_raised_and_the_settings_come_back(threads):
     def job(index):
         raise sr.InputError(f"job {index}")
 
-    with pytest.raises(sr.InputError, match="job 0"), cores.small_operations(100, CPU):
+    with pytest.raises(sr.InputError, match="job 0"), cores.small_operations([100], CPU):
         cores.side_by_side(job, range(9))
     assert torch.get_num_threads() == 2
 
@@ -77,7 +77,7 @@ def test_ctrl_c_stops_the_other_jobs(threads):
         while True:
             cores.side_by_side(lambda _: started.set(), [0])
 
-    with pytest.raises(KeyboardInterrupt), cores.small_operations(100, CPU):
+    with pytest.raises(KeyboardInterrupt), cores.small_operations([100], CPU):
         cores.side_by_side(job, range(2))
 
 

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from .. import report
 from ..process import ROOT
 from ..report import duration, percent
-from .cases import Case, cases
+from .cases import cases
 from .outcomes import WARM_UP, Checkout, Outcome
 
 MODELS = ("sr_opinf", "equation", "emulator")

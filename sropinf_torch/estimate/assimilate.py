@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ..cores import small_operations
 from ..errors import InputError, ignoring_warnings, warn
 from ..limits import check_size
 from ..model.base import Model
@@ -61,7 +62,7 @@ def assimilate(
     """
     if not isinstance(model, Model):
         raise InputError(f"model must be a learned model, not {type(model).__name__}; get one from fit or load_model")
-    with torch.no_grad():
+    with small_operations(model.layout.shape, model.layout.grid.device), torch.no_grad():
         sensors = Sensors(model.layout, readings)
         history = History(model, sensors.t, smooth)
         states = None if start is None else states_of(model, start)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..cores import small_operations
 from ..errors import InputError, collecting_warnings, warn
 from ..model.base import Model
 from ..model.draws import Draws
@@ -58,7 +59,11 @@ def lyapunov(
     parameters = constant_parameters(model, parameters, len(states))
     states = states if parameters is None or len(states) > 1 else states.expand(len(parameters), -1)
     warn_if_untrusted(model)
-    with torch.no_grad(), collecting_warnings(silent=True):
+    with (
+        small_operations(model.layout.shape, model.layout.grid.device),
+        torch.no_grad(),
+        collecting_warnings(silent=True),
+    ):
         flow = Flow(model, states, parameters)
         room = flow.size - len(flow.conserved)
         count = min(_DEFAULT_COUNT, room + model.shifts) if count is None else whole(count, "count")

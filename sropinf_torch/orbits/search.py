@@ -7,6 +7,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from ..cores import small_operations
 from ..errors import InputError, collecting_warnings, warn
 from ..model.base import Model
 from ..space.snapshots import Snapshots
@@ -84,7 +85,11 @@ def find_orbits(
         raise InputError(f"parameters has {len(parameters)} sets of values; give one, and search again for the others")
     warn_if_untrusted(model)
     # Most points on the way are far from the data, and warnings about them say nothing of a result.
-    with torch.no_grad(), collecting_warnings(silent=True):
+    with (
+        small_operations(model.layout.shape, model.layout.grid.device),
+        torch.no_grad(),
+        collecting_warnings(silent=True),
+    ):
         states = None if data is None else encoded(model, data)
         starts = states if guesses is None else model.encode(guesses)
         if starts is None or not bool(starts.isfinite().all()):

@@ -266,7 +266,7 @@ def _describe(
 
 def working_on(data: Snapshots) -> AbstractContextManager[None]:
     """Share the cores as suits the size of these snapshots."""
-    return small_operations(math.prod(data.store.shape), data.grid.device)
+    return small_operations(data.store.shape, data.grid.device)
 
 
 def blocks(data: Snapshots) -> Iterator[tuple[int, slice]]:

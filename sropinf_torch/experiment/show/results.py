@@ -99,12 +99,12 @@ class Results:
         }
         panels = {f"data\n{split}, trajectory 0": data.read(0, shown)}
         for name, predicted in forecasts.items():
-            u, scored = predicted.at(shown)[0], label
+            u, key = predicted.at(shown)[0], label
             if (
                 label == "holdout" and self.models[name].memory > 1
             ):  # A start from one snapshot would not do it justice.
-                u, scored = self._continued(self.models[name], shown), CONTINUED
-            panels[f"{name}\n{scored}: {percent(self.scores[name][scored].errors[0])}"] = u
+                u, key = self._continued(self.models[name], shown), CONTINUED
+            panels[f"{name}\n{key}: {percent(self.scores[name][key].errors[0])}"] = u
         yield "reconstructions", field_figure(panels, t[shown], layout)
         if main.shifts:
             some, truth = _true_shifts(main, data, forecasts[MAIN].shift[0])
