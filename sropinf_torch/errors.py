@@ -16,11 +16,27 @@ class _Coded(Exception):
 
 
 class InputError(_Coded, ValueError):
-    """Bad input. The message is one line that names the cause and the remedy."""
+    """Bad input. The message is one line that names the cause and the remedy.
+
+    It is a `ValueError`.
+
+    Example:
+        try:
+            sr.fit(data, rank=0)
+        except sr.InputError as error:
+            print(error)
+    """
 
 
 class ReliabilityWarning(_Coded, UserWarning):
-    """A result was produced but may not deserve trust. The message gives a remedy, and `code` names its kind."""
+    """A result was produced but may not deserve trust. The message gives a remedy, and `code` names its kind.
+
+    Example:
+        import warnings
+        with warnings.catch_warnings(record=True, action="always", category=sr.ReliabilityWarning) as caught:
+            model.predict(5 * u0, t)
+        print([warning.message.code for warning in caught])
+    """
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,12 @@ from .tensors import Device, resolve_device
 
 
 def load_model(path: str | os.PathLike[str], device: Device = "cpu") -> Any:
-    """Read a model of any kind that `save` wrote. Nothing in the file is run."""
+    """Read a model of any kind that `save` wrote. Nothing in the file is run.
+
+    Example:
+        model.save("model.safetensors")
+        model = sr.load_model("model.safetensors")
+    """
     device = resolve_device(device)
     record = read_record(path := expanded(path))
     kind = str(record.header.get("kind", ReducedModel.kind))  # Older files of reduced models name no kind.

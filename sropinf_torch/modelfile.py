@@ -13,6 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from . import __version__
 from .atomic import atomic_path
 from .errors import InputError
 from .paths import expanded
@@ -44,6 +45,7 @@ def write_record(record: Record, path: str | os.PathLike[str]) -> None:
     except (TypeError, ValueError) as error:
         raise InputError(f"cannot save the model: its report must hold plain, finite JSON values ({error})") from error
     metadata = {"format": FORMAT, "version": str(record.version), "model": text, "sha256": _digest(text, stored)}
+    metadata["package_version"] = __version__  # It is outside the checksum, so earlier releases pass over it.
     with atomic_path(expanded(path)) as scratch:
         scratch.write_bytes(safetensors.torch.save(stored, metadata))
 

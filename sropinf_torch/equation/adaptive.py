@@ -2,6 +2,9 @@
 
 The host chooses the steps, from two numbers per member and field that it waits for once a step. `compiled/` is the
 same algorithm for real fields, on the CPU.
+
+A step's error is held to the square root of rtol of its change too, so that a disturbance far below the tolerance still
+grows at its true rate.
 """
 
 import math

@@ -1,4 +1,8 @@
-"""What the data's spectrum shows: its white noise, and the wavenumbers that stand above that."""
+"""What the data's spectrum shows: its white noise, and the wavenumbers that stand above that.
+
+A flat tail is noise if most snapshots have it, and it does not follow from the snapshot before. A random start is
+therefore no noise, and the snapshots in which its fine waves are still dying fast are not fitted.
+"""
 
 import torch
 from torch import Tensor

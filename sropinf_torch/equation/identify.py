@@ -51,6 +51,12 @@ def identify(data: Snapshots, terms: Sequence[str] | None = None) -> Equation:
 
     The last quarter of each trajectory only validates. Check `report["trusted"]`: where no equation of this kind
     explains the data, that is False, and a warning says so.
+
+    Returns:
+        The equation, whose coefficients are in the units of the data's fields, lengths and times.
+
+    Example:
+        equation = sr.identify(data, terms=["u_x", "u_xx", "u u_x"])
     """
     if not isinstance(data, Snapshots):
         raise InputError(f"data must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")

@@ -53,6 +53,11 @@ class Equation(PDE, Model):
         filters_noise: whether a start that has the training data's noise loses the fine waves that hold only noise.
             A warning says when one does.
         report: what `identify` found and warned of, as plain JSON values.
+
+    Example:
+        equation = sr.identify(data)
+        print(equation, equation.terms)
+        forecast = equation.predict(u0, t)
     """
 
     kind = "equation"

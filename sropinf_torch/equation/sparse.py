@@ -1,4 +1,8 @@
-"""The few columns that best explain a target. The matrices are small, so the work is NumPy's, on the host."""
+"""The few columns that best explain a target. The matrices are small, so the work is NumPy's, on the host.
+
+Elimination and exchange find the best set of each size. Columns are scaled, so that units change nothing. Of terms that
+fit equally well, as on one sine, the simplest is taken.
+"""
 
 import math
 

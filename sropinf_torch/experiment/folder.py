@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from .. import __version__
 from ..atomic import atomic_path
 from ..errors import InputError
 from ..paths import expanded
@@ -63,7 +64,8 @@ def write_fields(path: Path, arrays: dict[str, Any], t: Tensor, layout: Layout) 
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
     """Strict JSON: what is not finite becomes null, and a complex number a pair."""
-    text = json.dumps(_strict({"format_version": FORMAT_VERSION, **metrics}), indent=1, allow_nan=False)
+    versions = {"format_version": FORMAT_VERSION, "package_version": __version__}
+    text = json.dumps(_strict(versions | metrics), indent=1, allow_nan=False)
     write_text(folder / "metrics.json", text + "\n")
 
 

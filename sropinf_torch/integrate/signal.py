@@ -20,6 +20,9 @@ class Signal:
         values: (member, sample, p).
         smooth: join the samples by cubics, with fourth-order error. Otherwise by straight lines, which do
             not overshoot at a jump.
+
+    Example:
+        ramp = sr.Signal([0, 2], [[[0.5], [1.5]]])  # one member's one input goes from 0.5 to 1.5
     """
 
     def __init__(self, t: Array, values: Array, smooth: bool = True) -> None:

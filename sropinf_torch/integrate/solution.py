@@ -9,7 +9,11 @@ RUNNING = -1  # the status, inside a solver, of a member that has not ended
 
 
 class Status(IntEnum):
-    """How a member ended. `Status(code).message` says it in words."""
+    """How a member ended. `Status(code).message` says it in words.
+
+    Example:
+        print(sr.Status(int(model.predict(u0, t).status[0])).message)
+    """
 
     SUCCESS = 0
     DIVERGED = 1
@@ -18,6 +22,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """What happened, and a remedy."""
         return (
             "reached the last time",
             "diverged: the state grew without bound or is not finite; check the initial state, or raise a penalty",
@@ -42,6 +47,10 @@ class Solution:
         status: (member,) codes of `Status`; 0 is success.
         failed_at: (member,) the time of failure, NaN on success.
         steps: (member,) accepted steps.
+
+    Example:
+        solution = model.integrate(model.encode(u0), t)
+        fields = model.decode(solution.y)
     """
 
     t: Tensor

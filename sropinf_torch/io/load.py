@@ -34,10 +34,15 @@ def load_snapshots(paths: FilePath | Iterable[FilePath], *, quiet: bool = False,
         paths: one file, or several with one or more trajectories each. An xarray object may stand for a file.
             A folder or a pattern stands for its files; those with one snapshot each make one trajectory.
         quiet: print nothing.
-        options: overrides of what is guessed: field, x, y, z, t, axes, length, dt, stacked, join, dudt, parameters,
-            inputs, weights, endpoint, spline, imaginary, gaps, delimiter, decimal, encoding and border; and the
-            part to take: window, stride, x_range, y_range and z_range (see docs/data.md). With lazy=True the
-            fields stay in their files, and are read a block at a time.
+        options: overrides of what is guessed, such as `axes="x,t"`, `length=22` or `window=(100, None)`. They are the
+            keys of a config's section `data`. With `lazy=True` the fields stay in their files; the default is False.
+
+    Returns:
+        The snapshots (trajectory, time, [field,] *space), in the files' units.
+
+    Example:
+        np.savez("run.npz", u=data.u[0], x=data.grid.x[0], t=data.t)
+        every_other = sr.load_snapshots("run.npz", stride=2)
     """
     data, notes = read_snapshots(paths, parse_options({"lazy": False} | options))
     if not quiet:

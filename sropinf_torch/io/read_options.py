@@ -32,7 +32,7 @@ class ReadOptions(BaseModel):
     y: str | None = _option("the variable that holds the coordinates of the second space axis")
     z: str | None = _option("the variable that holds the coordinates of the third space axis")
     t: str | None = _option("the variable that holds the times")
-    axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x, y and z")
+    axes: Names | None = _option("the order of the field's axes, from trajectory, t, field, x, y and z, as in x,t")
     stacked: Count | Names | None = _option("how many fields lie end to end along x in one array, or their names")
     join: Choice = _option("whether files whose times continue one another are one run: auto, true or false", "auto")
     # None leaves the choice to the reader, and (None,) makes every axis bounded.

@@ -1,4 +1,9 @@
-"""What an equation adds to snapshots: their derivatives, and further runs like them."""
+"""What an equation adds to snapshots: their derivatives, and further runs like them.
+
+Runs start from mixtures of three of the data's starts or, with fewer than four trajectories, from near each start.
+Those that stray far from the data's leading modes, as for another attractor, are dropped. Only the user's snapshots are
+scored, and a fold fits on no run made from a start that it validates on.
+"""
 
 import copy
 import math

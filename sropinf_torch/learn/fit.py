@@ -44,6 +44,7 @@ def fit(
     """Learn a reduced model from snapshots. Whatever is "auto" is chosen by validated rollout error.
 
     Args:
+        data: one or several trajectories, in any units.
         rank: the number of modes, or a share of the energy such as 0.9999.
         penalty: (shape, shift) against the mean squared residual, or one number for both. A third number is
             the amplitude that states are divided by first, as in `model.penalty`. A list of such tuples is
@@ -51,9 +52,9 @@ def fit(
         template: a Fourier harmonic (or a wavevector for each periodic axis), "first" for the first snapshot,
             "profile" for the mean aligned one, a field, or "none" for standard OpInf. With rank and penalty both
             given, "auto" takes the lowest harmonic that has a clear phase, without a search.
-        degree: of the polynomial, 1 to 3. Default: 2, or 3 for complex fields.
+        degree: the polynomial's degree, 1 to 3. Default: 2, or 3 for complex fields.
         constant: add a constant term. An offset that is found brings one where it needs it.
-        dependence: of the operators on the parameters: "affine", or "interpolate" between one set per value.
+        dependence: how the operators depend on parameters: "affine", or "interpolate" between one set per value.
         smoothing: whether to smooth in time before differentiating. Unused if the data has `dudt`.
         scales: what each field is divided by. Default: its RMS about its offset, when there are several.
         delta: the safeguard of the shift's speed, as in `ReducedModel`.
@@ -66,7 +67,12 @@ def fit(
         symmetries: what to remove: a list from "x", "y", "z" and "phase", or "auto". Default: "auto", but the
             periodic axes if rank and penalty are both given, or a template is.
 
-    The model's `report` holds the errors, the choices, the verdict and any warnings, which are also issued.
+    Returns:
+        The model. Its `report` holds the errors, the choices, the verdict and any warnings, which are also issued.
+
+    Example:
+        model = sr.fit(data)
+        forecast = model.predict(u0, t)  # u0 is ([field,] *space), and forecast.u is (1, time, [field,] *space)
     """
     pde = equation if isinstance(equation, PDE) else None
     arguments = {"rank": rank, "penalty": penalty, "template": template, "symmetries": symmetries, "degree": degree}

@@ -98,13 +98,13 @@ class FitOptions(Section):
         "a Fourier harmonic, first (the first snapshot), profile (the mean aligned one), none (no shift), or auto",
     )
     symmetries: Annotated[Any, BeforeValidator(_symmetries)] = described(
-        None, "some of x, y, z and phase, or auto; default auto, or the periodic axes if rank and penalty are given"
+        None, "what to remove, from x, y, z and phase; default auto, or the periodic axes if rank and penalty are given"
     )
     degree: Annotated[Count, Field(le=3)] | None = described(
-        None, "of the polynomial; default 2, or 3 for complex fields"
+        None, "the polynomial's degree; default 2, or 3 for complex fields"
     )
     constant: bool = described(False, "add a constant term")
-    dependence: Literal["affine", "interpolate"] = described("affine", "of the operators on the parameters")
+    dependence: Literal["affine", "interpolate"] = described("affine", "how the operators depend on the parameters")
     smoothing: Literal["auto"] | bool = described("auto", "smooth in time before differentiating")
     scales: Annotated[tuple[Positive, ...] | None, BeforeValidator(_scales)] = described(
         None, "what each field is divided by; default its RMS about its offset"
@@ -118,7 +118,7 @@ class FitOptions(Section):
         "auto", "also learn the field's equation; auto does for files, unless rank and penalty are both given"
     )
     terms: Annotated[tuple[str, ...] | None, BeforeValidator(lambda v: v and [*map(str, as_list(v))])] = described(
-        None, "those that the equation may use, as in 'u_xx,u u_x'"
+        None, "the terms that the equation may use, as in 'u_xx,u u_x'"
     )
     teach: Literal["auto", False, "derivatives", "runs"] = described(
         "auto", "what the equation adds to the reduced model's data: auto, false, derivatives or runs"

@@ -42,6 +42,9 @@ def galerkin(
     """Project the PDE onto the POD modes of the aligned data. With template="none", standard Galerkin.
 
     The data's parameters, if any, are the PDE's of the same names. The arguments are those of `fit`.
+
+    Example:
+        model = sr.galerkin(pde, data, rank=4)
     """
     data = checked_data(data)
     pde = checked_pde(pde, data)

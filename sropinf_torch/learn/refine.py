@@ -54,6 +54,9 @@ def refine(
         validation_share: whole trajectories if there are enough, else the end of each. With 0, the training
             data judges. Default: 0.2.
         learn_starts: also learn where the longest windows start, which suits noisy data. Default: False.
+
+    Example:
+        refined = sr.refine(model, data, windows=[1, 3], epochs=1)
     """
     settings = checked(RefineOptions, options)
     _check_arguments(model, checkpoint, progress)

@@ -42,8 +42,8 @@ def reproject(
     """Fit, without a penalty, to the full model's answers at states that lie in the basis.
 
     Args:
-        source: a PDE, or a function of a batch of fields (and of their parameters (member, p), if the data
-            has some). It returns du/dt or, if `dt` is given, the fields a time `dt` later.
+        source: a PDE, or a function of fields (member, [field,] *space), and of their parameters (member, p) if the
+            data has some. It returns du/dt or, if `dt` is given, the fields a time `dt` later.
         states: "snapshots" projects the data's. "synthetic" draws states in general position, which always
             suffice. "trajectory", for a discrete model, steps and re-projects from each first snapshot.
         dt: the step of a black-box stepper. Operators then differ from Galerkin's by O(dt).
@@ -51,6 +51,9 @@ def reproject(
         degree, constant: default to the PDE's, and otherwise to 2 and False.
 
     The other arguments are those of `fit`.
+
+    Example:
+        model = sr.reproject(pde.rhs, data, rank=4, states="synthetic")
     """
     data = checked_data(data)
     dt = None if dt is None else positive(dt, "dt")

@@ -21,10 +21,15 @@ class Prediction:
     """Forecast fields. After a member's failure its `u` and `shift` are NaN.
 
     Attributes:
-        u: (member, time, [field,] *space).
+        t: (time,) or (member, time), in the model's unit.
+        u: (member, time, [field,] *space), in the units of the training data.
         shift: (member, time, shift): how far the template has moved under each of the `symmetries`: along
             the axes, and then in phase, in radians.
         status, failed_at: as in `Solution`.
+
+    Example:
+        forecast = model.predict(u0, t)
+        last_field = forecast.u[0, -1]
     """
 
     t: Tensor

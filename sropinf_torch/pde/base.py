@@ -24,7 +24,7 @@ class PDE:
     get each entry of `parameters` as a keyword: a tensor that broadcasts against a spectrum.
 
     Args:
-        points, length: of the grid; one for each axis.
+        points, length: the number of grid points and the period, with an entry for each axis.
         fields: the fields' names, when there are several.
         degree: of the polynomial N, at most 3. It sets the dealiasing: the 3/2 rule for 2, twice the points
             for 3.
@@ -33,6 +33,16 @@ class PDE:
 
     Attributes:
         k: the wavenumbers of a spectrum. In 2-D, `kx, ky = self.k`.
+
+    Example:
+        class Heat(sr.PDE):
+            def linear(self):
+                return -self.k**2
+
+            def nonlinear(self, u_hat):
+                return 0 * u_hat
+
+        pde = Heat(points=32, length=2 * np.pi)
     """
 
     linear: Callable[..., Any]
@@ -74,7 +84,11 @@ class PDE:
         return x[0] if len(x) == 1 else torch.stack(torch.meshgrid(*x, indexing="ij"))
 
     def to_grid(self, u_hat: Tensor) -> Tensor:
-        """A spectrum's values on a grid fine enough that products of them do not alias."""
+        """A spectrum's values on a grid fine enough that products of them do not alias.
+
+        Example:
+            square_hat = pde.to_spectrum(pde.to_grid(torch.fft.rfft(u0[None], norm="forward")) ** 2)
+        """
         return self._spectral.to_grid(u_hat)
 
     def to_spectrum(self, values: Tensor) -> Tensor:
@@ -82,7 +96,11 @@ class PDE:
         return self._spectral.to_spectrum(values)
 
     def rhs(self, u: Array, parameters: Mapping[str, Array] | None = None) -> Tensor:
-        """du/dt at fields (..., [field,] *space). A parameter is a number, or has the leading shape of `u`."""
+        """du/dt at fields (..., [field,] *space). A parameter is a number, or has the leading shape of `u`.
+
+        Example:
+            dudt = pde.rhs(data.u)
+        """
         u = self._checked(u)
         split, leading = self._split(u.device), u.shape[: u.ndim - len(self._shape)]
         given = {name: as_tensor(value, name, u.device) for name, value in (parameters or {}).items()}
@@ -108,6 +126,12 @@ class PDE:
             parameters: by name, values that replace the defaults and are kept in the snapshots: (member,)
                 constants, (member, time) inputs sampled at `t`, or a `Signal` of one input.
             progress: called now and then with the fraction done.
+
+        Returns:
+            `Snapshots` of shape (member, time, [field,] *space). A member that blows up raises an error that names it.
+
+        Example:
+            runs = pde.simulate(u0, t, dt=0.01, parameters={"nu": [0.1, 0.2]})
         """
         u0 = self._checked(u0)
         if u0.ndim > len(self._shape) + 1:

@@ -19,6 +19,13 @@ class KuramotoSivashinsky(PDE):
     """u_t = -u u_x - u_xx - nu u_xxxx.
 
     At nu = 4/87 on a period of 2 pi it settles on a beating, travelling wave; dt = 1e-3 suits it.
+
+    Args:
+        nu: the coefficient of the fourth derivative. The equation has no units.
+        points, length: the number of grid points, and the period.
+
+    Example:
+        pde = sr.KuramotoSivashinsky(nu=1, points=64, length=22)
     """
 
     def __init__(
@@ -43,6 +50,14 @@ class AdvectionDiffusion(PDE):
     """u_t + v . grad u = nu laplacian u, in one dimension or, with a pair of velocities, two.
 
     Its parameters are `nu` and `v`, or `nu`, `vx` and `vy`.
+
+    Args:
+        v: the velocity, in lengths per unit of time, or a pair for two dimensions.
+        nu: the diffusivity, in squared lengths per unit of time.
+        points, length: the number of grid points and the period, for all axes or for each.
+
+    Example:
+        pde = sr.AdvectionDiffusion(v=(1.0, 0.5), nu=0.1, points=(32, 32))
     """
 
     def __init__(
@@ -75,6 +90,14 @@ class NavierStokes2D(PDE):
 
     The velocity is u = (psi_y, -psi_x), with laplacian psi = -w. On 64 x 64 points, nu = 0.005 and dt = 0.01
     suit vorticity of order 10.
+
+    Args:
+        nu: the kinematic viscosity, in squared lengths per unit of time.
+        points, length: the number of grid points and the period, for both axes or for each.
+        forcing: (x, y), the source of vorticity per unit of time.
+
+    Example:
+        pde = sr.NavierStokes2D(nu=0.005, points=64)
     """
 
     def __init__(

@@ -31,10 +31,14 @@ def perturb(
     stands for all wavevectors whose largest component it is, and wavevectors may also be listed.
 
     Args:
-        u: ([field,] *space).
+        u: ([field,] *space), on `grid`.
+        intensity: the perturbation's norm as a fraction of the state's.
 
     Returns:
-        (member, [field,] *space)
+        The perturbed states (member, [field,] *space), in the units of `u`.
+
+    Example:
+        starts = sr.perturb(u0, pde.grid, members=10, intensity=0.05)
     """
     u = as_tensor(arranged(u, "u", grid), "u", grid.device, allow_complex=True)
     dims = len(grid.shape)

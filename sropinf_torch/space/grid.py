@@ -33,6 +33,16 @@ class Grid:
             since a shift would move them.
         positions: (point, 2 or 3), the coordinates of points that form no grid, as a mesh's do. They make one
             bounded axis, with equal weights by default, along which nothing is shifted.
+
+    Attributes:
+        shape: the number of points along each axis.
+        length: each axis's period in the units of its coordinates, or None for a bounded one.
+        weights: (*space), each point's weight in a mean over the domain.
+        mask: (*space), True on the points that have no values, or None.
+        positions: (point, 2 or 3) for a list of points, or None.
+
+    Example:
+        channel = sr.Grid((64, 33), (2 * np.pi, None), x=(None, np.linspace(-1, 1, 33)))
     """
 
     def __init__(
@@ -83,17 +93,24 @@ class Grid:
         return tuple(axis.length for _, axis in periodic_axes(self))
 
     def inner(self, u: Array, v: Array) -> Tensor:
-        """Return the mean of conj(u) v over the trailing space dimensions, without the masked points."""
+        """Return the mean of conj(u) v over the trailing space dimensions, without the masked points.
+
+        Example:
+            mean_square = data.grid.inner(data.u, data.u)  # (trajectory, time)
+        """
         u, v = self._field(u), self._field(v)
         if self.mask is not None:
             u, v = u.masked_fill(self.mask, 0), v.masked_fill(self.mask, 0)
         return (u.conj() * v * self.weights).sum(tuple(range(-len(self.shape), 0)))
 
     def shift(self, u: Array, amount: Array) -> Tensor:
-        """Return u(x - amount).
+        """Return u(x - amount) for fields (..., *space), with `amount` in the units of the coordinates.
 
         The dimensions of `amount` match the leading ones of `u`. With several periodic axes it has a further,
         last dimension, with an entry for each.
+
+        Example:
+            moved = data.grid.shift(u0, 0.3)
         """
         self._require_periodic("shift")
         u, amount = self._field(u), as_tensor(amount, "amount", self.device)
@@ -106,7 +123,11 @@ class Grid:
         return shifted(self, u, amount)
 
     def derivative(self, u: Array, axis: int = 0) -> Tensor:
-        """Differentiate along a periodic axis; `axis` counts the periodic ones."""
+        """Differentiate fields (..., *space) along a periodic axis; `axis` counts the periodic ones.
+
+        Example:
+            slope = data.grid.derivative(u0)
+        """
         self._require_periodic("derivative")
         u = self._field(u)
         if u.is_complex():
@@ -119,6 +140,7 @@ class Grid:
             raise InputError(f"{operation} needs a periodic axis, but {self} has none; give a period, and no mask")
 
     def to(self, device: Device) -> "Grid":
+        """Return the same grid with its tensors on `device`."""
         grid = moved(self, device)
         grid.device, grid.axes = grid.weights.device, [moved(axis, device) for axis in self.axes]
         return grid

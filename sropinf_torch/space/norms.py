@@ -16,6 +16,9 @@ def cumulative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_fi
             that are NaN in the truth are missing, and do not count. xarray objects go by their labels.
         grid: gives the quadrature weights, which matter on uneven points.
         per_field: keep the field axis, as a last one.
+
+    Example:
+        so_far = sr.cumulative_error(model.predict(data.u[:, 0], t).u, data.u)
     """
     return _squared_error(u, truth, grid, per_field).sqrt()
 
@@ -45,8 +48,12 @@ def _squared_error(u: Array, truth: Array, grid: Grid | None, per_field: bool) -
 
 
 def relative_error(u: Array, truth: Array, *, grid: Grid | None = None, per_field: bool = False) -> Tensor:
-    """Return sqrt(sum ||u - truth||^2 / sum ||truth||^2) over time, per trajectory. A failed one gives NaN.
+    """Return sqrt(sum ||u - truth||^2 / sum ||truth||^2), with the sums over time, as one fraction per trajectory.
 
-    Takes the arguments of `cumulative_error`.
+    A failed trajectory gives NaN. The arguments are those of `cumulative_error`, and `u` and `truth` are
+    (trajectory, time, [field,] *space).
+
+    Example:
+        errors = sr.relative_error(model.predict(data.u[:, 0], t).u, data.u)
     """
     return _squared_error(u, truth, grid, per_field)[:, -1].sqrt()

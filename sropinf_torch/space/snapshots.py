@@ -55,10 +55,16 @@ class Snapshots:
         clock: what the times count, as in "hours" or "days since 2020-01-01". Dates bring their own.
         gaps: "fill" estimates scattered missing values from their snapshot's other points. They are never scored.
 
-    `.u` always has its trajectory axis. `.t` is (time,) when all runs share it. Runs of unequal length are
-    padded with NaN, and `.counts` holds the number of snapshots in each. Points that are NaN or masked in
-    every snapshot become `.grid.mask`, and stay NaN. Lazy data, from `load_snapshots`, stays in its file: `read`
-    gives a part of it, and `.u` reads all of it each time.
+    Points that are NaN or masked in every snapshot become `grid.mask`, and stay NaN. `len` counts the trajectories,
+    and an index or a slice selects some. The units are the caller's, and a model keeps them.
+
+    Attributes:
+        t: (time,) when all runs share their times, and otherwise (trajectory, time).
+        counts: the number of snapshots in each run. Shorter runs are padded with NaN.
+        grid, parameters, field_names, parameter_names, clock: as given, or as read from a file.
+
+    Example:
+        data = sr.Snapshots(np.cos(np.arange(32) * np.pi / 16 - t[:, None]), t, length=2 * np.pi)
     """
 
     store: Store
@@ -123,6 +129,7 @@ class Snapshots:
 
     @property
     def u(self) -> Tensor:
+        """The fields (trajectory, time, [field,] *space). Lazy data is read whole each time."""
         return _whole(self, self.store) if self.is_lazy else _in_memory(self).u
 
     @u.setter
@@ -131,6 +138,7 @@ class Snapshots:
 
     @property
     def dudt(self) -> Tensor | None:
+        """The time derivatives, shaped as `u`, or None."""
         if not self.store.has_rates:
             return None
         return _whole(self, self.store, rates=True) if self.is_lazy else _in_memory(self).dudt
@@ -149,6 +157,9 @@ class Snapshots:
         """Read some snapshots of one run, or their `dudt`, as (time, [field,] *space). It may be a view.
 
         With `filled=False`, the field is NaN wherever a gap was filled, so that only measured values are left.
+
+        Example:
+            first_five = data.read(0, slice(5))
         """
         if rates and not self.store.has_rates:
             raise InputError("this data has no dudt; leave rates off")
@@ -166,7 +177,11 @@ class Snapshots:
 
     @classmethod
     def from_xarray(cls, array: "xarray.DataArray | xarray.Dataset", **options: Any) -> "Snapshots":
-        """Read an xarray object as a file is read. It takes the options of `load_snapshots`."""
+        """Read an xarray object as a file is read. It takes the options of `load_snapshots`.
+
+        Example:
+            later = sr.Snapshots.from_xarray(data.to_xarray(), window=(0.5, None))
+        """
         from ..io.load import load_snapshots  # against the layers, since the readers make Snapshots
 
         return load_snapshots(array, **options)
@@ -189,6 +204,7 @@ class Snapshots:
         return part if self.is_lazy else loaded(part)  # a copy, which may be changed
 
     def to(self, device: Device) -> "Snapshots":
+        """Return the same snapshots on `device`."""
         moved = copy.copy(self)
         moved.t, moved.grid = self.t.to(device), self.grid.to(device)
         moved.parameters = None if self.parameters is None else self.parameters.to(device)

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+import safetensors
 import torch
 import toys
 
@@ -77,6 +78,17 @@ def test_a_file_of_an_unknown_kind_is_not_taken_for_another(files, monkeypatch):
     monkeypatch.delitem(KINDS, "decay")
     with pytest.raises(sr.InputError, match="unknown kind 'decay'"):
         sr.load_model(files[0])
+
+
+def test_the_command_a_model_file_and_a_run_give_the_packages_version(files, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out.split() == ["sropinf-torch", sr.__version__]
+    with safetensors.safe_open(files[0], "pt") as file:
+        assert file.metadata()["package_version"] == sr.__version__ and file.metadata()["version"] == "1"
+    assert main(["evaluate", *files, "--out", str(tmp_path)]) == 0
+    metrics = json.loads((tmp_path / "evaluate" / "version_0" / "metrics.json").read_text())
+    assert metrics["package_version"] == sr.__version__ and metrics["format_version"] == 1
 
 
 def test_the_entry_point_names_its_commands(capsys):

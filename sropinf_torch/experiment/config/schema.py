@@ -27,7 +27,7 @@ NEEDS_PDE = ("sr_galerkin", "galerkin", "sr_opinf_reprojected")
 
 class VortexPair(Section):
     width: Positive = described(0.4, "sigma of each vortex, exp(-r^2 / (2 sigma^2))")
-    peak: Positive = described(10.0, "their largest vorticity")
+    peak: Positive = described(10.0, "the largest vorticity of each")
     gap: Positive = described(1.0, "the distance between their centres")
     heading: Number = described(30.0, "the direction of travel, in degrees from the x axis")
 
@@ -35,8 +35,8 @@ class VortexPair(Section):
 class Wave(Section):
     k: tuple[int, int] = described(..., "whole waves in a period, along x and y")
     cos: Number = described(0.0, "the amplitude of cos(2 pi (k_x x / L_x + k_y y / L_y) + phase)")
-    sin: Number = described(0.0, "that of the sine")
-    phase: Number = described(0.0, "in radians")
+    sin: Number = described(0.0, "the amplitude of the sine of that angle")
+    phase: Number = described(0.0, "the phase of that angle, in radians")
 
 
 class Initial(Section):
@@ -58,11 +58,11 @@ class Modulation(Section):
 
 
 class Ensemble(Section):
-    members: Count = described(1, "trajectories, for each value of vary")
+    members: Count = described(1, "the number of trajectories, for each value of vary")
     intensity: NonNegative = described(0.0, "the perturbation's size, as a fraction of the state's")
     seed: Whole = described(0, "member i draws from numpy.random.default_rng(seed + i)")
     harmonics: tuple[Count | tuple[int, int], ...] = described(
-        (2, 3, 4), "of the perturbation; in 2-D also wavevectors"
+        (2, 3, 4), "the perturbation's harmonics; in 2-D also wavevectors such as [1, -1]"
     )
     vary: dict[str, Annotated[tuple[Number, ...], BeforeValidator(as_list), Field(min_length=1)]] = described(
         {}, "values of the PDE's parameters, by name; all combinations are run"
@@ -72,15 +72,15 @@ class Ensemble(Section):
 
 class Simulation(Section):
     pde: Literal["kuramoto_sivashinsky", "advection_diffusion", "navier_stokes_2d"] = described(..., "the equation")
-    nu: NonNegative = described(..., "its viscosity")
+    nu: NonNegative = described(..., "the viscosity")
     v: Number | tuple[Number, Number] | None = described(None, "the velocity of advection_diffusion; a pair in 2-D")
     forcing: tuple[Wave, ...] = described((), "the plane waves of a steady forcing, for navier_stokes_2d")
-    points: Count | tuple[Count, Count] = described(..., "of the grid")
-    length: Positive | tuple[Positive, Positive] = described(6.283185307179586, "the period")
+    points: Count | tuple[Count, Count] = described(..., "the number of grid points; a pair in 2-D")
+    length: Positive | tuple[Positive, Positive] = described(6.283185307179586, "the period; a pair in 2-D")
     dt: Positive = described(1e-3, "the full-order model's step")
     initial: Initial = described(..., "the state that the burn-in starts from")
     burn_in: NonNegative = described(0.0, "the time simulated before the trajectories start")
-    duration: Positive = described(..., "of each trajectory")
+    duration: Positive = described(..., "the time that each trajectory lasts")
     spacing: Positive = described(..., "the time between snapshots")
     derivatives: bool = described(True, "give the fit the exact right-hand side; false leaves it snapshots alone")
     splits: dict[SplitName, Ensemble] = described(
@@ -134,15 +134,17 @@ class Config(Section):
     out: Annotated[str, Field(coerce_numbers_to_str=True)] = described("logs", "the folder that receives runs")
     device: str = described("auto", "cpu, cuda, cuda:N, or auto for CUDA when present")
     simulation: Simulation | None = described(None, "make the data with a built-in PDE")
-    data: Data | None = described(None, "or read it from files")
+    data: Data | None = described(None, "read the data from files")
     holdout: Annotated[Number, Field(ge=0, lt=1)] = described(
         0.0, "keep this last fraction of the time span from fitting, and score the forecast on it"
     )
-    model: FitOptions = described(FitOptions(), "the main model, sr_opinf")
+    model: FitOptions = described(FitOptions(), "the reduced model, which a run calls sr_opinf")
     emulator: EmulatorSection = described(
         EmulatorSection(), "whether to learn an emulator too: auto, true or false; in a config also its options"
     )
-    compare: Annotated[tuple[Baseline, ...], BeforeValidator(as_list)] = described((), "other models, at the same rank")
+    compare: Annotated[tuple[Baseline, ...], BeforeValidator(as_list)] = described(
+        (), "other reduced models to score at the same rank, such as opinf or sr_galerkin"
+    )
     refine: RefineOptions | None = described(None, "also train sr_opinf_refined on rollouts; {} takes the defaults")
     solver: Solver = described(Solver(), "how the models are integrated for scoring")
 

@@ -79,13 +79,13 @@ class Evaluate(Request):
     members: Count | None = described(None, "sample this many members around the one state in the file")
     intensity: NonNegative | None = described(None, "the perturbation's size, as a fraction of the state's")
     harmonics: Annotated[tuple[Count, ...], BeforeValidator(as_list), Field(min_length=1)] = described(
-        (2, 3, 4), "of the perturbation; default 2,3,4"
+        (2, 3, 4), "the perturbation's harmonics; default 2,3,4"
     )
     seed: Whole = described(0, "member i depends on seed + i alone; default 0")
     vary: dict[str, tuple[Number, Number]] = described({}, "ranges of parameters, by name")
     out: str = described("logs", "the folder that receives runs; default logs")
     name: Annotated[str, Field(min_length=1)] = described("evaluate", "the runs' folder under out; default evaluate")
-    chunk: Count | None = described(None, "the members held in memory at once; default: by their size")
+    chunk: Count | None = described(None, "the members held in memory at once; default: 2^21 values, or 2^25 on CUDA")
 
     @model_validator(mode="after")
     def _sampling(self) -> Self:
@@ -105,7 +105,7 @@ class Assimilate(Request):
         (), "the standard deviation of the readings' noise, or one for each field; default: estimated"
     )
     smooth: bool = described(False, "let later readings correct earlier times too")
-    seed: Whole = described(0, "of all random draws; default 0")
+    seed: Whole = described(0, "the seed of all random draws; default 0")
     start: UserPath | None = None
     vary: dict[str, tuple[Number, Number]] = described({}, "ranges of parameters, by name")
     out: str = described("logs", "the folder that receives runs; default logs")

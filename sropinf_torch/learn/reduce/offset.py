@@ -1,4 +1,9 @@
-"""The constant that is taken from each field, so that adding one to the data changes nothing else."""
+"""The constant that is taken from each field, so that adding one to the data changes nothing else.
+
+It is the field's mean, unless another level saves a mode, as zero does for a pulse that fades to zero. That level is
+the intercept of the spatial mean, regressed on the leading amplitudes. It brings a constant term, unless the spatial
+mean is conserved or the regression is exact.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,9 @@
-"""Which symmetries are worth validating, as a few snapshots show it."""
+"""Which symmetries are worth validating, as a few snapshots show it.
+
+A periodic axis is left out if the mean across the other axes stays in place along it while another symmetry moves the
+field. An axis with ends is left out if the field varies near them, or if aligning hardly makes the snapshots more
+alike. So is a phase that hardly turns, and any symmetry that changes the field only as the others do.
+"""
 
 import math
 from typing import Any

@@ -1,4 +1,11 @@
-"""The search's trials, its one rule for climbing in rank, and its one comparison."""
+"""The search's trials, its one rule for climbing in rank, and its one comparison.
+
+A climb skips a rank if projection alone errs more than the best model so far. It ends after a few ranks without a gain,
+unless the basis still limits the error or no model is any good yet.
+
+In the comparison, errors close to the best tie, but none that is worse than standard operator inference. Of those, one
+with the default terms and the user's own data wins, then the smallest, and then the one tried first.
+"""
 
 import math
 from collections.abc import Iterator

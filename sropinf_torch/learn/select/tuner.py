@@ -1,6 +1,8 @@
 """The tuner: it finds one candidate's penalties, from coarse to fine, by validated rollout error.
 
 Nothing here depends on the units of u, x or t, or on the clock.
+
+Equal penalties a decade apart come first. The leaders then tune each penalty in turn, and both on finer lattices.
 """
 
 import math

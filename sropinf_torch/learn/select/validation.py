@@ -1,4 +1,8 @@
-"""Scores of candidate models: fitted on part of the training data, rolled out on the rest."""
+"""Scores of candidate models: fitted on part of the training data, rolled out on the rest.
+
+The tolerance tightens as the errors fall, and whenever a tighter one lowers a good candidate's error, as it does over
+records of many periods.
+"""
 
 import math
 from dataclasses import dataclass
