@@ -61,7 +61,7 @@ def main() -> int:
     warnings.simplefilter("ignore", ReliabilityWarning)  # the tables show the errors and failures themselves
     describe()
     if arguments.quick:
-        report.say("**A quick run**: the work is cut down, so the targets do not apply.")
+        report.say("**A quick run**: the work is cut down, so the figures only show that it runs.")
     options = {"large": {"gigabytes": arguments.gigabytes}, "example": {"folder": arguments.run}}
     options["corpus"] = {name: getattr(arguments, name) for name in ("only", "records", "jobs")}
     options["corpus"]["seeds"] = range(*arguments.seeds)

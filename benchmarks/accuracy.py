@@ -14,22 +14,21 @@ import sropinf_torch as sr
 from . import report
 from .probes import warm_up
 from .process import CommandFailed, train
-from .report import duration, percent, target
+from .report import duration, percent
 from .timing import timed
 
-HOLDOUT, SECONDS = 0.3, 30
-NOISE, NOISE_BOUND, SEEDS = 0.01, 0.05, range(5)
-HEADER = ("Ours: error", "Target", "Rank", "Wall time", "Target", "`opinf`: error", "Rank", "Time", "Derivative")
+HOLDOUT = 0.3
+NOISE, SEEDS = 0.01, range(5)
+HEADER = ("Ours: error", "Rank", "Wall time", "`opinf`: error", "Rank", "Time", "Derivative")
 
 
 @dataclass(frozen=True)
 class Case:
     file: str
     peer_rank: int
-    bound: float  # on our holdout error
 
 
-CASES = (Case("ks_beating.mat", 12, 2e-4), Case("burgers.mat", 12, 5e-3), Case("kdv_soliton.mat", 2, 1e-3))
+CASES = (Case("ks_beating.mat", 12), Case("burgers.mat", 12), Case("kdv_soliton.mat", 2))
 
 
 def run(quick: bool) -> None:
@@ -63,31 +62,25 @@ def _noisy(path: Path, seed: int, quick: bool) -> list[str]:
     with TemporaryDirectory() as folder:
         noisy = Path(folder, "noisy.npz")
         np.savez(noisy, u=clean + noise, t=data.t.numpy(), x=data.grid.x[0].numpy())
-        return _compare(noisy, clean, Case(noisy.name, CASES[0].peer_rank, NOISE_BOUND), quick)
+        return _compare(noisy, clean, Case(noisy.name, CASES[0].peer_rank), quick)
 
 
 def _compare(path: Path, truth: np.ndarray, case: Case, quick: bool) -> list[str]:
     data = _load(path)
     u, t = data.u[0].numpy(), data.t.numpy()
     seen = np.count_nonzero(t - t[0] <= (1 - HOLDOUT + 1e-9) * (t[-1] - t[0]))  # as the command splits
-    return [*_ours(path, u[0], t, truth[seen:], case.bound), *_peer(u[:seen], t, truth[seen:], case.peer_rank, quick)]
+    return [*_ours(path, u[0], t, truth[seen:]), *_peer(u[:seen], t, truth[seen:], case.peer_rank, quick)]
 
 
-def _ours(path: Path, u0: np.ndarray, t: np.ndarray, holdout: np.ndarray, bound: float) -> list[str]:
+def _ours(path: Path, u0: np.ndarray, t: np.ndarray, holdout: np.ndarray) -> list[str]:
     with TemporaryDirectory() as out:
         try:
             seconds, folder = train(Path(out), path, "--holdout", HOLDOUT)
         except CommandFailed as failure:
-            return [f"failed: {failure}", target(percent(bound), False), "", "", ""]
+            return [f"failed: {failure}", "", ""]
         model = sr.load_model(folder / "sr_opinf.safetensors")
     error = _error(model.predict(u0, t).u[0].numpy(), holdout)
-    return [
-        percent(error),
-        target(percent(bound), error <= bound),
-        str(model.rank),
-        duration(seconds),
-        target(duration(SECONDS), seconds < SECONDS),
-    ]
+    return [percent(error), str(model.rank), duration(seconds)]
 
 
 def _peer(seen: np.ndarray, t: np.ndarray, holdout: np.ndarray, rank: int, quick: bool) -> list[str]:

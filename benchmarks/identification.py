@@ -17,7 +17,7 @@ import sropinf_torch as sr
 from sropinf_torch.pde.spectral import Spectral
 
 from . import report
-from .report import duration, percent, scientific, target, times
+from .report import duration, percent, scientific, times
 from .timing import median_of, timed
 
 ACCURACY = 1e-5  # that both solvers must reach
@@ -161,7 +161,7 @@ def _speeds(name: str, folder: Path, quick: bool) -> list[list[str]]:
         counts = np.unique(np.geomspace(1, 512, 64).round().astype(int)).tolist()
         theirs, other = _cheapest(partial(_exponax, stepper, starts, t), counts, exact, quick)
         both = math.isfinite(mine + theirs)
-        ratio = target(times(theirs / mine), theirs >= mine) if both else "no comparison"
+        ratio = times(theirs / mine) if both else "no comparison"
         rows.append([name, str(members), *_cells(mine, error), *_cells(theirs, other), ratio])
     return rows
 

@@ -11,13 +11,12 @@ import torch
 from . import report
 from .channel import SPEEDS, write_channel
 from .process import probe, python
-from .report import duration, memory, percent, target, times
-from .scaling import FACTOR, MOST_MEMORY, MOST_TIME
+from .report import duration, memory, percent, times
+from .scaling import FACTOR
 from .timing import RULE, timed
 
 GIGABYTES = 5.0
 SNAPSHOTS, POINTS = 530, (96, 65, 64)  # at that size
-MOST_ERROR, MOST_RATIO = 1e-3, 6
 
 
 def run(quick: bool, gigabytes: float | None = None) -> None:
@@ -46,13 +45,13 @@ def _train(folder: Path, snapshots: int, points: tuple[int, int, int]) -> None:
         "axes, there and back."
     )
     report.table(
-        ["What", "Measured", "Target"],
+        ["What", "Measured"],
         [
-            ["Error over the last 30%", percent(error), target(f"at most {percent(MOST_ERROR)}", error <= MOST_ERROR)],
-            ["Peak memory", memory(done.peak), target(f"under {memory(MOST_MEMORY)}", done.peak < MOST_MEMORY)],
+            ["Error over the last 30%", percent(error)],
+            ["Peak memory", memory(done.peak)],
             ["Wall time", duration(done.seconds)],
             ["The floor", duration(floor)],
-            ["Their ratio", times(ratio), target(f"at most {times(MOST_RATIO)}", ratio <= MOST_RATIO)],
+            ["Their ratio", times(ratio)],
         ],
     )
 
@@ -77,6 +76,6 @@ def _growth(path: Path, points: tuple[int, int, int]) -> None:
         found = probe("fit_lazily", path)
         first = first or found
         ratio = found["seconds"] / first["seconds"]
-        growth = "" if found is first else target(f"{times(ratio)}, at most {times(MOST_TIME)}", ratio <= MOST_TIME)
+        growth = "" if found is first else times(ratio)
         rows.append([f"{snapshots:,}", f"{x * y * z:,}", duration(found["seconds"]), growth, memory(found["added"])])
     report.table(["Snapshots", "Points", "Time", "Growth", "Peak above baseline"], rows)

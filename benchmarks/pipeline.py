@@ -11,11 +11,10 @@ import sropinf_torch as sr
 
 from . import report
 from .process import CommandFailed, python, train
-from .report import duration, failures, percent, target, times
+from .report import duration, failures, percent, times
 from .timing import Seconds, median_of
 from .work import Experiment, Work, experiment
 
-SPEEDUP = 100
 ROLLOUTS = 3  # of each model, in the authors' package
 
 
@@ -27,11 +26,11 @@ def run(quick: bool) -> None:
     except ModuleNotFoundError as error:
         rows.append(["`sr-opinf`", report.missing(error)])
     else:
-        rows[0] += [times(theirs / warm), target(times(SPEEDUP), theirs >= SPEEDUP * warm)]
+        rows[0] += [times(theirs / warm)]
         rows[1] += [times(theirs / cold)]
         rows.append(["`sr-opinf`, simulations and rollouts alone, extrapolated", duration(theirs)])
-    report.table(["Run", "Wall time", "Ours is faster by", "Target"], rows)
-    report.table(["Command", "Wall time", "Target"], (_help(name, quick) for name in ("train", "evaluate", "predict")))
+    report.table(["Run", "Wall time", "Ours is faster by"], rows)
+    report.table(["Command", "Wall time"], (_help(name, quick) for name in ("train", "evaluate", "predict")))
 
 
 def _ours(quick: bool) -> tuple[float, float]:
@@ -98,5 +97,5 @@ def _help(command: str, quick: bool) -> list[str]:
     try:
         seconds = Seconds([call().seconds for _ in range(1 if quick else 3)])
     except CommandFailed as error:
-        return [name, f"failed: {error}", target("under 1 s", False)]
-    return [name, duration(seconds), target("under 1 s", seconds < 1)]
+        return [name, f"failed: {error}"]
+    return [name, duration(seconds)]

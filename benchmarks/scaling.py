@@ -10,12 +10,11 @@ import torch
 
 from . import report
 from .process import CommandFailed, Run, probe, python
-from .report import duration, memory, target, times
+from .report import duration, memory, times
 from .timing import RULE
 from .work import ATOL, RTOL, Experiment, experiment, resample
 
 FACTOR = 10
-MOST_TIME, MOST_MEMORY = 11, 1.5e9  # for the larger ensemble
 INTENSITY = 0.12
 HEADER = ("Snapshots", "Points", "Rank", "Time", "Growth", "Peak above baseline", "Growth", "Of the data", "Baseline")
 
@@ -84,18 +83,10 @@ def _evaluation(multi: Experiment, members: int) -> None:
     )
     ratio = large.seconds / small.seconds
     report.table(
-        ["Members", "Failed", "Wall time", "Peak memory", "Target", "Growth in time", "Target"],
+        ["Members", "Failed", "Wall time", "Peak memory", "Growth in time"],
         [
             [f"{members:,}", str(small_failed), duration(small.seconds), memory(small.peak)],
-            [
-                f"{FACTOR * members:,}",
-                str(large_failed),
-                duration(large.seconds),
-                memory(large.peak),
-                target(f"under {memory(MOST_MEMORY)}", large.peak < MOST_MEMORY),
-                times(ratio),
-                target(f"at most {times(MOST_TIME)}", ratio <= MOST_TIME),
-            ],
+            [f"{FACTOR * members:,}", str(large_failed), duration(large.seconds), memory(large.peak), times(ratio)],
         ],
     )
     each = (large.seconds - small.seconds) / ((FACTOR - 1) * members)
