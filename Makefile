@@ -4,7 +4,7 @@ BIN := .venv/bin
 LOWEST ?= .venv-lowest
 TESTS ?= tests
 
-.PHONY: install run test test-all test-lowest lint bench corpus
+.PHONY: install run test test-all test-lowest lint docs bench corpus
 
 install: .venv/installed
 
@@ -16,6 +16,10 @@ install: .venv/installed
 
 .venv/bench-installed: .venv/installed
 	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[bench]"
+	touch $@
+
+.venv/docs-installed: .venv/installed
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
 	touch $@
 
 run: install
@@ -43,6 +47,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/docs-installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 bench: .venv/bench-installed
 	$(BIN)/python -m benchmarks

@@ -52,8 +52,8 @@ def emulate(
         The emulator. Its `report` holds the errors, the verdict and any warnings, which are also issued.
 
     Example:
-        emulator = sr.emulate(record)
-        low, high = emulator.predict(record, t).band(0.9)
+        emulator = sr.emulate(data)
+        forecast = emulator.predict(data, [2.1, 2.2, 2.3])  # .u is (trajectory, time, [field,] *space)
     """
     if not isinstance(data, Snapshots):
         raise InputError(f"data must be Snapshots, not {type(data).__name__}; use Snapshots(u, t, length=L)")

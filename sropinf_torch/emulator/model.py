@@ -72,8 +72,8 @@ class Emulator(ModelModule):
         report: what validation chose, found and warned of, as plain JSON values.
 
     Example:
-        emulator = sr.emulate(record)
-        forecast = emulator.predict(record, record.t[-1] + emulator.time_step * torch.arange(1, 21))
+        emulator = sr.emulate(data)
+        forecast = emulator.predict(data, data.t[-1] + emulator.time_step * torch.arange(1, 21))
     """
 
     kind = "emulator"

@@ -57,7 +57,7 @@ def assimilate(
         An `Estimate`. A `ReliabilityWarning` says if the flow was lost, and from when, or if members failed.
 
     Example:
-        estimate = sr.assimilate(model, sr.Observations(values, t, at=[0.5, 2.0, 4.1]))
+        estimate = sr.assimilate(model, sr.Observations(data.u[0, :, ::8], t, at=pde.x[::8], noise=0.1))
         field, error_bar = estimate.u[-1], estimate.spread[-1]
     """
     if not isinstance(model, Model):

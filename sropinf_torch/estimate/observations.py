@@ -30,7 +30,7 @@ class Observations:
         clock: what numbers in `t` count, as in "hours", if that is not the model's own unit.
 
     Example:
-        readings = sr.Observations(values, t, at=[0.5, 2.0, 4.1], noise=0.1)
+        readings = sr.Observations(data.u[0, :, ::8], t, at=pde.x[::8], noise=0.1)
     """
 
     def __init__(

@@ -34,7 +34,7 @@ class Estimate:
         states: (member, state), the ensemble at the last time, for the model's `integrate` and `decode`.
 
     Example:
-        estimate = sr.assimilate(model, readings)
+        estimate = sr.assimilate(model, sr.Observations(data.u[0, :, ::8], t, at=pde.x[::8], noise=0.1))
         low, high = estimate.band(0.9)
         ahead = estimate.predict(estimate.t[-1] + torch.arange(1, 11))
     """

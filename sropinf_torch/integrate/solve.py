@@ -54,6 +54,10 @@ def solve(
         max_steps: the most steps that a member may attempt.
 
     Derivatives reach `y0` and the tensors that `rhs` uses. Those that a method lacks raise an `InputError`.
+
+    Example:
+        solution = sr.solve(lambda t, y: y**2, [[-1.0], [1.0]], np.linspace(0, 2, 5), min_step=1e-6)
+        print(solution.status, solution.failed_at)  # the second member diverges at t = 1
     """
     y0 = torch.atleast_2d(as_tensor(y0, "y0"))
     if y0.ndim != 2 or not y0.numel():

@@ -169,10 +169,12 @@ class Model(ABC):
 
     @property
     def shifts(self) -> int:
+        """The number of symmetries that are removed."""
         return len(self.symmetries)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
+        """The names of the parameters and inputs, in the order in which forecasts take them."""
         return self.parameter_range.names
 
     def solver_settings(self, **options: Any) -> dict[str, Any]:
@@ -285,7 +287,7 @@ class Model(ABC):
             parameters: as in `integrate`. A record's constant parameters carry over.
 
         Example:
-            forecast = model.predict(record, record.t[-1] + torch.arange(1, 11))
+            forecast = model.predict(data, data.t[-1] + torch.arange(1, 11))
         """
         plan = planned(self, u0, t, parameters)
         _check_room((len(plan.start.y), plan.t.shape[-1], *self.layout.channel_shape))

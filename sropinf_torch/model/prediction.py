@@ -50,7 +50,7 @@ class Prediction:
         leads that were validated it is as wide as for a forecast without skill, and a warning says so.
 
         Example:
-            low, high = model.predict(record, t).band(0.9)
+            low, high = sr.emulate(data).predict(data, [2.1, 2.2]).band(0.9)
         """
         if self._skill is None or self._leads is None or self.layout is None:
             raise InputError(NEVER_VALIDATED)

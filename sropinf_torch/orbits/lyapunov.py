@@ -48,7 +48,7 @@ def lyapunov(
         progress: called now and then with the fraction done.
 
     Example:
-        exponents = sr.lyapunov(model, data.u[0, ::500], count=4, duration=500)
+        exponents = sr.lyapunov(model, data.u[0, ::10], count=2, duration=10)
         print(exponents.mean(0), exponents.std(0))
     """
     duration, seed = positive(duration, "duration"), whole(seed, "seed", 0)

@@ -30,7 +30,8 @@ class Orbit:
         distance: the least difference from any snapshot after a shift, on the same scale. None without data.
 
     Example:
-        forecast = model.predict(orbit.u[0], orbit.t)  # follows orbit.u
+        for orbit in sr.find_orbits(model, data):
+            forecast = model.predict(orbit.u[0], orbit.t)  # follows orbit.u
     """
 
     kind: str

@@ -60,10 +60,11 @@ def find_orbits(
         progress: called now and then with the fraction done.
 
     Returns:
-        The distinct solutions, the nearest to the data first. The list may be empty.
+        The distinct solutions, the nearest to the data first. The list may be empty. Its `tried` and
+        `converged` count the guesses.
 
     Example:
-        for orbit in sr.find_orbits(sr.identify(data), data):
+        for orbit in sr.find_orbits(model, data):
             print(orbit.kind, orbit.period, orbit.speed, orbit.exponents[:2])
     """
     count, iterations = whole(count, "count"), whole(max_iterations, "max_iterations")

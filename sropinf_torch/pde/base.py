@@ -20,7 +20,8 @@ from .spectral import Spectral
 class PDE:
     """du/dt = L u + N(u) on a periodic domain in up to three dimensions.
 
-    A subclass writes `linear` and `nonlinear`. Both act on spectra of shape (member, [field,] *k), and both
+    A subclass writes `linear(**parameters)`, the factor by which L multiplies each Fourier coefficient, and
+    `nonlinear(u_hat, **parameters)`, the spectrum of N(u). Spectra are (member, [field,] *k), and both methods
     get each entry of `parameters` as a keyword: a tensor that broadcasts against a spectrum.
 
     Args:

@@ -50,6 +50,11 @@ class ReducedModel(ModelModule):
         penalty: that of the regression, if there was one.
         time_step: for a discrete-time model, the time that one application of the map covers.
         report: what fitting found and warned of, as plain JSON values.
+
+    Example:
+        y = model.integrate(model.encode(u0), t).y  # (member, time, rank + shifts)
+        start = u0.clone().requires_grad_()
+        model.predict(start, t).u.square().mean().backward()  # fills start.grad
     """
 
     kind = "sr_opinf"
@@ -64,6 +69,7 @@ class ReducedModel(ModelModule):
 
     @property
     def rank(self) -> int:
+        """The number of modes."""
         return self.basis.rank
 
     @property
@@ -76,6 +82,7 @@ class ReducedModel(ModelModule):
 
     @property
     def grid(self) -> Grid:
+        """The grid of the fields."""
         return self.layout.grid
 
     @property
@@ -92,7 +99,12 @@ class ReducedModel(ModelModule):
         return self.rank + self.shifts
 
     def forward(self, t: Array, y: Array, parameters: Array = None) -> Tensor:
-        """dy/dt at states (..., rank + shifts), as torchdiffeq calls it. `parameters` is (member, p)."""
+        """dy/dt at states (..., rank + shifts), as torchdiffeq calls it. `parameters` is (member, p).
+
+        Example:
+            import torchdiffeq
+            y = torchdiffeq.odeint(model, model.encode(u0), torch.as_tensor(t))
+        """
         return self.rate(y, parameters)
 
     def _rate(self, y: Tensor, theta: Tensor) -> Tensor:
@@ -163,6 +175,9 @@ class ReducedModel(ModelModule):
 
         "A" (rank, rank) and "B" (rank, rank, rank), then "p", "Q", "C" and "s", each with a first axis that
         counts the shifts ("s" has two). Constant terms are "A0" and "p0", and cubic ones "B3" and "Q3".
+
+        Example:
+            growth_rates = torch.linalg.eigvals(model.operators()["A"]).real
         """
         theta = parameter_terms(self.features, parameters, 1, None)
         if not isinstance(theta, Tensor) or len(theta) != 1:

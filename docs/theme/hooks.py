@@ -1,0 +1,78 @@
+"""What the site adds to the written pages: the README as its home, the flags and config keys, and typeset formulas."""
+
+import contextlib
+import html
+import io
+import json
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from sropinf_torch.__main__ import COMMANDS, main
+from sropinf_torch.experiment.config.schema import Config
+from sropinf_torch.schemas import holds_names, section_of
+
+ROOT = Path(__file__).parents[2]
+TOP_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_files(files: Files, config: Any) -> None:
+    for source, page in TOP_PAGES.items():
+        files.append(File.generated(config, page, content=(ROOT / source).read_text(encoding="utf-8")))
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    markdown = markdown.replace("](docs/", "](")
+    for source, page in TOP_PAGES.items():
+        markdown = re.sub(rf"\]\((\.\./)?{source}", f"]({page}", markdown)
+    markdown = re.sub("<!-- flags -->", lambda _: "\n".join(map(flags, COMMANDS)), markdown)
+    return re.sub("<!-- keys -->", lambda _: "\n".join(keys(Config, "")), markdown)
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Browsers typeset MathML themselves, so the site needs no script for its formulas."""
+    display = {"span": "inline", "div": "block"}
+    return FORMULA.sub(lambda found: convert(html.unescape(found[2]), display=display[found[1]]), content)
+
+
+def flags(command: str) -> str:
+    """Return a command's help, without the list of flags in its usage line."""
+    with (
+        mock.patch.dict(os.environ, COLUMNS="90"),
+        contextlib.redirect_stdout(io.StringIO()) as text,
+        contextlib.suppress(SystemExit),
+    ):
+        main([command, "--help"])
+    usage, rest = text.getvalue().split("\n\n", 1)
+    usage = " ".join(re.sub(r"\[-(?:[^][]|\[[^]]*\])*\]", "", usage).split())
+    return f"## {command}\n\n```text\n{usage} [flags]\n\n{rest}```\n"
+
+
+def keys(section: type[BaseModel], path: str) -> Iterator[str]:
+    """Yield the lines of a section's table, and then those of the sections within it."""
+    yield f"{'###' if '.' in path else '##'} {path or 'Top level'}\n\n| Key | Default | Meaning |\n| --- | --- | --- |"
+    for name, field in section.model_fields.items():
+        meaning = str(field.description)
+        yield f"| `{name}` | {default(field)} | {meaning[0].upper()}{meaning[1:]} |"
+    yield ""
+    for name, field in section.model_fields.items():
+        if inner := section_of(field.annotation):
+            yield from keys(inner, f"{path}.{name}{'.NAME' * holds_names(field.annotation)}".lstrip("."))
+
+
+def default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "required"
+    if section_of(field.annotation) or field.default in (None, (), {}):
+        return ""
+    return "`2pi`" if field.default == math.tau else f"`{json.dumps(field.default)}`".replace('"', "")
