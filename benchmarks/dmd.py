@@ -1,6 +1,7 @@
 """PyDMD's optimised DMD as a forecaster, with its settings chosen by validation."""
 
 import warnings
+from contextlib import redirect_stdout
 from itertools import product
 
 import numpy as np
@@ -34,7 +35,7 @@ def _forecast(
 
     count = len(a) - delays + 1
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), redirect_stdout(None):
             delayed = np.hstack([a[lag : lag + count] for lag in range(delays)])
             model = BOPDMD(svd_rank=min(rank, count - 1), eig_constraints=constraints).fit(delayed.T, t[:count])
             return model.forecast(later).real.T[:, : a.shape[1]]

@@ -56,7 +56,7 @@ def core_count() -> int:
 
 @contextmanager
 def small_operations(shape: Sequence[int], device: torch.device) -> Iterator[None]:
-    """Run each operation on one thread, unless snapshots of this shape are large. The settings are restored afterwards."""
+    """Run each operation on one thread, unless snapshots of this shape are large, and then restore the settings."""
     if _crew.get() is not None or device.type != "cpu" or math.prod(shape) >= LARGE_SNAPSHOT:
         yield
         return

@@ -18,7 +18,7 @@ from .dynamics import Dynamics, Parameters
 from .noise import Noise
 from .sensors import Sensors
 
-_PER_MEMBER = 0.8  # A patch may have this many of the field's independent patterns for each member.
+_PER_MEMBER = 0.55  # A patch may have this many of the field's independent patterns for each member.
 _SAMPLED_TIMES = 64
 # No flow that a model can follow strays this many times farther from its mean than it ever did, or is this much weaker.
 _TOO_LARGE, _TOO_SMALL = 5.0, 50.0
