@@ -12,6 +12,7 @@ from . import report
 
 PARTS = (
     "solvers",
+    "forecasts",
     "pipeline",
     "beside",
     "example",
@@ -45,7 +46,7 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default: all")
     parser.add_argument("--quick", action="store_true", help="a smoke run, whose figures mean little")
     parser.add_argument("--gigabytes", type=float, help="about how large a file `large` writes; default: 5")
-    parser.add_argument("--run", type=Path, help="a folder of `train kolmogorov` for `example`; default: train now")
+    parser.add_argument("--run", type=Path, help="a folder of `train kolmogorov` for `example` and `forecasts`")
     parser.add_argument("--only", metavar="PATTERN", help="run the cases of `corpus` whose names match this")
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 3), help="the range of seeds for `corpus`")
     parser.add_argument("--records", type=Path, help="a folder where `corpus` keeps and finds each commit's outcomes")
@@ -63,6 +64,7 @@ def main() -> int:
     if arguments.quick:
         report.say("**A quick run**: the work is cut down, so the figures only show that it runs.")
     options = {"large": {"gigabytes": arguments.gigabytes}, "example": {"folder": arguments.run}}
+    options["forecasts"] = options["example"]
     options["corpus"] = {name: getattr(arguments, name) for name in ("only", "records", "jobs")}
     options["corpus"]["seeds"] = range(*arguments.seeds)
     parts = dict.fromkeys(arguments.parts or PARTS)

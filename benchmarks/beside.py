@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,8 +12,7 @@ import numpy as np
 
 import sropinf_torch as sr
 
-from . import kolmogorov, report
-from .contenders import ours
+from . import report
 from .process import ROOT, Run, python
 from .report import duration
 from .timing import Seconds
@@ -25,7 +23,7 @@ Measure = Callable[[Path], float]  # the seconds that a checkout takes
 
 
 @dataclass(frozen=True)
-class _Bench:
+class Bench:
     folder: Path
 
     def python(self, checkout: Path, *arguments: object) -> Run:
@@ -35,12 +33,12 @@ class _Bench:
         line = ("-m", f"sropinf_torch.{name}", *arguments, "--out", self.folder, "--device", "cpu")
         return lambda checkout: self.python(checkout, *line).seconds
 
-    def solver(self, name: str, work: Work, here: dict[str, Any], there: dict[str, Any]) -> Measure:
+    def solver(self, name: str, work: Work, options: dict[str, Any]) -> Measure:
         model, starts = self.folder / f"{name}.safetensors", self.folder / f"{name}.npz"
         work.model.save(model)
         np.savez(starts, y0=work.y0.numpy(), t=work.t.numpy())
         line = (Path(__file__).with_name("turn.py"), model, starts)
-        return lambda at: float(self.python(at, *line, json.dumps(here if at == ROOT else there)).output)
+        return lambda at: float(self.python(at, *line, json.dumps(options)).output)
 
 
 def run(quick: bool) -> None:
@@ -49,7 +47,7 @@ def run(quick: bool) -> None:
         return
     checkouts, repeats, rows = (ROOT, Path(other).resolve()), 1 if quick else 3, []
     with TemporaryDirectory() as folder:
-        bench = _Bench(Path(folder))
+        bench = Bench(Path(folder))
         for checkout in checkouts:  # fills the caches of data and of kernels
             bench.command("train", checkout / "configs" / "multi.yaml")(checkout)
         for name, measure in _measures(bench, checkouts[1]).items():
@@ -60,25 +58,22 @@ def run(quick: bool) -> None:
     report.table(["What", "This checkout", "The other", "Share"], rows)
 
 
-def _measures(bench: _Bench, other: Path) -> dict[str, Measure]:
+def _measures(bench: Bench, other: Path) -> dict[str, Measure]:
     multi, state = experiment("multi"), experiment("single").train.u[0, 0]
     model, file = multi.model, bench.folder / "state.npy"
     np.save(file, state.numpy())
     starts = sr.perturb(state, model.grid, 1000, INTENSITY)
     tolerances = {"rtol": RTOL, "atol": ATOL}
-    solver = bench.solver("ensemble", Work(model, multi.train.t, starts, model.encode(starts)), tolerances, tolerances)
+    solver = bench.solver("ensemble", Work(model, multi.train.t, starts, model.encode(starts)), tolerances)
     ensemble = (bench.folder / "ensemble.safetensors", file, "--until", 10, "--intensity", f"{INTENSITY:.0%}")
     few, many = (
         bench.command("evaluate", *ensemble, "--rtol", RTOL, "--atol", ATOL, "--members", n) for n in (FEW, MANY)
     )
-    eager, flow = tolerances | {"backend": "torch", "method": "radau"}, kolmogorov.workload()
-    equal = kolmogorov.equal_rtol(flow, partial(ours, flow, "auto"))
-    explicit, radau = ({"rtol": rtol, "atol": rtol / 1000} for rtol in (equal, kolmogorov.RTOL))
+    eager = tolerances | {"backend": "torch", "method": "radau"}
     return {
-        "56 modes, not stiff: the default method, at equal error": bench.solver("flow", flow, explicit, radau),
         "`train configs/auto.yaml`": bench.command("train", other / "configs" / "auto.yaml"),
         f"`evaluate` of {FEW} members": few,
         "Each further member in `evaluate`": lambda checkout: (many(checkout) - few(checkout)) / (MANY - FEW),
         "The solver alone, on those members": solver,
-        "PyTorch Radau, on the paper's model": bench.solver("paper", Work.of(model, multi.tests), eager, eager),
+        "PyTorch Radau, on the paper's model": bench.solver("paper", Work.of(model, multi.tests), eager),
     }

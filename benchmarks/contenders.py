@@ -61,42 +61,61 @@ def dopri5(work: Work) -> Solve:
     return solve
 
 
-def tsit5(work: Work, threaded: bool = False, rtol: float = RTOL, atol: float = ATOL) -> Solve:
-    """XLA keeps a loop of such small arrays on one core, so `threaded` gives each core a share of the batch."""
+def tsit5(
+    work: Work, threaded: bool = False, rtol: float = RTOL, atol: float = ATOL, precision: str = "float64"
+) -> Solve:
+    return partial(compiled_tsit5(work, threaded, precision), rtol, atol)
+
+
+def compiled_tsit5(work: Work, threaded: bool, precision: str) -> Callable[[float, float], np.ndarray]:
+    """A call of rtol and atol. The precision is "float64", "float32", or "mixed" for a float32 right-hand side alone.
+
+    XLA keeps a loop of such small arrays on one core, so `threaded` gives each core a share of the batch.
+    """
     import jax
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_platforms", "cpu")
-    threads = min(torch.get_num_threads(), len(work)) if threaded else 1
-    shares = [jax.numpy.asarray(share) for share in np.array_split(work.y0.numpy(), threads)]
-    function = jax.jit(jax.vmap(_tsit5_member(work, rtol, atol)))
+    threads, dtype = min(torch.get_num_threads(), len(work)) if threaded else 1, _dtypes(precision)[0]
+    shares = [jax.numpy.asarray(share, dtype) for share in np.array_split(work.y0.numpy(), threads)]
+    function = jax.jit(jax.vmap(_tsit5_member(work, precision), (0, None)))
     by_size = {len(share): share for share in shares}
-    compiled = {size: function.lower(share).compile() for size, share in by_size.items()}
+    compiled = {size: function.lower(share, np.ones(2, dtype)).compile() for size, share in by_size.items()}
 
-    def solve() -> np.ndarray:
+    def solve(rtol: float, atol: float) -> np.ndarray:
+        tolerances = np.array([rtol, atol], dtype)
         with ThreadPoolExecutor(threads) as pool:
-            return np.concatenate(list(pool.map(lambda y0: np.asarray(compiled[len(y0)](y0)), shares)))
+            return np.concatenate(list(pool.map(lambda y0: np.asarray(compiled[len(y0)](y0, tolerances)), shares)))
 
     return solve
 
 
-def _tsit5_member(work: Work, rtol: float, atol: float) -> Callable[[Any], Any]:
+def _dtypes(precision: str) -> tuple[str, str]:
+    """Of the state, and of the right-hand side."""
+    return ("float64", "float32") if precision == "mixed" else (precision, precision)
+
+
+def _tsit5_member(work: Work, precision: str) -> Callable[[Any, Any], Any]:
     import diffrax
     import jax.numpy as jnp
 
-    t = work.t.numpy()
-    term = diffrax.ODETerm(Equation(work.model).batched(jnp.asarray, jnp.concatenate))
+    state, products = _dtypes(precision)
+    t = work.t.numpy().astype(state)
+    rhs = Equation(work.model).batched(lambda x: jnp.asarray(x, products if x.ndim > 1 else None), jnp.concatenate)
+    term = diffrax.ODETerm(lambda t, y, args: rhs(t, y.astype(products)).astype(state))
     options = {
         "saveat": diffrax.SaveAt(ts=t),
-        # Stability limits the step here, and a PI controller then has fewer rejections than the default.
-        "stepsize_controller": diffrax.PIDController(rtol, atol, pcoeff=0.3, icoeff=0.4),
         "adjoint": diffrax.ForwardMode(),  # a plain loop, with no checkpoints for gradients
         "max_steps": MAX_STEPS,
         "throw": False,
     }
 
-    def member(y0: Any) -> Any:
-        found = diffrax.diffeqsolve(term, diffrax.Tsit5(), t[0], t[-1], None, y0, **options)
+    def member(y0: Any, tolerances: Any) -> Any:
+        # Stability limits the step here, and a PI controller then has fewer rejections than the default.
+        control = diffrax.PIDController(tolerances[0], tolerances[1], pcoeff=0.3, icoeff=0.4)
+        found = diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), t[0], t[-1], None, y0, stepsize_controller=control, **options
+        )
         return jnp.where(found.result == diffrax.RESULTS.successful, found.ys, jnp.nan)
 
     return member

@@ -3,8 +3,8 @@
 import json
 import math
 import sys
-from collections.abc import Callable
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,11 +22,10 @@ from sropinf_torch.experiment.run.simulation import make_pde, simulate_splits
 from sropinf_torch.experiment.show.screen import Screen
 
 from . import report
-from .report import duration, number, percent, target, times
+from .report import duration, number, percent, times
 from .timing import RULE, Seconds, median_of
 from .work import resample
 
-SPEEDUP, MOST_ERROR = 500, 0.003
 BATCH = 16  # starts that are timed together
 GRIDS = (12, 16, 18, 20, 24, 32)
 STEPS = (0.2, 0.1, 0.05)
@@ -61,28 +60,41 @@ class _Flow:
 
 
 def run(quick: bool, folder: Path | None = None) -> None:
-    if folder is not None:
-        _measure(folder, quick)
-    elif quick:
-        report.say("Not run: training takes minutes. Give --run a folder of `train kolmogorov`.")
-    else:
-        with TemporaryDirectory() as out:
-            with redirect_stdout(sys.stderr):
-                train.main(["kolmogorov", "--out", out, "--device", "cpu"])
-            (metrics,) = Path(out).rglob("metrics.json")
-            _measure(metrics.parent, quick)
+    with trained(quick, folder) as found:
+        if found is not None:
+            _measure(found, quick)
+
+
+@contextmanager
+def trained(quick: bool, folder: Path | None) -> Iterator[Path | None]:
+    """The folder of a run of `train kolmogorov`: the one given, or a new one. A quick run says that it has none."""
+    if folder is None and quick:
+        report.say("Kolmogorov flow is not run: training takes minutes. Give --run a folder of `train kolmogorov`.")
+    if folder is not None or quick:
+        yield folder
+        return
+    with TemporaryDirectory() as out:
+        with redirect_stdout(sys.stderr):
+            train.main(["kolmogorov", "--out", out, "--device", "cpu"])
+        (metrics,) = Path(out).rglob("metrics.json")
+        yield metrics.parent
+
+
+def simulated(folder: Path) -> tuple[Simulation, dict[str, sr.Snapshots]]:
+    """A run's settings and its splits, from the package's cache."""
+    settings = load_config([str(folder / "config.yaml")], {}).simulation
+    return settings, simulate_splits(make_pde(settings, CPU), settings, Cache(), Screen(quiet=True))
 
 
 def _measure(folder: Path, quick: bool) -> None:
     metrics, model = json.loads((folder / "metrics.json").read_text()), sr.load_model(folder / "sr_opinf.safetensors")
-    settings = load_config([str(folder / "config.yaml")], {}).simulation
-    splits = simulate_splits(make_pde(settings, CPU), settings, Cache(), Screen(quiet=True))
+    settings, splits = simulated(folder)
     test, seen = splits["test"], splits["train"]
     flow, t = _Flow(settings, test, torch.cat([test.u[:, 0], seen.u[:, 0]])[:BATCH]), test.t
     error = metrics["models"]["sr_opinf"]["splits"]["test"]["mean"] or math.inf
     report.say(
-        f"The model has {model.rank} modes, and a mean error of {percent(error)} on {len(test)} test runs; "
-        f"{target(f'at most {percent(MOST_ERROR)}', error <= MOST_ERROR)}. Times are for one forecast to t = {t[-1]:g} "
+        f"The model has {model.rank} modes, and a mean error of {percent(error)} on {len(test)} test runs. "
+        f"Times are for one forecast to t = {t[-1]:g} "
         f"in a batch of {len(flow.starts)}. {RULE} Full-order ones are scaled up from 1/{PART} of the span, "
         "and a coarse grid's leaves out the interpolation to the fine one."
     )
@@ -102,10 +114,9 @@ def _measure(folder: Path, quick: bool) -> None:
     for name, call in calls.items():
         call()  # loads its kernels
         reduced = median_of(call, quick)[0] / len(flow.starts)
-        ratio = full / reduced
-        rows.append([name, "", duration(reduced), times(ratio), target(times(SPEEDUP), ratio >= SPEEDUP)])
+        rows.append([name, "", duration(reduced), times(full / reduced)])
     rows[-1][1] = percent(error)
-    report.table(["Forecast", "Mean test error", "Time", "Faster by", "Target"], rows)
+    report.table(["Forecast", "Mean test error", "Time", "Faster by"], rows)
     fit = metrics["fit_seconds"]
     report.say(
         f"Learning the equation and the model took {duration(fit)}. With all fields written, that has paid for itself "

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import sropinf_torch as sr
 
-from . import compilation, kolmogorov, report
+from . import compilation, report
 from .contenders import CONTENDERS, DOPRI5, NUMBA, SCIPY, TORCH, TSIT5, Contender, ours, scipy
 from .full_order import full_order_rows
 from .machine import matmul_rate
@@ -52,7 +52,6 @@ def run(quick: bool) -> None:
     report.table([*header, "Mean distance", "Ours, same members", "Largest distance", "Failed"], rows)
     rows = [*_checks(results), *_limit(results[NUMBA]), _latency(work, quick), *_compilation(work, results)]
     report.table(["Measure", "Value", "Target"], rows)
-    kolmogorov.run(quick)
     _other_models(work, quick)
 
 

@@ -10,7 +10,9 @@ import sropinf_torch as sr
 
 if __name__ == "__main__":
     model, arrays, options = sr.load_model(sys.argv[1]), np.load(sys.argv[2]), json.loads(sys.argv[3])
-    for _ in range(2):  # the first loads the kernels
+    runs = []
+    for _ in range(4):
         start = time.perf_counter()
         model.integrate(arrays["y0"], arrays["t"], **options)
-    print((time.perf_counter() - start) / len(arrays["y0"]))
+        runs.append(time.perf_counter() - start)
+    print(np.median(runs[1:]) / len(arrays["y0"]))  # The first loads the kernels, and may calibrate the model.

@@ -106,7 +106,7 @@ class Dynamics:
     """
 
     def __init__(self, model: Model, parameters: Parameters, accuracy: float, options: dict[str, Any]) -> None:
-        self.model, self.parameters, settings = model, parameters, model.solver_settings(**options)
+        self.model, self.parameters, settings = model, parameters, model.solver_settings(calibrated=False, **options)
         loose = {"rtol": max(settings["rtol"], min(_NEGLIGIBLE * accuracy, _LOOSEST))} if "rtol" in settings else {}
         self._options = loose | options | {"check_range": False}
         self._most = settings.get("max_steps") if model.time_step is None and "max_steps" not in options else None

@@ -108,7 +108,7 @@ def energies(reference: Model, u: Tensor, truth: Tensor) -> Tensor:
 
 def honoured(model: Model, solver: Solver) -> dict[str, Any]:
     """Return those of a run's solver options that apply to one of its models."""
-    return {name: value for name, value in solver.given().items() if name in model.solver_settings()}
+    return {name: value for name, value in solver.given().items() if name in model.solver_settings(calibrated=False)}
 
 
 def forecast(

@@ -122,6 +122,13 @@ class Batch(ABC):
         """Return atol + rtol size, scaled so that the `norm` of an error over it is a root mean square."""
         return torch.addcmul(self.atol, self.rtol, size)
 
+    def _steadied(self, factor: Tensor) -> Tensor:
+        """Round a factor of the step size, if the products are in float32.
+
+        Its last digits depend on the batch, and would tip those products' roundings, which are far larger.
+        """
+        return factor.float().double() if getattr(self.system, "in_float32", False) else factor
+
     def _largest(self, y: Tensor) -> Tensor:
         """The largest amplitude; shifts do not count."""
         return (y * (self.control.rtol > 0)).abs().amax(2, keepdim=True)
@@ -130,7 +137,10 @@ class Batch(ABC):
         control, outputs = self.control, (t - t[:, :1]).contiguous()
         end, f, scale = outputs[:, -1:, None], self._rhs(t[:, :1], y), self._tolerance(y.abs())
         h = 0.01 * norm(y * (control.rtol > 0) / scale).clamp(min=1.0) / norm(f / scale)
-        h, zeros = torch.fmin(h, 1e-3 * end).clamp(control.min_step, control.max_step), torch.zeros_like(end)
+        h, zeros = (
+            torch.fmin(self._steadied(h), 1e-3 * end).clamp(control.min_step, control.max_step),
+            torch.zeros_like(end),
+        )
         status, final = zeros.long().masked_fill(end > 0, RUNNING), h * (1 + 1e-8) >= end
         status = status.masked_fill(~(y + f).isfinite().all(2, keepdim=True), Status.DIVERGED)
         return ActiveMembers(

@@ -37,7 +37,7 @@ class Explicit(Batch):
             torch.mul(h, f, out=z[stage])
         scale = self._tolerance(torch.maximum(m.y.abs(), y.abs()))
         error, move, gap, slope_gap = norm((self.measures @ flat).view(-1, *y.shape) / scale)
-        factor = rk.SAFETY * m.last_error**rk.MEMORY / error.nan_to_num(nan=math.inf) ** rk.GAIN
+        factor = self._steadied(rk.SAFETY * m.last_error**rk.MEMORY / error.nan_to_num(nan=math.inf) ** rk.GAIN)
         factor = torch.where(m.rejected, factor.clamp(max=1.0), factor).clamp(rk.MIN_FACTOR, rk.MAX_FACTOR)
         attempt = self._conclude(m.running, m.running & (error <= 1), y, f, z[:, :, 0].transpose(0, 1), h * factor)
         m.last_error = torch.where(attempt.accepted, error.clamp(min=rk.LEAST_ERROR), m.last_error)

@@ -14,6 +14,10 @@ from torch import Tensor
 from .monomials import monomial_columns, monomial_factors, monomial_table
 from .signal import Signal, select_members
 
+# A library orders a product's sums by its shape, which shows in float32. So the points are taken in blocks of one
+# size, and a member does not depend on its batch. A GPU needs large blocks to be busy.
+_CPU_BLOCK, _GPU_BLOCK = 64, 2048
+
 
 @dataclass(frozen=True)
 class PolynomialSystem:
@@ -23,6 +27,7 @@ class PolynomialSystem:
     delta: float  # the safeguard: c' = -(S^T S + delta)^-1 S^T g
     theta: Tensor | Signal  # (member, term)
     owner: Tensor | None = None  # (member,): each member's model, when there are several
+    in_float32: bool = False  # for the monomials in `rhs` and their product with the weights of one model
     factors: Tensor = field(init=False)  # looked up once, since `torch.compile` would trace through a cache
 
     def __post_init__(self) -> None:
@@ -39,7 +44,10 @@ class PolynomialSystem:
 
     def rhs(self, t: Tensor, y: Tensor) -> Tensor:
         a = y.flatten(0, 1).t()[: self.rank]
-        slopes = self._combine(t, monomial_columns(a, self.factors), self.weights)
+        if self.in_float32:
+            slopes = self._polynomial32(t, a)
+        else:
+            slopes = self._combine(t, monomial_columns(a, self.factors), self.weights)
         if self.transport.shape[0]:
             slopes = self._transported(slopes, self._moved(a))
         return slopes.t().contiguous().view(y.shape)
@@ -70,12 +78,30 @@ class PolynomialSystem:
         raised, power = (torch.as_tensor(x.T.copy(), device=self.weights.device) for x in (table.raised, table.power))
         return (self.weights.detach()[:, :, raised] * power[..., None]).flatten(-2)
 
+    @cached_property
+    def _weights32(self) -> Tensor:
+        return self.weights.detach().flatten(0, 2).t().float()
+
     # Below, the points of all members lie along the last dimension. On the CPU that halves the products' time.
+
+    def _terms(self, t: Tensor) -> Tensor:
+        """Return the parameter terms, as (term, point)."""
+        theta = self.theta(t) if isinstance(self.theta, Signal) else self.theta[:, None].expand(*t.shape, -1)
+        return theta.flatten(0, 1).T
+
+    def _polynomial32(self, t: Tensor, a: Tensor) -> Tensor:
+        """Return [f; g] in float64, from products in float32."""
+        size, count, has_terms = _CPU_BLOCK if a.is_cpu else _GPU_BLOCK, a.shape[1], self.weights.shape[1] > 1
+        columns, parts = torch.cat([a, self._terms(t)]) if has_terms else a, []
+        for block in torch.constant_pad_nd(columns.float(), (0, -count % size)).split(size, 1):
+            features = monomial_columns(block[: self.rank], self.factors)
+            features = (block[self.rank :, None] * features).flatten(0, 1) if has_terms else features
+            parts.append(torch.mm(self._weights32, features))
+        return torch.cat(parts, 1)[:, :count].double()
 
     def _combine(self, t: Tensor, features: Tensor, weights: Tensor) -> Tensor:
         if weights.shape[1] > 1:
-            theta = self.theta(t) if isinstance(self.theta, Signal) else self.theta[:, None].expand(*t.shape, -1)
-            features = (theta.flatten(0, 1).T[:, None] * features).flatten(0, 1)
+            features = (self._terms(t)[:, None] * features).flatten(0, 1)
         if self.owner is None:
             return torch.mm(weights.flatten(0, 2).t(), features)
         return (features.T.unflatten(0, t.shape) @ weights.flatten(1, 2)[self.owner]).flatten(0, 1).T

@@ -64,7 +64,7 @@ class Radau(Batch):
         error = norm(estimate / self._tolerance(torch.maximum(before, y.abs())))
         good = judged & converged & (error <= 1)  # False for NaN
         ideal = h * error.nan_to_num(nan=math.inf).clamp(min=1e-10) ** -0.25
-        factor = self._step_factor(ideal, spare, good)
+        factor = self._steadied(self._step_factor(ideal, spare, good))
         keep = good & (rate < rk.SLOW_NEWTON) & (factor > rk.KEEP_LOW) & (factor < rk.KEEP_HIGH)
         # Where Newton failed, renew an old Jacobian before giving up the step size.
         retry = torch.addcmul(h, h, stopped & m.fresh, value=-0.5)

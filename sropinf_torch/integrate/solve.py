@@ -91,11 +91,13 @@ def integrate(
         control = replace(control, max_step=min(control.max_step, longest_safe_step(system.theta)))
     inputs = (y0, *system.tensors) if isinstance(system, PolynomialSystem) else (y0,)
     check_unbatched(*inputs)
-    if method not in OWN:
-        return diffeq(system, y0, t, control, method)
-    compilable = backend != "torch" and y0.device.type == "cpu" and not in_transform()
+    compilable = method in OWN and backend != "torch" and y0.device.type == "cpu" and not in_transform()
     compiled = compilable and isinstance(system, PolynomialSystem) and numba_works()
     traced = transform_order() > 0 or any(map(is_tracked, inputs))
+    if isinstance(system, PolynomialSystem) and system.in_float32:
+        system = replace(system, in_float32=not traced and (compiled or _has_true_float32(y0.device)))
+    if method not in OWN:
+        return diffeq(system, y0, t, control, method)
     solution = _run(method, system, y0, t, control, compiled, traced)
     if method != "auto" or not len(rows := left_to_radau(solution.status).nonzero()[:, 0]):
         return solution
@@ -105,11 +107,19 @@ def integrate(
     return Solution(t, *(getattr(solution, name).index_copy(0, rows, getattr(stiff, name)) for name in names))
 
 
+def _has_true_float32(device: torch.device) -> bool:
+    """Whether PyTorch's products keep all of float32's digits. TF32 and autocast keep three, or fewer."""
+    library = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
+    setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)  # PyTorch 2.9 and later
+    is_full = (setting or torch.get_float32_matmul_precision()) in ("none", "ieee", "highest")
+    return is_full and not torch.is_autocast_enabled(device.type)
+
+
 def _run(
     method: str, system: System, y0: Tensor, t: Tensor, control: StepControl, compiled: bool, traced: bool
 ) -> Solution:
     """Integrate once with radau or tsit5. For auto it is tsit5, which gives up on the members that prove stiff."""
-    move = typical_radau_move(float(control.rtol.max())) if method == "auto" else 0.0
+    move = typical_radau_move(control.slack * float(control.rtol.max())) if method == "auto" else 0.0
     solver: Any
     if compiled:
         from .compiled import driver  # Numba is slow to import

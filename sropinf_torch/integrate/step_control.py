@@ -23,6 +23,7 @@ class StepControl:
     min_step: float
     max_step: float
     max_steps: int
+    slack: float = 1.0  # how many times less accuracy than rtol is asked of a usual state, because atol covers it
 
     @classmethod
     def checked(

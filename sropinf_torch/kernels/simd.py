@@ -4,6 +4,7 @@ Numba's own vectoriser gives up on loops as short as a reduced state. These are 
 vector of 24 becomes three AVX-512 registers, six AVX2 ones or twelve NEON ones.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -18,7 +19,7 @@ LANES = 8  # states are padded to a multiple of this
 # The numbers in one part of a vector. AVX-512's registers hold 256 in all, but AVX2's and NEON's only 64.
 PART = 8 if "+avx512f" in (numba.config.CPU_FEATURES or get_host_cpu_features()) else 4
 
-Pointer: TypeAlias = Any  # to float64 or int64, indexed like an array
+Pointer: TypeAlias = Any  # to float64, float32 or int64, indexed like an array
 
 # No reference counting, so nothing allocates. Fusing a multiply and an add is the only liberty taken with
 # floating point: more of fastmath would remove the NaN checks.
@@ -36,17 +37,19 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 class Vector(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"Vector{width}")
+    """`width` numbers, in parts of `lanes`. By default a part fills a register."""
+
+    def __init__(self, width: int, dtype: Any = types.float64, lanes: int | None = None) -> None:
+        self.width, self.dtype, self.lanes = width, dtype, lanes or math.gcd(width, PART * 64 // dtype.bitwidth)
+        super().__init__(f"Vector{width}_{dtype}_{self.lanes}")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
         # LLVM breaks a vector whose length is no power of 2 into scalars, so a long one is a row of short ones.
-        lanes = min(kind.width, PART)
-        super().__init__(manager, kind, ir.ArrayType(ir.VectorType(ir.DoubleType(), lanes), kind.width // lanes))
+        part = ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.lanes)
+        super().__init__(manager, kind, ir.ArrayType(part, kind.width // kind.lanes))
 
 
 def _places(builder: Any, pointer: Any, index: Any, row: Any) -> list[Any]:
@@ -65,9 +68,23 @@ def load(typer: Any, pointer: Any, index: Any, width: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _places(builder, args[0], args[1], context.get_value_type(signature.return_type))
-        return cgutils.pack_array(builder, [builder.load(place, align=8) for place in places])
+        return cgutils.pack_array(builder, [builder.load(place, align=4) for place in places])
 
-    return Vector(width.literal_value)(pointer, types.intp, width), emit
+    return Vector(width.literal_value, pointer.dtype)(pointer, types.intp, width), emit
+
+
+@intrinsic(prefer_literal=True)
+def load_float64(typer: Any, pointer: Any, index: Any, width: Any) -> Any:
+    """As `load`, but float32 is converted."""
+    result = Vector(width.literal_value)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        stored = context.get_value_type(Vector(result.width, pointer.dtype, result.lanes))
+        parts = [builder.load(place, align=4) for place in _places(builder, args[0], args[1], stored)]
+        wide = context.get_value_type(result).element
+        return cgutils.pack_array(builder, [part if part.type == wide else builder.fpext(part, wide) for part in parts])
+
+    return result(pointer, types.intp, width), emit
 
 
 @intrinsic(prefer_literal=True)
@@ -79,10 +96,18 @@ def zeros(typer: Any, width: Any) -> Any:
 
 
 @intrinsic
+def zeros_like(typer: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return ir.Constant(args[0].type, None)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def store(typer: Any, pointer: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for i, place in enumerate(_places(builder, args[0], args[1], args[2].type)):
-            builder.store(builder.extract_value(args[2], i), place, align=8)
+            builder.store(builder.extract_value(args[2], i), place, align=4)
 
     return types.void(pointer, types.intp, vector), emit
 
@@ -98,7 +123,7 @@ def outer(typer: Any, vector: Any, pointer: Any, count: Any) -> Any:
             products += [builder.fmul(part, factor, flags=("contract",)) for part in parts]
         return cgutils.pack_array(builder, products)
 
-    return Vector(vector.width * count.literal_value)(vector, pointer, count), emit
+    return Vector(vector.width * count.literal_value, vector.dtype, vector.lanes)(vector, pointer, count), emit
 
 
 @intrinsic
@@ -135,15 +160,25 @@ def ahead(typer: Any, pointer: Any, count: Any) -> Any:
     return pointer(pointer, types.intp), emit
 
 
+@intrinsic
+def as_float32(typer: Any, pointer: Any) -> Any:
+    """The same memory, as room for float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.float32)(pointer), emit
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Vector (op) vector and vector (op) number, lane by lane."""
 
     @type_callable(operation)
     def result_type(context: Any) -> Any:
-        return lambda left, right: left if isinstance(left, Vector) and right in (left, types.float64) else None
+        return lambda left, right: left if isinstance(left, Vector) and right in (left, left.dtype) else None
 
     @lower_builtin(operation, Vector, Vector)
-    @lower_builtin(operation, Vector, types.float64)
+    @lower_builtin(operation, Vector, types.Float)
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         left = cgutils.unpack_tuple(builder, args[0])
         if args[1].type == args[0].type:

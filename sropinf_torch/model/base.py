@@ -108,6 +108,10 @@ class Model(ABC):
         """Return the options of `Solver` that this model honours, with their defaults when `rtol` is asked for."""
         return {}
 
+    def _calibrated_settings(self, method: str) -> dict[str, Any]:
+        """Return the options that replace the defaults, if the model has measured what accuracy it needs."""
+        return {}
+
     def _decode_at(self, y: Tensor, stencil: Stencil) -> Tensor:
         """Map states (member, state) to values (member, [field,] point). A model may do so without whole fields."""
         return stencil(self._decode(y))
@@ -177,13 +181,20 @@ class Model(ABC):
         """The names of the parameters and inputs, in the order in which forecasts take them."""
         return self.parameter_range.names
 
-    def solver_settings(self, **options: Any) -> dict[str, Any]:
-        """Return the options that `integrate` would work with. One that the model cannot honour is refused."""
-        given = checked(Solver, options).given()
-        defaults = self._default_settings(given.get("rtol"))
+    def solver_settings(self, *, calibrated: bool = True, **options: Any) -> dict[str, Any]:
+        """Return the options that `integrate` would work with. One that the model cannot honour is refused.
+
+        With `calibrated=False` they are the plain ones, which serve derivatives and inputs that vary in time.
+        """
+        solver = checked(Solver, options)
+        given, defaults = solver.given(), self._default_settings(solver.rtol)
+        if solver.precision == "float64" and "precision" not in defaults:  # It has no other.
+            del given["precision"]
         if refused := [name for name in given if name not in defaults]:
             known = f"only {', '.join(defaults)}" if defaults else "no options"
             raise InputError(f"this model cannot honour {' or '.join(refused)}, as its solver takes {known}; omit it")
+        if calibrated and solver.rtol is None and solver.atol is None:
+            defaults |= self._calibrated_settings(solver.method)
         return defaults | given
 
     def encode(self, u: Array) -> Tensor:
@@ -199,14 +210,17 @@ class Model(ABC):
             t: numbers or, if the training times had a unit, also dates or durations.
             parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
             check_range: whether to warn of forecasts that leave the training range, which costs some decoding.
-            rtol, atol: the error allowed in a step. Defaults: the model's `rtol`, and a thousandth of that times the
-                RMS of the training data. An equation takes `atol` as a share of that RMS.
+            rtol, atol: the error allowed in a step. Without either, a reduced model measures once how loose they
+                may be for the solver to err by under a tenth of its own error. Otherwise the defaults are the model's
+                `rtol`, and rtol / 1000 times the RMS of the training data. An equation takes `atol` as a share of it.
+            precision: of a reduced model's products: "float64", "float32", or "auto" for float32 where that
+                measurement allows it. States are float64, as is everything under gradients or tight tolerances.
             method: for a reduced model, "auto" gives each member "tsit5", or "radau" if it proves stiff.
             backend: "numba", "torch", or "auto" for Numba on the CPU and PyTorch elsewhere.
 
         The other options are those of `solve`. Gradients reach `y0`, `parameters` and any weights that require them.
         """
-        settings, y0 = self.solver_settings(**options), torch.atleast_2d(self._states(y0))
+        y0 = torch.atleast_2d(self._states(y0))
         if y0.ndim != 2 or not len(y0):
             raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
         t = checked_times(counted_times(self.layout.clock, t), len(y0), y0.device)
@@ -214,7 +228,9 @@ class Model(ABC):
         warn_if_extrapolating(self.parameter_range, parameters)
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
         _check_room((len(y0), t.shape[-1], y0.shape[1]))
-        solution = self._advance(y0, t, theta, **settings)
+        # A calibration measures the error of forecasts at constant parameters, and says nothing of derivatives.
+        is_covered = not (isinstance(theta, Signal) or in_transform() or is_tracked(y0) or is_tracked(theta))
+        solution = self._advance(y0, t, theta, **self.solver_settings(calibrated=is_covered, **options))
         if check_range and self.field_range is not None:
             self.field_range.warn_if_left(self.layout, self._decode(_sampled(solution)))
         return solution

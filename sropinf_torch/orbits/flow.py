@@ -211,7 +211,7 @@ class Flow:
 
     @cached_property
     def _takes_tolerance(self) -> bool:
-        return "rtol" in self.model.solver_settings()
+        return "rtol" in self.model.solver_settings(calibrated=False)
 
     def _rows(self, x: Tensor) -> Tensor | None:
         rows = self.parameters

@@ -1,7 +1,6 @@
 """The reduced model: an ODE for the amplitudes of a few modes, in a frame that moves with the field."""
 
 import copy
-import math
 from dataclasses import replace
 from itertools import product
 from typing import Any, Self
@@ -9,14 +8,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from ..autodiff import is_tracked
 from ..errors import InputError
 from ..integrate.iterate import iterate
+from ..integrate.methods import OWN
 from ..integrate.monomials import monomial_count, monomial_table
 from ..integrate.polynomial import PolynomialSystem
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution, Status
 from ..integrate.solve import integrate
-from ..integrate.step_control import MAX_STEPS, StepControl
+from ..integrate.step_control import MAX_STEPS
 from ..model.inputs import parameter_terms
 from ..model.module import ModelModule
 from ..model.reports import entries_of, without_skill
@@ -25,13 +26,13 @@ from ..numerals import percent
 from ..space.grid import Grid
 from ..space.layout import Layout
 from ..space.stencil import Stencil, node_count
-from ..tensors import Array, positive
+from ..tensors import Array, positive, to_numpy
 from .basis import Basis
 from .checks import warn_at_ends, warn_if_unfamiliar, warn_if_without_phase
 from .features import Features, Penalty
 from .report import ReducedReport, motion_in_words
 from .storage import parts_of, record_of
-from .template import Template
+from .tolerances import ATOL_SHARE, TrialForecasts, calibrate, forecast_options, suits_float32
 
 _SETTINGS = ("delta", "rtol", "penalty", "time_step", "report")
 
@@ -41,7 +42,7 @@ class ReducedModel(ModelModule):
 
         [f; g] = W features(a, parameters),    S(a) c' = -g,    a' = f + sum_k c'_k C_k a.
 
-    Get one from `fit`, `galerkin`, `reproject`, `refine` or `load_model`. It is float64 throughout.
+    Get one from `fit`, `galerkin`, `reproject`, `refine` or `load_model`. Its weights and states are float64.
 
     Attributes:
         weights: W, as (term, monomial, rank + shifts). Call `requires_grad_()` to get its gradients.
@@ -66,6 +67,7 @@ class ReducedModel(ModelModule):
         self.delta = positive(delta, "delta", zero=True)
         self.rtol = 1e-5
         self.penalty: Penalty | None = None
+        self._calibration: tuple[object, dict[str, Any]] = None, {}  # what it was made for, and its result
 
     @property
     def rank(self) -> int:
@@ -135,19 +137,43 @@ class ReducedModel(ModelModule):
 
     def _default_settings(self, rtol: float | None) -> dict[str, Any]:
         rtol = rtol or self.rtol
-        shared = {"rtol": rtol, "atol": 1e-3 * rtol * self.basis.amplitude, "min_step": 0.0, "max_steps": MAX_STEPS}
+        atol = ATOL_SHARE * rtol * self.basis.amplitude
+        shared = {"rtol": rtol, "atol": atol, "min_step": 0.0, "max_steps": MAX_STEPS, "backend": "auto"}
         # A map is applied exactly, which meets any tolerance but leaves no method to choose.
-        return shared | {"backend": "auto"} | ({} if self.time_step else {"max_step": None, "method": "auto"})
+        return shared | ({} if self.time_step else {"max_step": None, "method": "auto", "precision": "float64"})
+
+    def _calibrated_settings(self, method: str) -> dict[str, Any]:
+        errors = [error for error in map(self.report.get, ("training_error", "validation_error")) if error]
+        if not errors or self.time_step or method not in OWN or self.weights.requires_grad or is_tracked(self.weights):
+            return {}
+        subject = method, self.rtol, self.delta, errors, to_numpy(self.weights).tobytes()
+        known = self._calibration
+        if known[0] != subject:
+            self._check_weights()
+            duration = self.report.get("duration")
+            trials = TrialForecasts(self.basis, self.features, self.weights, self.delta, method, duration)
+            settings = calibrate(trials, self.rtol, self.basis.amplitude, min(errors), self.weights.numel())
+            self._calibration = known = subject, settings
+        return known[1]
 
     def _advance(
-        self, y0: Tensor, t: Tensor, theta: Tensor | Signal, method: str = "", backend: str = "", **limits: Any
+        self,
+        y0: Tensor,
+        t: Tensor,
+        theta: Tensor | Signal,
+        method: str = "",
+        backend: str = "",
+        precision: str = "",
+        **limits: Any,
     ) -> Solution:
-        options = solver_options(self.basis.template, self.rank, self.basis.amplitude, **limits)
+        options = forecast_options(self.basis, **limits)
         if self.time_step is not None:
             if backend == "numba":
                 raise InputError("a discrete-time model has no numba backend; use the backend auto")
             return iterate(self.system(theta), y0, t, self.time_step, options)
-        solution = integrate(self.system(theta), y0, t, options, method, backend)
+        in_float32 = precision == "float32" and suits_float32(limits["rtol"], limits["atol"], self.basis.amplitude)
+        system = replace(self.system(theta), in_float32=in_float32)
+        solution = integrate(system, y0, t, options, method, backend)
         warn_at_ends(self.basis.template, solution.t, solution.y[..., self.rank :])
         # A start without a phase lies on the slice's singularity. The solver sees only a speed that is not finite.
         singular = (solution.status == Status.DIVERGED) & self.basis.is_singular(y0[:, : self.rank].detach())
@@ -234,28 +260,6 @@ class ReducedModel(ModelModule):
     def _follow(self, device: torch.device) -> None:
         self.basis, self.features = self.basis.to(device), self.features.to(device)
         self.time_mean = None if self.time_mean is None else self.time_mean.to(device)
-
-
-def solver_options(
-    template: Template,
-    rank: int,
-    amplitude: float,
-    rtol: float,
-    atol: float | None = None,
-    min_step: float = 0.0,
-    max_step: float | None = None,
-    max_steps: int = MAX_STEPS,
-    bound: float = 1e6,
-) -> StepControl:
-    """Return the tolerances for states of this rank. A member has diverged at `bound` times the training amplitude."""
-    atol = atol or 1e-3 * rtol * amplitude
-    # Against |c|, a shift's error would depend on where the field starts, and so would the whole forecast.
-    radians = template.wavelengths() / (2 * math.pi)
-    absolute = torch.cat([radians.new_full((rank,), atol), rtol * radians])
-    options = StepControl.checked(absolute, rtol, absolute, min_step, max_step, max_steps)
-    amplitudes = torch.arange(len(absolute), device=absolute.device) < rank
-    limit = torch.where(amplitudes, bound * amplitude, options.bound)
-    return replace(options, rtol=options.rtol * amplitudes, bound=limit)
 
 
 def _symmetric(weights: Tensor, rank: int, degree: int) -> Tensor:

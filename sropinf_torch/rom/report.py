@@ -21,6 +21,7 @@ class ReducedReport(Report, total=False):
     frequency: float | None
     projection_error: float
     training_error: float | None
+    duration: float
     mode_amplitudes: list[float]
     validation: str
     trials: list[dict[str, Any]]

@@ -145,6 +145,19 @@ def test_members_have_their_own_weights_times_and_parameters(backend, method):
         close(together.y[member], alone.y[0], 0 if backend == "numba" else 1e-12)
 
 
+@backends
+@pytest.mark.parametrize("method", ["radau", "tsit5"])
+@pytest.mark.parametrize(("shape", "varying"), [*((shape, False) for shape in SHAPES[1:]), ((9, 2, 3, 2), True)])
+def test_products_in_float32_are_close_and_do_not_depend_on_the_batch(backend, method, shape, varying):
+    (system, y0), t = mild(*shape, members=11, varying=varying), times(1, 3)
+    single, limits = replace(system, in_float32=True), options(y0, 1e-4, 1e-5)
+    exact, found = (integrate(each, y0, t, limits, method, backend) for each in (system, single))
+    assert 0 < (found.y - exact.y).abs().max() < 1e-5
+    for members in ([10], [1, 4, 7]):
+        apart = integrate(single.select(torch.tensor(members)), y0[members], t, limits, method, backend)
+        close(apart.y, found.y[members], 0 if backend == "numba" else 1e-12)
+
+
 def relaxing(rates):
     """x' = 1 - x and z' = -rate x (z - x). The start has x = 0, so a high rate turns stiff on the way."""
     weights = torch.zeros(1, 2, 6, 2, dtype=torch.float64)
@@ -260,6 +273,7 @@ def test_the_panels_of_the_other_kind_of_processor_match_scipy_too(tmp_path):
         "simd.PART = {4: 8, 8: 4}[simd.PART]; sys.exit(pytest.main(sys.argv[1:]))"
     )
     names = "test_both_match_scipy_and_each_other", "test_the_explicit_method_matches_scipy_on_both"
+    names += ("test_products_in_float32_are_close_and_do_not_depend_on_the_batch",)
     line = [sys.executable, "-c", code, *(f"{__file__}::{name}" for name in names)]
     done = subprocess.run(line, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout

@@ -40,8 +40,11 @@ SECOND = HERE / "model_file_2"  # written by commit 3add929
 @pytest.mark.parametrize("name", ["front", "phase", "run/sr_opinf", "run/equation"])
 def test_a_model_of_version_2_forecasts_as_it_did(name):
     stored, key = np.load(SECOND / "forecasts.npz"), name.removeprefix("run/")
-    forecast = sr.load_model(SECOND / f"{name}.safetensors").predict(stored[f"{key}_u0"], [0, 1, 2])
-    toys.close(forecast.u[0, -1], stored[f"{key}_u"], 1e-7)
+    model, start, end = sr.load_model(SECOND / f"{name}.safetensors"), stored[f"{key}_u0"], stored[f"{key}_u"]
+    toys.close(model.predict(start, [0, 1, 2], rtol=model.rtol).u[0, -1], end, 1e-7)
+    # A default forecast is calibrated, and may differ by a tenth of the model's own error.
+    miss = np.linalg.norm(model.predict(start, [0, 1, 2]).u[0, -1].numpy() - end) / np.linalg.norm(end)
+    assert miss < max(1e-7, model.report.get("training_error", 0) / 10)
 
 
 def test_a_state_dict_of_version_2_gives_its_model():

@@ -33,8 +33,8 @@ def evaluate(request: Evaluate) -> Path | None:
     with processes(request.device) as team:
         screen = Screen(quiet=team.index > 0)
         model = load_model(request.model, team.device)
-        solver = model.solver_settings(**request.solver.given())
         members = Members(model, request)
+        solver = model.solver_settings(calibrated=not members.has_signal, **request.solver.given())
         kept = members.most_times if members.has_truth else 1
         check_size((len(members), kept), "the table of members", "evaluate them in several runs")
         chunks = members.chunks(request.chunk, team.size)

@@ -40,6 +40,7 @@ class Members:
 
     Attributes:
         has_truth: whether forecasts can be scored against the files' trajectories.
+        has_signal: whether inputs vary in time.
         most_times: the most times that any member has.
         axis: the times of the member that runs longest.
         notes: the lines that say what was taken.
@@ -64,6 +65,7 @@ class Members:
         self._starts = [0, *accumulate(counts)]
         self._plan.spread_rows(counts)
         self.has_truth = sampling is not None and not (self._copies or vary or request.sets_times)
+        self.has_signal = self._plan.longest_signal(self._files) > 1
         self.most_times, self.axis = self._survey()
         self.notes = [note for file in self._files for note in file.notes] + self._timeline.notes + self._plan.notes()
         if sampling and not self.has_truth and any(file.t is not None for file in self._files):

@@ -36,7 +36,7 @@ def predict(request: Predict) -> None:
     screen = Screen()
     _check_targets(request)
     model = load_model(request.model, own_device(request.device))
-    model.solver_settings(**request.solver.given())  # This refuses an option before any file is written.
+    model.solver_settings(calibrated=False, **request.solver.given())  # This refuses an option before any writing.
     level, members = _band_level(model, request), Members(model, request)
     _check_room(model, members, request.out)
     for note in members.notes:

@@ -53,6 +53,7 @@ def _arrays(system: PolynomialSystem, y0: Tensor, t: Tensor, control: StepContro
         theta, knots, samples = to_numpy(signal), origin, np.zeros(count, np.int64)
     return Arrays(
         weights=_padded(system.weights),
+        weights32=_padded(system.weights[: None if system.in_float32 else 0], np.float32),
         transport=_padded(system.transport),
         delta=float(system.delta),
         table=tuple(monomial_table(system.rank, system.degree)[1:]),
@@ -87,8 +88,10 @@ def _mesh(run: Callable[[Arrays], None], arrays: Arrays, steps: Tensor, stages: 
     return Mesh(recorded[..., 0], recorded[..., 1], recorded[..., 2:].unflatten(-1, (stages, size)))
 
 
-def _padded(matrix: Tensor) -> np.ndarray:
+def _padded(matrix: Tensor, dtype: type = np.float64) -> np.ndarray:
     *others, size = matrix.shape
-    padded = aligned((*others, math.ceil(size / LANES) * LANES))
-    padded[..., :size] = to_numpy(matrix)
+    shape = (*others, math.ceil(size / LANES) * LANES)
+    padded: np.ndarray = aligned((math.prod(shape) * np.dtype(dtype).itemsize // 8,)).view(dtype).reshape(shape)
+    with np.errstate(over="ignore"):  # A weight beyond float32 becomes infinite, and its members fail.
+        padded[..., :size] = to_numpy(matrix)
     return padded

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...kernels.launch import Launcher, aligned
-from ...kernels.simd import LANES, Pointer, address, ahead, inlined, kernel, load, store, zeros
+from ...kernels.simd import LANES, Pointer, address, ahead, as_float32, inlined, kernel, load, store, zeros
 from .. import tableau, tsitouras
 from .explicit import integrate_members
 from .radau import STRIDE, integrate_member
@@ -13,18 +13,22 @@ from .records import SLOTS, Arrays, Inputs, Limits, Outputs, Polynomial, RadauSt
 def _model_scratch(p: Arrays, stride: int) -> np.ndarray:
     """Return the workspace that `_model` divides among the scratch pointers of a `Polynomial`."""
     (_, terms, monomials, width), shifts = p.weights.shape, len(p.transport)
-    return aligned(((24 + (1 + shifts) * width + terms * monomials) * stride + shifts * (shifts + 1),))
+    return aligned(((24 + (2 + shifts) * width + terms * (2 * monomials + 1)) * stride + shifts * (shifts + 1),))
 
 
 @inlined
-def _model(p: Arrays, weights: Pointer, terms: int, points: int, stride: int, scratch: Pointer) -> Polynomial:
+def _model(
+    p: Arrays, weights: Pointer, weights32: Pointer, terms: int, points: int, stride: int, scratch: Pointer
+) -> Polynomial:
     monomials, (shifts, rank, width) = p.weights.shape[2], p.transport.shape
-    moved = ahead(scratch, (24 + width) * stride)
-    features = ahead(moved, shifts * width * stride)
+    amplitudes, moved = ahead(scratch, 24 * stride), ahead(scratch, (24 + 2 * width) * stride)
+    features, count = ahead(moved, shifts * width * stride), terms * monomials * stride
+    theta = ahead(features, 2 * count)
     return Polynomial(
-        rank, shifts, width, monomials, len(p.table[0]), terms, points, stride, p.delta, weights,
-        address(p.transport), address(p.table[0]), address(p.table[1]), address(p.table[2]), scratch,
-        ahead(scratch, 24 * stride), moved, features, ahead(features, terms * monomials * stride),
+        rank, shifts, width, monomials, len(p.table[0]), terms, points, stride, p.delta, p.weights32.size > 0,
+        weights, weights32, address(p.transport), address(p.table[0]), address(p.table[1]), address(p.table[2]),
+        scratch, theta, amplitudes, as_float32(ahead(amplitudes, width * stride)), moved,
+        features, as_float32(ahead(features, count)), ahead(theta, terms * stride),
     )  # fmt: skip
 
 
@@ -63,11 +67,14 @@ def _radau(first: int, stop: int, p: Arrays, shared: np.ndarray, scratch: np.nda
     for member in range(first, stop):
         for i in range(24 * width):
             v[i] = 0.0  # the last member may have left NaN in the padding
-        own, sampled = ahead(address(p.weights), p.owner[member] * terms * monomials * width), inputs.samples[member]
+        start, sampled = p.owner[member] * terms * monomials * width, inputs.samples[member]
+        own, own32 = ahead(address(p.weights), start), ahead(address(p.weights32), start)
         if terms > 1 and not sampled:
             _fold(own, ahead(inputs.theta, member * terms), terms, monomials * width, folded)
-            own = folded
-        m = _model(p, own, terms if sampled else 1, 3, STRIDE, address(shared))
+            own, own32 = folded, as_float32(ahead(folded, monomials * width))
+            for i in range(monomials * width if p.weights32.size else 0):
+                own32[i] = own[i]
+        m = _model(p, own, own32, terms if sampled else 1, 3, STRIDE, address(shared))
         report = ahead(results.report, 3 * member)
         report[0], report[1], report[2] = integrate_member(m, inputs, w, limits, results, member)
 
@@ -88,8 +95,9 @@ def _explicit(
         owner, after = address(p.owner)[first], first + 1
         while after < stop and address(p.owner)[after] == owner:
             after += 1
-        own = ahead(address(p.weights), owner * terms * monomials * width)
-        m = _model(p, own, terms, SLOTS, SLOTS, address(shared))
+        start = owner * terms * monomials * width
+        own, own32 = ahead(address(p.weights), start), ahead(address(p.weights32), start)
+        m = _model(p, own, own32, terms, SLOTS, SLOTS, address(shared))
         integrate_members(m, inputs, s, limits, results, first, after, radau_move)
         first = after
 
@@ -100,7 +108,7 @@ _launch_explicit = Launcher(_explicit, "solver tsit5", tableau.__file__, tsitour
 
 def run_radau(p: Arrays) -> None:
     monomials, width = p.weights.shape[2:]
-    size = (26 + 3 * (width + 1) + monomials) * width
+    size = (26 + 3 * (width + 1) + 2 * monomials) * width
     _launch_radau(len(p.y), lambda: (p, _model_scratch(p, STRIDE), aligned((size,)), np.zeros(2 * width, np.int64)))
 
 

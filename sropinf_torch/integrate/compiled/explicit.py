@@ -30,7 +30,8 @@ from .model import evaluator, set_inputs
 from .records import SLOTS, Inputs, Limits, Outputs, Polynomial, Slots
 
 _FREE, _RUNNING = -1, -1
-_evaluate_all, _evaluate_half = evaluator(SLOTS, SLOTS), evaluator(SLOTS // 2, SLOTS)
+_evaluate_all, _evaluate_half = evaluator(SLOTS, SLOTS), evaluator(SLOTS // 2, SLOTS // 2)
+_evaluate_one = evaluator(1, 1)
 
 
 @kernel
@@ -46,17 +47,20 @@ def _combine(factors: Pointer, count: int, h: float, y: Pointer, slopes: Pointer
 @inlined
 def _stage(m: Polynomial, inputs: Inputs, s: Slots, stage: int) -> None:
     """Set every slot's state and slope at one stage."""
-    last, slopes = 0, ahead(s.slopes, stage * SLOTS * m.width)
+    first, last, slopes = SLOTS, 0, ahead(s.slopes, stage * SLOTS * m.width)
     for slot in range(SLOTS):
         if s.member[slot] != _FREE:
-            last, at, row = slot, slot * m.width, ahead(address(A), stage * STAGES)
+            first, last = (first if first < slot else slot), slot
+            at, row = slot * m.width, ahead(address(A), stage * STAGES)
             _combine(row, stage, s.h[slot], ahead(s.y, at), ahead(s.slopes, at), m.width, ahead(s.stage, at))
             if m.terms > 1:
-                set_inputs(m, inputs, s.member[slot], s.t[slot] + NODES[stage] * s.h[slot], ahead(m.features, slot))
-    if last < SLOTS // 2:
-        _evaluate_half(m, s.stage, slopes)
+                set_inputs(m, inputs, s.member[slot], s.t[slot] + NODES[stage] * s.h[slot], slot)
+    if first == last:
+        _evaluate_one(m, ahead(s.stage, last * m.width), ahead(m.theta, last), ahead(slopes, last * m.width))
+    elif last < SLOTS // 2:
+        _evaluate_half(m, s.stage, m.theta, slopes)
     else:
-        _evaluate_all(m, s.stage, slopes)
+        _evaluate_all(m, s.stage, m.theta, slopes)
 
 
 @kernel
@@ -158,7 +162,7 @@ def integrate_members(
 ) -> None:
     """Integrate members that share their weights. See `integrate/explicit.py` for `radau_move`."""
     for slot in range(SLOTS):
-        s.member[slot], m.features[slot] = _FREE, 1.0
+        s.member[slot], m.theta[slot] = _FREE, 1.0
     waiting, done = first, first
     while done < stop:
         entered = waiting

@@ -5,7 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.simd import LANES, PART, Pointer, ahead, kernel, load, outer, store, zeros
+from ...kernels.simd import (
+    LANES,
+    PART,
+    Pointer,
+    ahead,
+    as_float32,
+    kernel,
+    load,
+    load_float64,
+    outer,
+    store,
+    zeros,
+    zeros_like,
+)
 from .records import Inputs, Polynomial
 
 # With few registers the matrix is read in more passes, so it is taken in blocks of columns that stay in the cache.
@@ -19,70 +32,90 @@ def _variant(function: Callable[..., None], *constants: int) -> Any:
 
 
 def _panel(rows: int, points: int, stride: int) -> Any:
-    """A kernel for `rows` rows of matrix @ columns. Its sums stay in registers."""
-    size = rows * points
+    """A kernel for `rows` rows of matrix @ columns. Its sums stay in registers, and `out` is float64."""
 
     def panel(
         matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer, adds: bool
     ) -> None:
-        sums = zeros(size)
+        sums = zeros_like(outer(load(matrix, 0, rows), columns, points))
         for j in range(count):
             sums += outer(load(matrix, j * width, rows), ahead(columns, stride * j), points)
         store(tile, 0, sums)
         for point in range(points):
-            found = load(tile, point * rows, rows)
+            found = load_float64(tile, point * rows, rows)
             store(out, point * width, found + load(out, point * width, rows) if adds else found)
 
     return _variant(panel, rows, points, stride)
 
 
-def _product(points: int, stride: int) -> Any:
-    """A kernel for matrix @ columns, in panels as large as the registers hold."""
-    group = min(points, PART)
-    short, middle, tall = (_panel(parts * PART, group, stride) for parts in (1, 2, 3))
+def _product(points: int, stride: int, bits: int) -> Any:
+    """A kernel for matrix @ columns, in panels as large as the registers hold.
+
+    Each sum takes its terms in one order however many points there are, so a member does not depend on its batch.
+    """
+    group, most = min(points, PART), _COLUMNS * 64 // bits
+    low, mid, high = (PART, 2 * PART, 3 * PART) if bits == 64 else (LANES, 2 * LANES, 2 * LANES + 2 * PART)
+    if points == 1:  # A few sums would wait on their own additions.
+        mid, high = 3 * low, 8 * low
+    short, middle, tall = (_panel(rows, group, stride) for rows in (low, mid, high))
 
     def product(matrix: Pointer, size: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
-        width, rows = size + -size % LANES, size + -size % PART
+        width, rows = size + -size % LANES, size + -size % low
         for point in range(points if rows < width else 0):
             store(out, point * width + rows, zeros(PART))  # a failed step may have left NaN in the padding
-        for first in range(0, count, _COLUMNS):
-            depth, left = count - first if count - first < _COLUMNS else _COLUMNS, rows // PART
+        for first in range(0, count, most):
+            depth, left = count - first if count - first < most else most, rows
             while left:
-                row, parts = rows - left * PART, 1 if left == 1 else (2 if left == 2 or left == 4 else 3)
+                row, height = rows - left, low if left < mid else (mid if left < high or left == high + low else high)
                 block = ahead(matrix, first * width + row)
                 for point in range(0, points, group):
                     factors, target = ahead(columns, first * stride + point), ahead(out, point * width + row)
-                    if parts == 1:
+                    if height == low:
                         short(block, width, factors, depth, target, tile, first > 0)
-                    elif parts == 2:
+                    elif height == mid:
                         middle(block, width, factors, depth, target, tile, first > 0)
                     else:
                         tall(block, width, factors, depth, target, tile, first > 0)
-                left -= parts
+                left -= height
 
-    return _variant(product, points, stride)
+    return _variant(product, points, stride, bits)
+
+
+def _expansion(points: int, stride: int) -> Any:
+    """A kernel that sets the amplitudes and the features at states (point, width), in the precision of their room."""
+
+    def expand(m: Polynomial, states: Pointer, theta: Pointer, amplitudes: Pointer, out: Pointer, terms: int) -> None:
+        for j in range(m.rank):
+            for point in range(points):
+                amplitudes[stride * j + point] = states[point * m.width + j]
+        for q in range(terms):
+            features, child = ahead(out, q * m.monomials * stride), stride
+            for point in range(points):
+                features[point] = theta[q * m.stride + point]
+            for parent in range(m.lower):
+                value = load(features, stride * parent, stride)
+                for j in range(m.last[parent], m.rank):
+                    store(features, child, value * load(amplitudes, stride * j, stride))
+                    child += stride
+
+    return _variant(expand, points, stride)
 
 
 def evaluator(points: int, stride: int) -> Any:
     """A kernel for the slopes at states (point, width). A feature's values at the points lie `stride` from the next's.
 
-    The caller sets each term's constant monomial to that term's value.
+    `theta` points into `m.theta`, at the first of the points.
     """
-    multiply = _product(points, stride)
+    expand, multiply, multiply32 = _expansion(points, stride), *(_product(points, stride, bits) for bits in (64, 32))
 
-    def evaluate(m: Polynomial, states: Pointer, slopes: Pointer) -> None:
-        for j in range(m.rank):
-            for point in range(points):
-                m.amplitudes[stride * j + point] = states[point * m.width + j]
-        for q in range(m.terms):
-            features, child = ahead(m.features, q * m.monomials * stride), stride
-            for parent in range(m.lower):
-                value = load(features, stride * parent, stride)
-                for j in range(m.last[parent], m.rank):
-                    store(features, child, value * load(m.amplitudes, stride * j, stride))
-                    child += stride
-        size = m.rank + m.shifts
-        multiply(m.weights, size, m.features, m.terms * m.monomials, slopes, m.tile)
+    def evaluate(m: Polynomial, states: Pointer, theta: Pointer, slopes: Pointer) -> None:
+        size, count = m.rank + m.shifts, m.terms * m.monomials
+        expand(m, states, theta, m.amplitudes, m.features, 0 if m.in_float32 else m.terms)
+        if m.in_float32:
+            expand(m, states, theta, m.amplitudes32, m.features32, m.terms)
+            multiply32(m.weights32, size, m.features32, count, slopes, as_float32(m.tile))
+        else:
+            multiply(m.weights, size, m.features, count, slopes, m.tile)
         for k in range(m.shifts):
             block = ahead(m.transport, k * m.rank * m.width)
             multiply(block, size, m.amplitudes, m.rank, ahead(m.moved, m.points * k * m.width), m.tile)
@@ -94,9 +127,9 @@ def evaluator(points: int, stride: int) -> Any:
 
 
 @kernel
-def set_inputs(m: Polynomial, inputs: Inputs, member: int, time: float, out: Pointer) -> None:
-    """Set each term's constant monomial to that term's value. `out` is the first term's, at one point."""
-    theta, stride = ahead(inputs.theta, member * inputs.theta_stride), m.monomials * m.stride
+def set_inputs(m: Polynomial, inputs: Inputs, member: int, time: float, point: int) -> None:
+    """Set the parameter terms at one point."""
+    theta, out, stride = ahead(inputs.theta, member * inputs.theta_stride), ahead(m.theta, point), m.stride
     if inputs.samples[member] == 0:
         for q in range(m.terms):
             out[q * stride] = theta[q]
@@ -171,6 +204,9 @@ def _add_transport(m: Polynomial, point: int, column: Pointer) -> None:
 @kernel
 def jacobian(m: Polynomial, slopes: Pointer, out: Pointer) -> None:
     """The Jacobian at the second of the points last evaluated. Exact for delta = 0, and close enough otherwise."""
+    for q in range(m.terms if m.in_float32 else 0):
+        for i in range(q * m.monomials * m.stride, (q * m.monomials + m.lower) * m.stride):
+            m.features[i] = m.features32[i]
     for i in range(0, (m.rank + m.shifts) * m.width, LANES):
         store(out, i, zeros(LANES))
     for k in range(m.shifts):

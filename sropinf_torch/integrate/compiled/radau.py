@@ -52,7 +52,7 @@ def _evaluate_stages(m: Polynomial, w: RadauState) -> None:
     for stage in range(0, 3 * w.width, w.width):
         for i in range(0, w.width, LANES):
             store(w.stages, stage + i, load(w.y, i, LANES) + load(w.z, stage + i, LANES))
-    _evaluate(m, w.stages, w.slopes)
+    _evaluate(m, w.stages, m.theta, w.slopes)
 
 
 @kernel
@@ -135,9 +135,9 @@ def _step_factor(error: float, iterations: int, ratio: float, last_error: float,
 @kernel
 def _sample_inputs(m: Polynomial, inputs: Inputs, member: int, t: float, h: float) -> None:
     for stage in range(3):
-        m.features[stage] = 1.0
+        m.theta[stage] = 1.0
         if m.terms > 1:
-            set_inputs(m, inputs, member, t + NODES[stage] * h, ahead(m.features, stage))
+            set_inputs(m, inputs, member, t + NODES[stage] * h, stage)
 
 
 @inlined

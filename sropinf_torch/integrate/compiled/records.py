@@ -13,6 +13,7 @@ class Arrays(NamedTuple):
     """All the arrays of one batch, as Python hands them to a kernel."""
 
     weights: np.ndarray  # (model, term, monomial, width)
+    weights32: np.ndarray  # the same in float32, or empty if the products are in float64
     transport: np.ndarray  # (shift, rank, width)
     delta: float
     table: tuple[np.ndarray, ...]  # see `monomials.MonomialTable`
@@ -40,15 +41,20 @@ class Polynomial(NamedTuple):
     points: int  # the most at which it is evaluated at once
     stride: int  # that number, padded to a short vector
     delta: float
+    in_float32: bool  # whether the monomials and their product with the weights are
     weights: Pointer  # (term, monomial, width)
+    weights32: Pointer  # the same in float32
     transport: Pointer  # (shift, rank, width)
     last: Pointer  # this and the next two: see `monomials.MonomialTable`
     raised: Pointer
     power: Pointer
     tile: Pointer  # scratch (point, 24)
+    theta: Pointer  # (term, stride): the parameter terms at each point, which the caller sets
     amplitudes: Pointer  # scratch (rank, stride)
+    amplitudes32: Pointer  # the same in float32
     moved: Pointer  # scratch (shift, point, width): the transport terms
     features: Pointer  # scratch (term, monomial, stride)
+    features32: Pointer  # the same in float32
     normal: Pointer  # scratch (shift, shift + 1): the equations for the speeds
 
 

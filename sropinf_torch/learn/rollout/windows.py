@@ -11,7 +11,7 @@ from ...integrate.signal import Signal, cut_windows, select_members
 from ...integrate.solution import Solution
 from ...integrate.solve import integrate
 from ...model.splits import spread
-from ...rom.model import solver_options
+from ...rom.tolerances import solver_options
 from ..regress.terms import trajectory_terms
 from .trajectories import Trajectories
 

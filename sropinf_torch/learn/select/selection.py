@@ -124,7 +124,7 @@ def _on_decades(pair: Pair) -> bool:
 def _report(fitted: Fitted, candidates: Candidates, errors: dict[str, Errors]) -> ReducedReport:
     aligned, layout = fitted.aligned, fitted.samples.template.layout
     speeds = dict(zip(aligned.template.symmetries, aligned.speed(len(candidates.data)), strict=True))
-    frequency = speeds.pop(PHASE, None)
+    frequency, times = speeds.pop(PHASE, None), candidates.data.timetable.times
     return {
         "symmetries": list(aligned.template.symmetries),
         "template": aligned.template.setting,
@@ -136,6 +136,7 @@ def _report(fitted: Fitted, candidates: Candidates, errors: dict[str, Errors]) -
         "frequency": frequency,
         "projection_error": fitted.samples.projection_error,
         "training_error": finite(errors["training"].relative),
+        "duration": float((times[:, -1] - times[:, 0]).max()),
         "fluctuation_error": finite(next(iter(errors.values())).fluctuation),
         "mode_amplitudes": fitted.inferred.amplitudes.tolist(),
     }

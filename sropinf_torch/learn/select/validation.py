@@ -19,7 +19,8 @@ from ...model.splits import FOLDS, MEMBERS, Split, spread
 from ...model.validation import Twin
 from ...model.verdict import RUNAWAY
 from ...rom.features import Features, Penalty
-from ...rom.model import ReducedModel, solver_options
+from ...rom.model import ReducedModel
+from ...rom.tolerances import solver_options
 from ...space.snapshots import Snapshots, joined
 from ..reduce.align import Aligned
 from ..reduce.rank import held_rank
