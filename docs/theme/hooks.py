@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 from unittest import mock
 
 from latex2mathml.converter import convert
@@ -62,12 +62,24 @@ def keys(section: type[BaseModel], path: str) -> Iterator[str]:
     """Yield the lines of a section's table, and then those of the sections within it."""
     yield f"{'###' if '.' in path else '##'} {path or 'Top level'}\n\n| Key | Default | Meaning |\n| --- | --- | --- |"
     for name, field in section.model_fields.items():
-        meaning = str(field.description)
-        yield f"| `{name}` | {default(field)} | {meaning[0].upper()}{meaning[1:]} |"
+        yield f"| `{name}` | {default(field)} | {meaning(field)} |"
     yield ""
     for name, field in section.model_fields.items():
         if inner := section_of(field.annotation):
             yield from keys(inner, f"{path}.{name}{'.NAME' * holds_names(field.annotation)}".lstrip("."))
+
+
+def meaning(field: FieldInfo) -> str:
+    """Return a key's description, with its choices unless it names them all."""
+    text, listed = str(field.description), list(choices(field.annotation))
+    if any(choice not in text for choice in listed if choice != "auto"):
+        text += ". Choices: " + ", ".join(f"`{choice}`" for choice in listed)
+    return text[0].upper() + text[1:]
+
+
+def choices(annotation: Any) -> Iterator[str]:
+    for part in get_args(annotation):
+        yield from [str(part).lower()] if get_origin(annotation) is Literal else choices(part)
 
 
 def default(field: FieldInfo) -> str:
