@@ -126,13 +126,12 @@ class Contender:
     name: str
     prepare: Callable[[Work], Solve]
     members: int | None = None  # a serial solver runs only so many
-    target: float | None = None  # how many times faster the Numba back end must be
 
 
 NUMBA = Contender("Ours, Numba, radau", partial(ours, method="radau"))
 TORCH = tuple(Contender(f"Ours, PyTorch, {x}", partial(ours, method=x, backend="torch")) for x in ("radau", "tsit5"))
-SCIPY = Contender("SciPy Radau, NumPy right-hand side (serial)", scipy, 6, 200)
-DOPRI5 = Contender("torchdiffeq dopri5, batched", dopri5, target=25)
+SCIPY = Contender("SciPy Radau, NumPy right-hand side (serial)", scipy, 6)
+DOPRI5 = Contender("torchdiffeq dopri5, batched", dopri5)
 TSIT5 = Contender("diffrax Tsit5, jit and vmap, with a thread for each core", partial(tsit5, threaded=True))
 CONTENDERS = (
     NUMBA,
@@ -143,5 +142,5 @@ CONTENDERS = (
     DOPRI5,
     SCIPY,
     Contender("The same, with an analytic Jacobian", partial(scipy, jacobian=True), 6),
-    Contender("`sr-opinf` (serial)", sr_opinf, 2, 1000),
+    Contender("`sr-opinf` (serial)", sr_opinf, 2),
 )

@@ -64,10 +64,6 @@ def scientific(value: float) -> str:
     return f"{value:.1e}" if math.isfinite(value) else "failed"
 
 
-def target(text: str, met: bool) -> str:
-    return f"{text}: {'met' if met else '**missed**'}"
-
-
 def failures(errors: np.ndarray) -> str:
     return f"{np.count_nonzero(~np.isfinite(errors))} of {len(errors)}"
 

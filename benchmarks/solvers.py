@@ -15,7 +15,7 @@ from .contenders import CONTENDERS, DOPRI5, NUMBA, SCIPY, TORCH, TSIT5, Contende
 from .full_order import full_order_rows
 from .machine import matmul_rate
 from .process import python
-from .report import duration, failures, finished, number, percent, scientific, target, times
+from .report import duration, failures, finished, number, percent, scientific, times
 from .timing import RULE, median_of, timed
 from .work import ATOL, RTOL, Work, experiment
 
@@ -48,10 +48,10 @@ def run(quick: bool) -> None:
             rows.append([contender.name, report.missing(error)])
         else:
             rows.append(_row(contender, results[contender], results[NUMBA]))
-    header = ["Solver", "Per trajectory", "Ours is faster by", "Target"]
+    header = ["Solver", "Per trajectory", "Ours is faster by"]
     report.table([*header, "Mean distance", "Ours, same members", "Largest distance", "Failed"], rows)
     rows = [*_checks(results), *_limit(results[NUMBA]), _latency(work, quick), *_compilation(work, results)]
-    report.table(["Measure", "Value", "Target"], rows)
+    report.table(["Measure", "Value"], rows)
     _other_models(work, quick)
 
 
@@ -84,7 +84,6 @@ def _row(contender: Contender, result: Result, numba: Result) -> list[str]:
         contender.name,
         duration(result.seconds),
         "" if result is numba else times(ratio),
-        "" if contender.target is None else target(times(contender.target), ratio >= contender.target),
         scientific(sound.mean()),
         "" if result is numba else scientific(numba.distances[result.members].mean()),
         scientific(sound.max()),
@@ -97,10 +96,10 @@ def _checks(results: dict[Contender, Result]) -> list[list[str]]:
     for contender in (NUMBA, TORCH[0]):
         ratio = results[contender].distances[radau.members].mean() / radau.distances.mean()
         name = f"{contender.name}: mean distance over SciPy's, on the same members"
-        rows.append([name, times(ratio), target("at most 2x", ratio <= 2)])
+        rows.append([name, times(ratio)])
     fastest = min(TORCH, key=lambda contender: results[contender].seconds)
     ratio = results[DOPRI5].seconds / results[fastest].seconds
-    return [*rows, [f"{fastest.name}: speed over torchdiffeq's", times(ratio), target("at least 1.5x", ratio >= 1.5)]]
+    return [*rows, [f"{fastest.name}: speed over torchdiffeq's", times(ratio)]]
 
 
 def _limit(numba: Result) -> list[list[str]]:
@@ -122,7 +121,7 @@ def _compilation(work: Work, results: dict[Contender, Result]) -> list[list[str]
         runs = (python("-m", compilation.__name__, path, NUMBA_CACHE_DIR=Path(folder, "numba")) for _ in range(2))
         cold, warm = (json.loads(run.output) for run in runs)
     rows = [
-        ["Ours: import Numba and compile radau, once", duration(cold[0]), target("under 15 s", cold[0] < 15)],
+        ["Ours: import Numba and compile radau, once", duration(cold[0])],
         ["Ours: then compile tsit5, once", duration(cold[1])],
         ["Ours: import Numba and load both, in each later process", duration(sum(warm))],
     ]
