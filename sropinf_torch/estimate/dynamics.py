@@ -108,7 +108,7 @@ class Dynamics:
     def __init__(self, model: Model, parameters: Parameters, accuracy: float, options: dict[str, Any]) -> None:
         self.model, self.parameters, settings = model, parameters, model.solver_settings(calibrated=False, **options)
         loose = {"rtol": max(settings["rtol"], min(_NEGLIGIBLE * accuracy, _LOOSEST))} if "rtol" in settings else {}
-        self._options = loose | options | {"check_range": False}
+        self._options = loose | options
         self._most = settings.get("max_steps") if model.time_step is None and "max_steps" not in options else None
         self._pace = 0.0  # the usual member's steps in unit time
 
@@ -123,7 +123,7 @@ class Dynamics:
         limit = _LEAST_STEPS + math.ceil(_EFFORT * self._pace * span)
         while True:
             limits = {} if self._most is None else {"max_steps": min(limit, self._most)}
-            solution: Solution = self.model.integrate(y, y.new_tensor(t), parameters, **self._options, **limits)
+            solution: Solution = self.model.advance(y, y.new_tensor(t), parameters, **self._options, **limits)
             is_short = 2 * int((solution.status == Status.OUT_OF_STEPS).sum()) > len(y)
             if not is_short or self._most is None or limit >= self._most:
                 break

@@ -37,7 +37,7 @@ class Readings:
 
     def of_states(self, model: Model, y: Tensor) -> Tensor:
         """Map states (..., state) to what the sensors would read, (..., reading)."""
-        return self._chosen(model.layout.of_points.pack(model.decode(y, at=self.stencil)))
+        return self._chosen(model.layout.of_points.pack(model.decode_at(y, self.stencil)))
 
     def _chosen(self, values: Tensor) -> Tensor:
         if values.shape[-2] == 1:

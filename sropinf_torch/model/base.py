@@ -48,6 +48,7 @@ class Model(ABC):
 
     A state is a real vector, whose last entries are its shifts under the `symmetries`. A new kind of model sets the
     attributes below and writes the abstract methods, which receive checked float64 tensors on its device.
+    Users may rely only on the members that docs/api.md lists. The others serve the package itself.
 
     Attributes:
         kind: names the class in a model file, and is the model's name in a run.
@@ -198,18 +199,19 @@ class Model(ABC):
         return defaults | given
 
     def encode(self, u: Array) -> Tensor:
-        """Map fields ([member,] [field,] *space) to states (member, state). A record gives those at its end."""
+        """Map fields ([member,] [field,] *space) to states (member, state). A record gives those at its end.
+
+        Example:
+            y0 = model.encode(data.u[:, 0])
+        """
         return _start(self, u).y
 
-    def integrate(
-        self, y0: Array, t: Array, parameters: Array = None, *, check_range: bool = True, **options: Any
-    ) -> Solution:
+    def integrate(self, y0: Array, t: Array, parameters: Array = None, **options: Any) -> Solution:
         """Advance states ([member,] state) from the time t[0], each member with its own steps and status.
 
         Args:
             t: numbers or, if the training times had a unit, also dates or durations.
             parameters: (member, p) constants, (member, time, p) inputs sampled at `t`, or a `Signal`.
-            check_range: whether to warn of forecasts that leave the training range, which costs some decoding.
             rtol, atol: the error allowed in a step. Without either, a reduced model measures once how loose they
                 may be for the solver to err by under a tenth of its own error. Otherwise the defaults are the model's
                 `rtol`, and rtol / 1000 times the RMS of the training data. An equation takes `atol` as a share of it.
@@ -219,7 +221,17 @@ class Model(ABC):
             backend: "numba", "torch", or "auto" for Numba on the CPU and PyTorch elsewhere.
 
         The other options are those of `solve`. Gradients reach `y0`, `parameters` and any weights that require them.
+
+        Example:
+            solution = model.integrate(model.encode(u0), t, rtol=1e-6)  # .y is (member, time, state)
         """
+        solution = self.advance(y0, t, parameters, **options)
+        if self.field_range is not None:
+            self.field_range.warn_if_left(self.layout, self._decode(_sampled(solution)))
+        return solution
+
+    def advance(self, y0: Array, t: Array, parameters: Array = None, **options: Any) -> Solution:
+        """Integrate without comparing the fields with the training range, which would slow many short calls."""
         y0 = torch.atleast_2d(self._states(y0))
         if y0.ndim != 2 or not len(y0):
             raise InputError(f"y0 must be (member, {y0.shape[-1]}), but has shape {tuple(y0.shape)}")
@@ -230,21 +242,21 @@ class Model(ABC):
         _check_room((len(y0), t.shape[-1], y0.shape[1]))
         # A calibration measures the error of forecasts at constant parameters, and says nothing of derivatives.
         is_covered = not (isinstance(theta, Signal) or in_transform() or is_tracked(y0) or is_tracked(theta))
-        solution = self._advance(y0, t, theta, **self.solver_settings(calibrated=is_covered, **options))
-        if check_range and self.field_range is not None:
-            self.field_range.warn_if_left(self.layout, self._decode(_sampled(solution)))
-        return solution
+        return self._advance(y0, t, theta, **self.solver_settings(calibrated=is_covered, **options))
 
-    def decode(self, y: Array, at: Array = None) -> Tensor:
-        """Map states (..., state) to fields (..., [field,] *space).
+    def decode_at(self, y: Array, at: Array) -> Tensor:
+        """Map states (..., state) to values (..., [field,] point) at positions (point, axis), or (point,) on a line."""
+        y, stencil = self._states(y), at if isinstance(at, Stencil) else Stencil.checked(self.layout.grid, at)
+        values = self._decode_at(y.reshape(-1, y.shape[-1]), stencil)
+        return values.reshape(*y.shape[:-1], *values.shape[1:])
 
-        With positions `at`, as (point, axis) or on a line as (point,), it gives the values (..., [field,] point) there.
+    def decode(self, y: Array) -> Tensor:
+        """Map states (..., state) to fields (..., [field,] *space), in the units of the training data.
+
+        Example:
+            projection = model.decode(model.encode(u0))
         """
         y, shape = self._states(y), torch.Size(self.layout.channel_shape)
-        if at is not None:
-            stencil = at if isinstance(at, Stencil) else Stencil.checked(self.layout.grid, at)
-            values = self._decode_at(y.reshape(-1, y.shape[-1]), stencil)
-            return values.reshape(*y.shape[:-1], *values.shape[1:])
         _check_room((*y.shape[:-1], *shape))
         if y.ndim < 2 or not y.numel() or in_transform() or is_tracked(y):
             return self._decode(y)
@@ -315,7 +327,11 @@ class Model(ABC):
         return Prediction(plan.t, u, shift, *outcome, plan.layout, self.symmetries, skill, plan.leads)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained safetensors file, which appears whole or not at all."""
+        """Write one self-contained safetensors file, which appears whole or not at all.
+
+        Example:
+            model.save("model.safetensors")
+        """
         write_record(self._record() | Record({"kind": self.kind}, {}), path)
 
     def _states(self, y: Array) -> Tensor:

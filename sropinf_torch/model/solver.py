@@ -11,15 +11,21 @@ from ..schemas import Section, described
 
 class Solver(Section):
     method: Literal[METHODS] = described("auto", "auto (by stiffness), radau, tsit5, or one of torchdiffeq's")  # type: ignore[valid-type]
-    backend: Literal["auto", "numba", "torch"] = described("auto", "of auto, radau and tsit5; auto is numba on the CPU")
-    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = described(None, "default: follows the model's accuracy")
-    atol: Positive | None = described(None, "default: calibrated, or with rtol, rtol / 1000 times the data's RMS")
+    backend: Literal["auto", "numba", "torch"] = described("auto", "numba, torch, or auto for numba on the CPU")
+    rtol: Annotated[Number, Field(ge=1e-14, lt=1)] | None = described(
+        None, "the relative error allowed in a step; default: by the model's accuracy"
+    )
+    atol: Positive | None = described(
+        None, "the absolute error allowed; default: calibrated, or rtol / 1000 times the data's RMS"
+    )
     precision: Literal["auto", "float32", "float64"] = described(
-        "auto", "of a reduced model's products; auto is float32 where its calibration allows it"
+        "auto", "the number type of a reduced model's products; auto is float32 where its calibration allows it"
     )
     min_step: NonNegative = described(0.0, "a member that needs a smaller step has failed")
     max_step: Positive | None = described(None, "the largest step, and the step of a fixed-step method")
-    max_steps: Count | None = described(None, "the most steps that a member may attempt; default: the model's own")
+    max_steps: Count | None = described(
+        None, "the most steps that a member may attempt; default 100,000, or a million for an equation"
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -73,7 +73,8 @@ class Flow:
     def run(self, x: Tensor, t: Tensor, rtol: float, check_range: bool = False) -> Tensor:
         """Return the states (member, time, state) from points (member, size) at t = 0. They are NaN after a failure."""
         options: dict[str, Any] = {"rtol": rtol} if self._takes_tolerance else {}
-        return self.model.integrate(self.states(x), t, self._rows(x), check_range=check_range, **options).y
+        integrate = self.model.integrate if check_range else self.model.advance
+        return integrate(self.states(x), t, self._rows(x), **options).y
 
     def advance(self, x: Tensor, durations: Tensor, rtol: float) -> Tensor:
         """Advance points (member, ..., size), each member for its own time."""

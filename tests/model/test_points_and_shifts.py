@@ -66,8 +66,8 @@ def test_values_at_points_are_those_of_the_whole_field(kind, monkeypatch):
     y, at = model.draw_states(5), 0.9 * uniform(2, len(model.grid.shape))
     expected = Stencil.checked(model.grid, at)(model.decode(y))
     monkeypatch.setattr(model, "_decode", None)
-    close(model.decode(y, at), expected, 1e-2 if kind == "two shifts" else 1e-4)
-    assert model.decode(y[0] * torch.nan, at).isnan().all()
+    close(model.decode_at(y, at), expected, 1e-2 if kind == "two shifts" else 1e-4)
+    assert model.decode_at(y[0] * torch.nan, at).isnan().all()
 
 
 def test_shifting_a_state_shifts_its_forecast(kdv):
@@ -75,7 +75,7 @@ def test_shifting_a_state_shifts_its_forecast(kdv):
         y = model.encode(data.u[:, 3])
         first, second = model.decode(model.integrate(torch.cat([y, model.move(y, [0.7])]), data.t[:5]).y)
         close(second, data.grid.shift(first, 0.7), 1e-5)
-        close(model.decode(y, data.grid.x[0][[3, 9]]), model.decode(y)[:, [3, 9]], 1e-5)
+        close(model.decode_at(y, data.grid.x[0][[3, 9]]), model.decode(y)[:, [3, 9]], 1e-5)
     with pytest.raises(sr.InputError, match="invariances, which are: x"):
         model.move(y, [1.0, 2.0])
 
