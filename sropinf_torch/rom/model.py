@@ -143,7 +143,7 @@ class ReducedModel(ModelModule):
         return shared | ({} if self.time_step else {"max_step": None, "method": "auto", "precision": "float64"})
 
     def _calibrated_settings(self, method: str) -> dict[str, Any]:
-        errors = [error for error in map(self.report.get, ("training_error", "validation_error")) if error]
+        errors = [error for error in (self.report.get("training_error"), self.report.get("validation_error")) if error]
         if not errors or self.time_step or method not in OWN or self.weights.requires_grad or is_tracked(self.weights):
             return {}
         subject = method, self.rtol, self.delta, errors, to_numpy(self.weights).tobytes()
