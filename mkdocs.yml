@@ -63,6 +63,7 @@ plugins:
             extensions: [docs/theme/docstrings.py]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
             docstring_section_style: list
+            group_by_category: false
             heading_level: 3
             members: false
             show_bases: false

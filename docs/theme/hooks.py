@@ -46,16 +46,25 @@ def on_page_content(content: str, **_: Any) -> str:
 
 
 def flags(command: str) -> str:
-    """Return a command's help, without the list of flags in its usage line."""
+    """Return a command's help as Markdown, without the list of flags in its usage line."""
     with (
-        mock.patch.dict(os.environ, COLUMNS="90"),
+        mock.patch.dict(os.environ, COLUMNS="1000"),
         contextlib.redirect_stdout(io.StringIO()) as text,
         contextlib.suppress(SystemExit),
     ):
         main([command, "--help"])
-    usage, rest = text.getvalue().split("\n\n", 1)
+    usage, *paragraphs = text.getvalue().strip().split("\n\n")
     usage = " ".join(re.sub(r"\[-(?:[^][]|\[[^]]*\])*\]", "", usage).split())
-    return f"## {command}\n\n```text\n{usage} [flags]\n\n{rest}```\n"
+    return "\n\n".join([f"## {command}", f"```text\n{usage} [flags]\n```", *map(as_markdown, paragraphs), ""])
+
+
+def as_markdown(paragraph: str) -> str:
+    """A group of flags becomes a list, and other indented text a block."""
+    title, _, body = paragraph.partition("\n")
+    if re.match(r"  [-A-Z]", body):
+        entries = re.findall(r"^  (\S.*?)\s{2,}(\S.*)", body, re.MULTILINE)
+        return f"**{title.capitalize()}**\n\n" + "\n".join(f"- `{flag}`: {purpose}" for flag, purpose in entries)
+    return f"```text\n{paragraph}\n```" if "  " in paragraph else paragraph
 
 
 def keys(section: type[BaseModel], path: str) -> Iterator[str]:
