@@ -87,12 +87,9 @@ def forecasts(twins: list[Twin], data: Snapshots, one_snapshot: bool = False, de
     ladder = step * np.unique(np.geomspace(1, max(longest, 1), min(_LEADS, room // max(map(len, origins)))).round())
     for _, group in groupby(zip(twins, origins, strict=True), lambda item: id(item[0].model)):
         (twin, *_), parts = zip(*group, strict=True)  # A model that is its own twin makes all its forecasts at once.
-        pairs = [
-            pair
-            for part in parts
-            for pair in part
-            if one_snapshot or twin.model.memory == 1 or _has_history(data, *pair)
-        ]
+        pairs = [pair for part in parts for pair in part]
+        if twin.model.memory > 1 and not one_snapshot:
+            pairs = [pair for pair in pairs if _has_history(data, *pair)] or pairs
         runs, lasts = [run for run, _ in pairs], data.t.new_tensor([index for _, index in pairs])[:, None]
         targets = [_targets(times[run, : data.counts[run]], index, ladder) for run, index in pairs]
         t = [times[run, own.take(range(len(ladder)), mode="clip")] for run, own in zip(runs, targets, strict=True)]
