@@ -18,6 +18,7 @@ from .report import duration, memory, number, percent, times
 from .timing import timed
 
 HOLDOUT, AHEAD, ORIGINS, LEVEL = 0.3, 20, 24, 0.9
+_MOST_RUNS = 8  # PyDMD takes a search for each.
 _NETWORKS = {"burgers": 0.013, "kdv": 0.08, "ks": 0.16}  # the best scores in APEBench's paper, read off its chart
 _HEADER = ("File", "Snapshots", "Holdout", f"{AHEAD} ahead", "Worst lead", "In band", "Time", "PyDMD", "Its choice")
 
@@ -66,15 +67,13 @@ def _row(data: sr.Snapshots) -> list[str]:
     worst = f"{ratios.max():.2f} at {ratios.argmax() + 1}"
     inside = float(((low <= truth) & (truth <= high))[truth.isfinite()].double().mean())
     cells = [str(count), holdout(forecast.u), ahead, worst, percent(inside), duration(seconds)]
+    if len(data) > _MOST_RUNS:
+        return [*cells, "not run: too many runs"]
     try:
         channels = (model.layout.pack(record.u) * data.grid.weights.sqrt()).numpy()
-        found = [
-            dmd.continued(u, own[:seen].numpy(), own[seen:].numpy()) for u, own in zip(channels[:8], t, strict=False)
-        ]
+        found = [dmd.continued(u, own[:seen].numpy(), own[seen:].numpy()) for u, own in zip(channels, t, strict=True)]
     except ModuleNotFoundError as error:
         return [*cells, report.missing(error)]
-    if len(found) < len(data):
-        return [*cells, "not run: too many runs"]
     theirs = model.layout.unpack(torch.from_numpy(np.stack([u for u, _ in found])) / data.grid.weights.sqrt())
     return [*cells, holdout(theirs), found[0][1]]
 

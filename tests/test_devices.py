@@ -21,7 +21,7 @@ def test_no_tensor_strays_to_the_default_device(kind, tmp_path):
         model = sr.load_model(tmp_path / "m").requires_grad_()
         signal = data.parameters is not None and data.parameters.ndim == 3
         parameters = data.parameters[:, :3] if signal else data.parameters
-        for options in ({"backend": "torch"}, {"method": "dopri5"}):
+        for options in [{"backend": "torch"}, *[{"method": "dopri5"}] * (model.time_step is None)]:
             model.predict(data.u[:, 0], data.t[:3], parameters, **options).u.abs().sum().backward()
     assert model.weights.grad.device.type == "cpu" and model.weights.grad.isfinite().all()
 

@@ -1,8 +1,13 @@
+from contextlib import closing
+
 import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import sropinf_torch as sr
+from sropinf_torch.experiment.scores import Score
+from sropinf_torch.experiment.show.board import Board
 from sropinf_torch.experiment.show.charts import pod_chart
 from sropinf_torch.experiment.show.figures import field_figure
 from sropinf_torch.space.layout import Layout
@@ -29,3 +34,10 @@ def test_a_list_of_points_is_drawn_at_its_positions_and_powers_of_ten_as_math():
     np.testing.assert_array_equal(fields.axes[3].collections[0].get_array(), U[-1])
     FigureCanvasAgg(modes).draw()
     assert all(label.get_parse_math() for label in modes.axes[0].get_yticklabels())
+
+
+def test_errors_that_differ_only_by_rounding_get_a_histogram(tmp_path):
+    errors = np.array([[0.1], [np.nextafter(0.1, 1)]])
+    with closing(Board(tmp_path)) as board:
+        board.scores("model", "test", Score(errors, errors, errors[:, 0], errors[:, 0], np.zeros(2), np.zeros(2)))
+    assert EventAccumulator(str(tmp_path)).Reload().Histograms("errors/model/test")[0].histogram_value.num == 2

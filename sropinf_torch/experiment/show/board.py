@@ -57,7 +57,8 @@ class Board:
         if len(finished):
             failed = len(score.errors) - len(finished)
             tag = f"errors/{model}/{split}" + (f"_without_{failed}_failed" if failed else "")
-            writer.add_histogram(tag, finished, 0, bins=30)
+            # Bins from 0, since errors that differ only by rounding leave no range to divide.
+            writer.add_histogram(tag, finished, 0, bins=np.linspace(0, finished.max() or 1, 31))
         return summary
 
     def lead_errors(self, skills: Mapping[str, Skill]) -> None:
