@@ -31,7 +31,7 @@ _PRODUCTS_GAIN = 1.15  # Products can invent a fixed point that suits one stretc
 _TIE = 1.005  # Errors this close are equal.
 _PATIENCE = 2  # doublings without a gain
 _EXACT = 1e-8  # Errors below this share of the fluctuation are not worth lowering.
-_LOST = 30.0  # A forecast this many times worse than the mean has failed, however much worse it is.
+_LOST = 30.0  # No lead counts for more than this, since a further stage may cure a design that fails late.
 _OVERSHOOT = 0.2  # The mean takes over from a forecast that is worse, so that counts only by this power.
 _GOOD = 1e-5  # A design this good needs no departure and no products.
 TRAILING = 3.0  # No further stage makes up for an error this many times the leader's.
@@ -267,8 +267,7 @@ def _score(squared: np.ndarray, of_mean: np.ndarray) -> np.ndarray:
     # Skill that is lost does not come back; a few forecasts that say otherwise were lucky.
     ratios = np.maximum(ratios, np.maximum.accumulate(ratios, 1).clip(max=1))
     # Short leads are surer evidence, and count for more, but the many long ones still outweigh them.
-    scores = np.exp(np.average(np.log(ratios) * np.where(ratios > 1, _OVERSHOOT, 1), 1, (leads + 1) ** -0.5))
-    return np.where(np.isfinite(squared).all(1), scores, math.inf)
+    return np.exp(np.average(np.log(ratios) * np.where(ratios > 1, _OVERSHOOT, 1), 1, (leads + 1) ** -0.5))
 
 
 def _squared_errors(fold: Fold, design: Design, weights: list[Tensor], mean: Tensor, origins: np.ndarray) -> np.ndarray:

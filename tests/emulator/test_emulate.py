@@ -250,3 +250,22 @@ def test_data_past_the_limit_is_refused_before_it_is_read():
     with pytest.raises(sr.InputError, match="at most 1,048,576 values"):
         sr.emulate(stored(store, [T], sr.Grid(store.shape, (1.0, 1.0))))
     assert store.seen == []
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quietly")
+@pytest.mark.parametrize(
+    ("name", "options", "ahead", "most"),
+    [
+        ("wildfire.npy", {"axes": "x,t", "length": 250, "dt": 2, "stacked": 2}, None, 1e-3),
+        ("wave_atten.nc", {}, None, 1e-3),
+        ("lorenz96.nc", {}, 20, 0.15),
+    ],
+)
+def test_other_groups_records_are_continued(shared_data, name, options, ahead, most):
+    data = sr.load_snapshots(shared_data / name, quiet=True, **options)
+    record = first(data, count := round(0.7 * data.counts[0]))
+    truth = data.u[:, count:][:, :ahead]
+    miss = sr.emulate(record).predict(record, data.t[count:][:ahead]).u - truth
+    scored = slice(-1 if ahead else 0, None)
+    assert miss[:, scored].norm() < most * (truth - record.u.mean(1))[:, scored].norm()
