@@ -35,9 +35,15 @@ def _forecast(
 
     count = len(a) - delays + 1
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), redirect_stdout(None):
+        # An overflow must stop the fit, since LAPACK may never return from a matrix of NaN.
+        with warnings.catch_warnings(action="ignore"), np.errstate(over="raise"), redirect_stdout(None):
             delayed = np.hstack([a[lag : lag + count] for lag in range(delays)])
             model = BOPDMD(svd_rank=min(rank, count - 1), eig_constraints=constraints).fit(delayed.T, t[:count])
             return model.forecast(later).real.T[:, : a.shape[1]]
-    except (ValueError, IndexError, np.linalg.LinAlgError):  # There are too few snapshots, or its solver broke down.
+    except (
+        ValueError,
+        IndexError,
+        FloatingPointError,
+        np.linalg.LinAlgError,
+    ):  # There are too few snapshots, or its solver broke down.
         return np.full((len(later), a.shape[1]), np.nan)
