@@ -67,8 +67,9 @@ def test_tensorboard_has_a_chart_of_all_models_for_each_split():
     assert train.main(["wave.npz", *QUICK, "--compare", "opinf", "--holdout", "0.2"]) == 0
     found = events("logs/wave/version_0")
     (stored,) = found.Tensors("custom_scalars__config__")
-    (category,) = Layout.FromString(stored.tensor_proto.string_val[0]).category
-    assert [chart.title for chart in category.chart] == ["train", "holdout"]
+    category, by_lead = Layout.FromString(stored.tensor_proto.string_val[0]).category
+    assert [chart.title for chart in category.chart] == ["train", "holdout", "continued"]
+    assert by_lead.title == "Error by lead time"
     for chart in category.chart:
         shown = {tag for tag in found.Tags()["scalars"] if re.match(chart.multiline.tag[0], tag)}
         assert shown == {f"cumulative_error/{model}/{chart.title}" for model in ("sr_opinf", "opinf")}
