@@ -13,6 +13,7 @@ from torch import Tensor
 from ..cores import side_by_side
 from ..errors import InputError
 from ..model.splits import Split
+from ..model.validation import LONGEST_MEMORY
 from ..space.snapshots import Snapshots
 from ..tensors import evenly, to_numpy
 from .options import MAX_STAGES, EmulatorOptions
@@ -20,7 +21,7 @@ from .recurrence import Design, energy
 from .regression import Fold
 from .series import Series
 
-MEMORIES = (1, 2, 4, 8, 16, 32)
+MEMORIES = (1, 2, 4, 8, 16, LONGEST_MEMORY)
 _RANKS = (1, 2, 4, 8, 16, 32, 64)
 _MEMORY_WITH_PRODUCTS = 4  # as in a multistep method; each further snapshot would bring all its products
 _EXPONENTS = range(-25, 3, 3)  # of the penalties: from rounding error to a model that forecasts the mean
@@ -200,7 +201,7 @@ class Search:
         """A memory may take up half of the snapshots in a row that are fitted, and must leave half of the steps."""
         streaks = self.series.streak[self._fitted[0]]
         if self.options.memory == "auto":
-            return int(np.clip(np.median(streaks), 1, MEMORIES[-1]))
+            return int(np.clip(np.median(streaks), 1, LONGEST_MEMORY))
         if self.options.memory >= streaks.max():
             raise InputError(
                 f"a memory of {self.options.memory} needs more than that many evenly spaced snapshots in a row, but "
