@@ -346,7 +346,7 @@ class Model(ABC):
 
 def planned(model: Model, source: Array, t: Array, parameters: Array) -> Plan:
     """Check the arguments of `predict`, and encode its start."""
-    return Plan.of(_start(model, source), model.layout, source, t, parameters)
+    return Plan.of(_start(model, source), model.layout, source, t, parameters, bool(model.parameter_names))
 
 
 def _start(model: Model, source: Array) -> Start:

@@ -44,8 +44,11 @@ class Plan:
     parameters: Array
 
     @classmethod
-    def of(cls, start: Start, layout: Layout, source: Array, t: Array, parameters: Array) -> "Plan":
-        """Plan a forecast from `source`, which is a record, or else the fields at the time t[0]."""
+    def of(cls, start: Start, layout: Layout, source: Array, t: Array, parameters: Array, carries: bool) -> "Plan":
+        """Plan a forecast from `source`, which is a record, or else the fields at the time t[0].
+
+        With `carries`, a record's parameters carry over. A model that takes none has no use for them.
+        """
         members, device = len(start.y), start.y.device
         if not isinstance(source, Snapshots):
             t = checked_times(counted_times(layout.clock, t), members, device)
@@ -60,7 +63,7 @@ class Plan:
                 "times, or start from a field such as record.u[:, 0]"
             )
         t0 = torch.minimum(ends, t[..., :1])
-        own = source.parameters
+        own = source.parameters if carries else None
         if own is not None and own.ndim == 3:
             own = torch.stack([run[count - 1] for run, count in zip(own, source.counts, strict=True)])
         elif parameters is None:

@@ -100,3 +100,8 @@ def test_it_is_learned_and_run_on_the_datas_device(options, tmp_path, quietly):
         low = sr.load_model(tmp_path / "m", "cuda").predict(data, [1.55, 1.7]).band(0.9)[0]
         assert low.is_cuda
     toys.close(low, expected, 1e-6)
+
+
+def test_a_model_without_parameters_continues_a_record_that_has_some(model):
+    labelled, t = sr.Snapshots(pulses(T), T, TAU, parameters=[0.5]), T[-1] + T[:4]
+    assert torch.equal(model.predict(labelled, t).u, model.predict(RECORD, t).u)
