@@ -51,7 +51,7 @@ LEAST_ERROR = 1e-4
 # For the method auto. A step is stiff if h |eigenvalue| is above HELD and Radau would pay: its steps could be COST
 # times as long, and enough time is left to make up for starting again.
 HELD = 1.0
-COST = 2.5  # of a step of Radau, in these steps; measured as 2 to 4 on either back end
+COST = 3.0  # of a step of Radau, in these steps; measured as 2 to 4, and highest with products in float32
 PATIENCE = 15  # a member is stiff once its stiff steps lead the others by this many
 RESOLVED = 2.5  # derivatives need h |eigenvalue| below this; stability ends at 3.5
 

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -285,7 +286,7 @@ class Model(ABC):
                 f"amounts has shape {tuple(amounts.shape)}; end it with one entry for each of this model's "
                 f"invariances, which are: {', '.join(self.invariances) or 'none'}"
             )
-        leading = torch.broadcast_shapes(y.shape[:-1], amounts.shape[:-1])
+        leading = np.broadcast_shapes(y.shape[:-1], amounts.shape[:-1])
         return self._move(y.expand(*leading, -1), amounts.expand(*leading, -1)) if self.invariances else y
 
     def draw_states(self, count: int, seed: int = 0) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,7 +80,7 @@ class Plan:
         """Return the times to solve at for a stretch of `t`, and how many of them come before it: 0 or 1."""
         t, before = self.t[..., first:stop], self.t[..., first - 1 : first] if first else self.t0
         if is_led := first > 0 or bool((t[..., :1] != before).any()):
-            rows = torch.broadcast_shapes(before.shape[:-1], t.shape[:-1])
+            rows = np.broadcast_shapes(before.shape[:-1], t.shape[:-1])
             t = torch.cat([before.expand(*rows, 1), t.expand(*rows, -1)], -1)
         return t if self.start.reach is None else torch.minimum(t, self.t0 + self.start.reach), int(is_led)
 

@@ -175,8 +175,10 @@ class ReducedModel(ModelModule):
         system = replace(self.system(theta), in_float32=in_float32)
         solution = integrate(system, y0, t, options, method, backend)
         warn_at_ends(self.basis.template, solution.t, solution.y[..., self.rank :])
+        if not bool((diverged := solution.status == Status.DIVERGED).any()):
+            return solution
         # A start without a phase lies on the slice's singularity. The solver sees only a speed that is not finite.
-        singular = (solution.status == Status.DIVERGED) & self.basis.is_singular(y0[:, : self.rank].detach())
+        singular = diverged & self.basis.is_singular(y0[:, : self.rank].detach())
         return replace(solution, status=solution.status.masked_fill(singular, Status.STALLED))
 
     def summary(self) -> dict[str, Any]:

@@ -5,6 +5,7 @@ Periodic axes act on the last dimension of a real tensor.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -92,7 +93,7 @@ class SplineAxis(PeriodicAxis):
         cell = (torch.searchsorted(offsets, where.detach().contiguous(), right=True) - 1).clamp(min=0)
         gap = self._gaps[cell]
         ahead = (where - offsets[cell]) / gap
-        leading = torch.broadcast_shapes(u.shape[:-1], where.shape[:-1])
+        leading = np.broadcast_shapes(u.shape[:-1], where.shape[:-1])
         u, curvature, cell = (values.expand(*leading, -1) for values in (u, u @ self._curvature, cell))
 
         def part(index: Tensor, share: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A bounded axis along which a field can be shifted, because it goes on unchanged beyond both ends."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,7 +47,7 @@ class OpenAxis(Axis):
         cell = (torch.searchsorted(sign * x, sign * where.detach().contiguous(), right=True) - 1).clamp(0, len(x) - 2)
         gap = x[cell + 1] - x[cell]
         ahead = (where - x[cell]) / gap
-        leading = torch.broadcast_shapes(u.shape[:-1], where.shape[:-1])
+        leading = np.broadcast_shapes(u.shape[:-1], where.shape[:-1])
         tables = [table.expand(*leading, -1) for table in (u, self.derivative(u), _stencil(u, self._bend))]
         excess = u @ self._margins - u[..., [0, -1]]
 

@@ -24,6 +24,7 @@ from sropinf_torch.integrate.step_control import StepControl
 backends = pytest.mark.parametrize("backend", ["numba", "torch"])
 methods = pytest.mark.parametrize("method", ["radau", "tsit5", "auto"])
 SHAPES = [(1, 1, 2, 1), (5, 1, 2, 1), (9, 2, 3, 2), (20, 1, 1, 2), (30, 0, 2, 1), (45, 1, 1, 1)]
+JUST_PAST_A_VECTOR = [(8, 2, 2, 2), (24, 1, 2, 1)]
 
 
 def random_system(rank, shifts, degree, terms, members=3, varying=False, delta=0.0):
@@ -147,7 +148,9 @@ def test_members_have_their_own_weights_times_and_parameters(backend, method):
 
 @backends
 @pytest.mark.parametrize("method", ["radau", "tsit5"])
-@pytest.mark.parametrize(("shape", "varying"), [*((shape, False) for shape in SHAPES[1:]), ((9, 2, 3, 2), True)])
+@pytest.mark.parametrize(
+    ("shape", "varying"), [*((shape, False) for shape in SHAPES[1:] + JUST_PAST_A_VECTOR), ((9, 2, 3, 2), True)]
+)
 def test_products_in_float32_are_close_and_do_not_depend_on_the_batch(backend, method, shape, varying):
     (system, y0), t = mild(*shape, members=11, varying=varying), times(1, 3)
     single, limits = replace(system, in_float32=True), options(y0, 1e-4, 1e-5)

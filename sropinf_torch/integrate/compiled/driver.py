@@ -46,6 +46,8 @@ def _arrays(system: PolynomialSystem, y0: Tensor, t: Tensor, control: StepContro
     times = np.broadcast_to(to_numpy(t), (count, t.shape[-1]))
     origin = times[:, :1]
     times = plain(times - origin)
+    y, at_start = np.full((*times.shape, y0.shape[1]), np.nan), np.nonzero(times == 0)
+    y[at_start] = to_numpy(y0)[at_start[0]]
     if isinstance(signal := system.theta, Signal):
         theta, knots = to_numpy(signal.cubics).reshape(count, -1), to_numpy(signal.t) - origin
         samples = to_numpy(signal.last)[:, 0] + 1
@@ -64,7 +66,7 @@ def _arrays(system: PolynomialSystem, y0: Tensor, t: Tensor, control: StepContro
         tolerances=plain(np.stack([to_numpy(x) for x in (control.rtol, control.atol, control.bound)])),
         effort=(float(control.min_step), float(control.max_step), int(control.max_steps)),
         times=times,
-        y=plain(np.where(times[..., None] == 0, to_numpy(y0)[:, None], np.nan)),
+        y=y,
         mesh=np.zeros((count, 0, 0)),
         report=np.zeros((count, 3)),
     )

@@ -1,84 +1,12 @@
 """The right-hand side at several points at once, and its analytic Jacobian."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ...kernels.simd import (
-    LANES,
-    PART,
-    Pointer,
-    ahead,
-    as_float32,
-    kernel,
-    load,
-    load_float64,
-    outer,
-    store,
-    zeros,
-    zeros_like,
-)
+from ...kernels.simd import LANES, Pointer, ahead, as_float32, kernel, load, store, zeros
+from .product import multiplier, variant
 from .records import Inputs, Polynomial
-
-# With few registers the matrix is read in more passes, so it is taken in blocks of columns that stay in the cache.
-_COLUMNS = 48 if PART < LANES else 2**31
-
-
-def _variant(function: Callable[..., None], *constants: int) -> Any:
-    """Kernels from different caches are linked by name, so closures over different constants must not share one."""
-    function.__qualname__ += "".join(f"_{constant}" for constant in constants)
-    return kernel(function)
-
-
-def _panel(rows: int, points: int, stride: int) -> Any:
-    """A kernel for `rows` rows of matrix @ columns. Its sums stay in registers, and `out` is float64."""
-
-    def panel(
-        matrix: Pointer, width: int, columns: Pointer, count: int, out: Pointer, tile: Pointer, adds: bool
-    ) -> None:
-        sums = zeros_like(outer(load(matrix, 0, rows), columns, points))
-        for j in range(count):
-            sums += outer(load(matrix, j * width, rows), ahead(columns, stride * j), points)
-        store(tile, 0, sums)
-        for point in range(points):
-            found = load_float64(tile, point * rows, rows)
-            store(out, point * width, found + load(out, point * width, rows) if adds else found)
-
-    return _variant(panel, rows, points, stride)
-
-
-def _product(points: int, stride: int, bits: int) -> Any:
-    """A kernel for matrix @ columns, in panels as large as the registers hold.
-
-    Each sum takes its terms in one order however many points there are, so a member does not depend on its batch.
-    """
-    group, most = min(points, PART), _COLUMNS * 64 // bits
-    low, mid, high = (PART, 2 * PART, 3 * PART) if bits == 64 else (LANES, 2 * LANES, 2 * LANES + 2 * PART)
-    if points == 1:  # A few sums would wait on their own additions.
-        mid, high = 3 * low, 8 * low
-    short, middle, tall = (_panel(rows, group, stride) for rows in (low, mid, high))
-
-    def product(matrix: Pointer, size: int, columns: Pointer, count: int, out: Pointer, tile: Pointer) -> None:
-        width, rows = size + -size % LANES, size + -size % low
-        for point in range(points if rows < width else 0):
-            store(out, point * width + rows, zeros(PART))  # a failed step may have left NaN in the padding
-        for first in range(0, count, most):
-            depth, left = count - first if count - first < most else most, rows
-            while left:
-                row, height = rows - left, low if left < mid else (mid if left < high or left == high + low else high)
-                block = ahead(matrix, first * width + row)
-                for point in range(0, points, group):
-                    factors, target = ahead(columns, first * stride + point), ahead(out, point * width + row)
-                    if height == low:
-                        short(block, width, factors, depth, target, tile, first > 0)
-                    elif height == mid:
-                        middle(block, width, factors, depth, target, tile, first > 0)
-                    else:
-                        tall(block, width, factors, depth, target, tile, first > 0)
-                left -= height
-
-    return _variant(product, points, stride, bits)
 
 
 def _expansion(points: int, stride: int) -> Any:
@@ -98,7 +26,7 @@ def _expansion(points: int, stride: int) -> Any:
                     store(features, child, value * load(amplitudes, stride * j, stride))
                     child += stride
 
-    return _variant(expand, points, stride)
+    return variant(expand, points, stride)
 
 
 def evaluator(points: int, stride: int) -> Any:
@@ -106,7 +34,7 @@ def evaluator(points: int, stride: int) -> Any:
 
     `theta` points into `m.theta`, at the first of the points.
     """
-    expand, multiply, multiply32 = _expansion(points, stride), *(_product(points, stride, bits) for bits in (64, 32))
+    expand, multiply, multiply32 = _expansion(points, stride), *(multiplier(points, stride, bits) for bits in (64, 32))
 
     def evaluate(m: Polynomial, states: Pointer, theta: Pointer, slopes: Pointer) -> None:
         size, count = m.rank + m.shifts, m.terms * m.monomials
@@ -123,7 +51,7 @@ def evaluator(points: int, stride: int) -> Any:
             for point in range(points):
                 _add_transport(m, point, ahead(slopes, point * m.width))
 
-    return _variant(evaluate, points, stride)
+    return variant(evaluate, points, stride)
 
 
 @kernel
