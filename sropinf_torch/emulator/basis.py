@@ -51,6 +51,16 @@ class WaveBasis:
         last = self.waves % self._half[-1]
         return (1 + ((last > 0) & (2 * last < self._sizes[-1])).double()).sqrt()[:, None]
 
+    @cached_property
+    def _unpairing(self) -> Tensor:
+        """Its reciprocal, since dividing complex numbers takes as long as their Fourier transform."""
+        return 1 / self._pairing
+
+    @cached_property
+    def _divisor(self) -> Tensor:
+        """`_root`, but infinite where it is 0, as under a mask."""
+        return self._root.masked_fill(self._root == 0, math.inf)
+
     @property
     def wave_count(self) -> int:
         """How many waves the grid has, kept or not."""
@@ -92,10 +102,10 @@ class WaveBasis:
     def expand(self, z: Tensor) -> Tensor:
         """Map coordinates back to channels."""
         values = z if self.modes is None else torch.einsum("...km,kmv->...kv", z, self.modes)
-        shape, root = self.layout.channel_shape, self._root.masked_fill(self._root == 0, math.inf)
+        shape, root = self.layout.channel_shape, self._divisor
         if not self.dims:
             return values[..., 0, :].unflatten(-1, shape) / root
-        values = values / self._pairing
+        values = values * self._unpairing
         if len(self.waves) < self.wave_count:
             values = values.new_zeros(*z.shape[:-2], self.wave_count, values.shape[-1]).index_copy(
                 -2, self.waves, values

@@ -11,7 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..autodiff import in_transform, is_tracked
+from ..kernels import numba_works
+from ..tensors import block_rows
 from .basis import WaveBasis
+
+_FEWEST_STEPS = 8  # With fewer at once, arranging the arrays for the kernel takes longer than the steps.
+_MOST_MODES = 16  # With more, a step is a matrix product that PyTorch does as well as the kernel.
 
 
 @dataclass(frozen=True)
@@ -59,11 +65,13 @@ class Recurrence:
         return Past(torch.cat(list(snapshots), -1), torch.cat([self.products(z) for z in snapshots], -1))
 
     def after(self, past: Past, z: Tensor) -> Past:
-        """Return the past once the snapshot z has been added, and the oldest one dropped."""
-        if self.memory == 1:
-            return Past(z, self.products(z))
-        pairs = zip((z, self.products(z)), past, strict=True)
-        return Past(*(torch.cat([new, old[..., : -new.shape[-1]]], -1) if new.numel() else old for new, old in pairs))
+        """Return the past once the snapshots z (step, ...) have been added, and as many of the oldest dropped."""
+        latest = z.unbind()[::-1][: self.memory]
+
+        def renewed(old: Tensor, new: Sequence[Tensor]) -> Tensor:
+            return torch.cat([*new, old[..., : old.shape[-1] - len(new) * new[0].shape[-1]]], -1)
+
+        return Past(renewed(past.z, latest), renewed(past.products, [self.products(each) for each in latest]))
 
     def regressors(self, past: Past, earlier_stages: Sequence[Tensor], theta: Tensor) -> Tensor:
         """Return (..., wave, member, regressor), whose last is the constant. `theta` is (member, term)."""
@@ -77,6 +85,28 @@ class Recurrence:
         for stage in weights[:-1]:
             parts.append(self.products(_applied(parts, stage, theta)))
         return _applied(parts, weights[-1], theta)
+
+    def stretch(self, past: Past) -> int:
+        """Return how many steps to `run` at once: enough to be worth copying the past, or as many as fit the cache."""
+        return max(_FEWEST_STEPS, self.memory, block_rows(past.z.numel() // self.memory, past.z.device))
+
+    def run(self, past: Past, weights: Sequence[Tensor], theta: Tensor) -> tuple[Tensor, Past]:
+        """Return the next snapshots (step, ...), and the past after them. `theta` is (step, member, term)."""
+        is_plain = not self.stages and theta.shape[-1] == 1 and self.basis.shape[1] <= _MOST_MODES
+        is_readable = theta.is_cpu and not is_differentiated(past.z, *weights)
+        if is_plain and is_readable and len(theta) >= _FEWEST_STEPS and numba_works():
+            from .compiled import linear_steps  # Numba is slow to import.
+
+            return (z := linear_steps(past.z, weights[0], len(theta))), self.after(past, z)
+        found = []
+        for terms in theta:
+            found.append(self.step(past, weights, terms))
+            past = self.after(past, found[-1][None])
+        return torch.stack(found), past
+
+
+def is_differentiated(*tensors: Tensor) -> bool:
+    return in_transform() or any(map(is_tracked, tensors))
 
 
 def _applied(parts: list[Tensor], weights: Tensor, theta: Tensor) -> Tensor:
@@ -92,7 +122,7 @@ def _applied(parts: list[Tensor], weights: Tensor, theta: Tensor) -> Tensor:
 
 def energy(z: Tensor) -> Tensor:
     """Return (..., member): the squared norm of coordinates (..., wave, member, mode)."""
-    return (z * z.conj()).real.sum((-3, -1))
+    return (torch.view_as_real(z) if z.is_complex() else z[..., None]).square().sum(-4).sum((-2, -1))
 
 
 def step_terms(start: Tensor, end: Tensor, has_inputs: bool, degree: int) -> Tensor:

@@ -1,7 +1,7 @@
 """A recurrence's weights, from a batch of closed-form Tikhonov regressions: one for each wave."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -57,8 +57,8 @@ class Fold:
         return Recurrence.of(self._bases[design.rank], design)
 
     def snapshots(self, points: np.ndarray, rank: int) -> Tensor:
-        """Return (wave, point, mode), as a recurrence takes them."""
-        return self.z[torch.as_tensor(points, device=self.z.device), :, :rank].transpose(0, 1)
+        """Return (..., wave, point, mode), as a recurrence takes them."""
+        return self.z[torch.as_tensor(points, device=self.z.device), :, :rank].transpose(-3, -2)
 
     def past(self, design: Design, points: np.ndarray) -> Past:
         return self.recurrence(design).past([self.snapshots(points - lag, design.rank) for lag in range(design.memory)])
@@ -73,54 +73,71 @@ class Fold:
         index = np.flatnonzero(self.series.streak > memory)
         return index[self.fitted[index] & self.fitted[index - memory]] - 1
 
-    def weights(self, design: Design, earlier: tuple[float, ...], penalties: list[float]) -> list[Tensor]:
-        """Return each stage's weights. The last is (penalty, wave, regressor, mode), and the others have `earlier`."""
+    def regression(self, design: Design, earlier: tuple[float, ...]) -> "Regression":
+        """Fit all stages but the last with these penalties, and decompose the last one's problem."""
         recurrence, points = self.recurrence(design), self.steps(design.memory)
         count = recurrence.regressors(self.past(design, points[:1]), [], self.terms(design, points[:1])).shape[-1]
         most = min(_ROWS_PER_REGRESSOR * count + _VALUES // (8 * count * len(self.has_mean)), _VALUES // count)
         points = points[evenly(len(points), max(2 * count, min(most, 4 * _VALUES // (count * len(self.has_mean)))))]
         past, theta = self.past(design, points), self.terms(design, points)
-        target, found = self.snapshots(points + 1, design.rank), []
+        target, fitted = self.snapshots(points + 1, design.rank), list[Tensor]()
         results: list[Tensor] = []
-        for values in [*([penalty] for penalty in earlier), penalties]:
+        while True:
             x = recurrence.regressors(past, results, theta)
             size = max(1, _BLOCK // x[0].numel())
             blocks = list(zip(x.split(size), target.split(size), strict=True))
-            ridge = partial(_ridge, penalties=values, persistent=design.persistent)
-            found.append(torch.cat(side_by_side(ridge, blocks), 1))
-            if values is not penalties:
-                found[-1] = found[-1][0]
-                results.append(recurrence.products(x @ found[-1]))
-        return found
+            found = Regression(fitted, side_by_side(partial(_Ridge, persistent=design.persistent), blocks))
+            if len(fitted) == len(earlier):
+                return found
+            fitted = [*fitted, found.weights([earlier[len(fitted)]])[-1][0]]
+            results.append(recurrence.products(x @ fitted[-1]))
 
     def rollout(self, design: Design, weights: list[Tensor], origins: np.ndarray, steps: int) -> Iterator[Tensor]:
-        """Yield the snapshots (penalty, wave, origin, mode) that follow these points. Inputs stay at a run's last."""
+        """Yield stretches (step, penalty, wave, origin, mode) that follow these points. Inputs stay at a run's last."""
         recurrence, lasts = self.recurrence(design), self.series.ends(origins) - 1
         past = Past(*(part.expand(len(weights[-1]), *part.shape) for part in self.past(design, origins)))
         points = np.minimum(origins + np.arange(steps)[:, None], lasts - 1)
-        for theta in self.terms(design, points):
-            yield (z := recurrence.step(past, weights, theta))
-            past = recurrence.after(past, z)
+        for theta in self.terms(design, points).split(recurrence.stretch(past)):
+            z, past = recurrence.run(past, weights, theta)
+            yield z
 
     def within_reach(self, design: Design) -> Design:
         """Return the design with no more modes than this fold has."""
         return replace(design, rank=min(design.rank, self.z.shape[-1]))
 
 
-def _ridge(block: tuple[Tensor, Tensor], penalties: list[float], persistent: bool) -> Tensor:
-    """Minimise mean |x W - target|^2 + penalty |W|^2 for each wave. The last regressor is the constant.
+class _Ridge:
+    """Minimises mean |x W - target|^2 + penalty |W|^2 for each wave of a block. The last regressor is the constant.
 
     A `persistent` regression measures W from the weights that repeat the last snapshot. One QR and one SVD serve all
     penalties, and do not square the condition number, as the normal equations would.
     """
-    x, target = block
-    rows, count, rank = x.shape[1], x.shape[2], target.shape[2]
-    both = torch.cat([x, target - x[..., :rank] if persistent else target], -1) / rows**0.5
-    both[..., count - 1] *= _CONSTANT
-    both = torch.linalg.qr(both, mode="r")[1][:, :count] if rows > count else both
-    left, sizes, right = torch.linalg.svd(both[..., :count], full_matrices=False)
-    is_real = sizes > 16 * torch.finfo(sizes.dtype).eps * sizes[:, :1].clamp(min=1)
-    damping = (sizes / (sizes.square() + sizes.new_tensor(penalties)[:, None, None])).masked_fill(~is_real, 0)
-    weights = right.mH @ (damping[..., None] * (left.mH @ both[..., count:]))
-    weights[..., -1, :] *= _CONSTANT * x[:, :1, -1]  # A wave without a mean gets none, not even from rounding.
-    return weights + torch.eye(count, rank, dtype=x.dtype, device=x.device) if persistent else weights
+
+    def __init__(self, block: tuple[Tensor, Tensor], persistent: bool) -> None:
+        x, target = block
+        rows, count, rank = x.shape[1], x.shape[2], target.shape[2]
+        both = torch.cat([x, target - x[..., :rank] if persistent else target], -1) / rows**0.5
+        both[..., count - 1] *= _CONSTANT
+        both = torch.linalg.qr(both, mode="r")[1][:, :count] if rows > count else both
+        left, self._sizes, self._right = torch.linalg.svd(both[..., :count], full_matrices=False)
+        self._targets = left.mH @ both[..., count:]
+        self._constant = _CONSTANT * x[:, :1, -1]  # A wave without a mean gets none, not even from rounding.
+        self._prior = torch.eye(count, rank, dtype=x.dtype, device=x.device) * persistent
+
+    def solve(self, penalties: list[float]) -> Tensor:
+        sizes = self._sizes
+        is_real = sizes > 16 * torch.finfo(sizes.dtype).eps * sizes[:, :1].clamp(min=1)
+        damping = (sizes / (sizes.square() + sizes.new_tensor(penalties)[:, None, None])).masked_fill(~is_real, 0)
+        weights = torch.einsum("kji,pkjm->pkim", self._right.conj(), damping[..., None] * self._targets)
+        weights[..., -1, :] *= self._constant
+        return weights + self._prior
+
+
+@dataclass(frozen=True)
+class Regression:
+    earlier: list[Tensor]  # the weights of all stages but the last
+    blocks: list[_Ridge]
+
+    def weights(self, penalties: list[float]) -> list[Tensor]:
+        """Return each stage's weights. Those of the last are (penalty, wave, regressor, mode)."""
+        return [*self.earlier, torch.cat([block.solve(penalties) for block in self.blocks], 1)]

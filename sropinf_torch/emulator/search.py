@@ -18,7 +18,7 @@ from ..space.snapshots import Snapshots
 from ..tensors import evenly, to_numpy
 from .options import MAX_STAGES, EmulatorOptions
 from .recurrence import Design, energy
-from .regression import Fold
+from .regression import Fold, Regression
 from .series import Series
 
 MEMORIES = (1, 2, 4, 8, 16, LONGEST_MEMORY)
@@ -132,9 +132,10 @@ class Search:
             weakest = max(self.series.interpolation_error**2, _WEAKEST_WITH_PRODUCTS * bool(design.stages))
             decades = [e for e in _EXPONENTS if 10.0**e >= min(weakest, 1.0)]
             is_free = self.options.penalty == "auto"
-            best = self._scored(design, earlier, [10.0**e for e in decades] if is_free else [self.options.penalty])
+            scored = partial(self._scored, design, earlier, regressions={})
+            best = scored([10.0**e for e in decades] if is_free else [self.options.penalty])
             if is_free and _DECISIVE < best.error <= _GAIN**2 * self._least_error:
-                finer = self._scored(design, earlier, [best.penalties[-1] / 10, best.penalties[-1] * 10])
+                finer = scored([best.penalties[-1] / 10, best.penalties[-1] * 10])
                 best = finer if finer.error * _TIE < best.error else best
             self._best[design] = best
         return self._best[design]
@@ -209,8 +210,13 @@ class Search:
             )
         return self.options.memory
 
-    def _scored(self, design: Design, earlier: tuple[float, ...], penalties: list[Any]) -> Trial:
-        """Score these rising penalties on the folds, and return the best. Of equal ones, that is the strongest."""
+    def _scored(
+        self, design: Design, earlier: tuple[float, ...], penalties: list[Any], regressions: dict[int, Regression]
+    ) -> Trial:
+        """Score these rising penalties on the folds, and return the best. Of equal ones, that is the strongest.
+
+        `regressions` keeps each fold's for a further call.
+        """
         sums = np.zeros((len(penalties) + 1, _LEADS))  # of the squared errors by lead, and last of the mean's
         errors, rows = np.full(len(penalties), math.inf), np.arange(len(penalties))
         for index in self._affordable(design):
@@ -226,7 +232,8 @@ class Search:
                 # A penalty that does the same as the next stronger one has nothing of its own to show.
                 rows = rows[~np.isclose(errors[rows], np.append(errors[rows][1:], 0), _TIE - 1, 0)]
                 rows = np.sort(rows[np.argsort(errors[rows], kind="stable")[:_FINALISTS]])
-            weights = fold.weights(own, earlier, [penalties[row] for row in rows])
+            regressions[index] = regressions.get(index) or fold.regression(own, earlier)
+            weights = regressions[index].weights([penalties[row] for row in rows])
             origins = self._origins[index]
             is_large = len(origins) > 1 and weights[-1].numel() * len(origins) > _STEP_VALUES
             score = partial(_squared_errors, fold, own, weights, self.fold(index, _MEAN).energy)
@@ -276,9 +283,10 @@ def _squared_errors(fold: Fold, design: Design, weights: list[Tensor], mean: Ten
     ends = fold.series.ends(origins)
     points = origins + np.arange(1, min(_LEADS, (ends - origins).max() - 1) + 1)[:, None]  # (lead, origin)
     is_scored = (points < ends) & fold.series.is_known[(points := np.minimum(points, ends - 1))]
-    errors = []
-    for z, targets in zip(fold.rollout(design, weights, origins, len(points)), points, strict=True):
-        errors.append(energy(z - fold.snapshots(targets, design.rank)))
-    squared = np.nan_to_num(to_numpy(torch.stack(errors, 1)), nan=math.inf, posinf=math.inf)
+    errors, done = [], 0
+    for z in fold.rollout(design, weights, origins, len(points)):
+        errors.append(energy(z - fold.snapshots(points[done : done + len(z), None], design.rank)))
+        done += len(z)
+    squared = np.nan_to_num(to_numpy(torch.cat(errors).transpose(0, 1)), nan=math.inf, posinf=math.inf)
     squared += to_numpy(fold.missed(design.rank))[points]
     return np.where(is_scored, np.concatenate([squared, to_numpy(mean)[points][None]]), 0).sum(-1)

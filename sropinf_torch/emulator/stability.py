@@ -43,7 +43,7 @@ def _escapes(search: Search, trials: list[Trial]) -> np.ndarray:
     design, series = trials[0].design, search.series
     fold = search.fold(-1, design)
     design = fold.within_reach(design)
-    weights = fold.weights(design, trials[0].penalties[:-1], [trial.penalties[-1] for trial in trials])
+    weights = fold.regression(design, trials[0].penalties[:-1]).weights([trial.penalties[-1] for trial in trials])
     points = fold.steps(design.memory) + 1
     ends = points[np.append(series.run[points[1:]] > series.run[points[:-1]], True)]
     origins = np.union1d(
@@ -55,5 +55,5 @@ def _escapes(search: Search, trials: list[Trial]) -> np.ndarray:
     rate = max(2 * math.log(run.max() / run[: len(run) // 2 + 1].max()) / len(run) for run in runs)
     bound = RUNAWAY**2 * math.exp(min(rate * steps, math.log(_MOST_GROWTH))) * max(run.max() for run in runs)
     sizes = [energy(z).amax(-1) for z in fold.rollout(design, weights, origins, steps)]
-    is_lost = ~to_numpy(torch.stack(sizes) <= bound)
+    is_lost = ~to_numpy(torch.cat(sizes) <= bound)
     return np.where(is_lost.any(0), 1 + is_lost.argmax(0), math.inf)

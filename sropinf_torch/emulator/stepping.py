@@ -6,7 +6,7 @@ is in steps, and how many of them are known. Between even times the coordinates 
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from torch import Tensor
 from ..integrate.solution import Solution, Status
 from ..tensors import to_numpy
 from .lattice import NODES, lagrange
-from .recurrence import Past, Recurrence, energy
+from .recurrence import Past, Recurrence, energy, is_differentiated
 
 _BOUND = 1e6  # A member that reaches this many times the size of the training data has diverged.
 _SNAP = 1e-7  # in steps; a time this near to an even one needs no interpolation
@@ -77,11 +77,9 @@ class Stepper:
 
     def step(self, past: Past, count: np.ndarray, theta: Tensor) -> Tensor:
         """Return the next snapshot (wave, member, mode) of members with so many known ones."""
-        memory = self.recurrence.memory
-        if not (is_short := count < memory).any():
+        if not (is_short := count < self.recurrence.memory).any():
             return self.recurrence.step(past, self.weights, theta)
-        latest = Past(*(part[..., : part.shape[-1] // memory] for part in past))
-        z = self.recurrence.step(latest, self.starter, theta)
+        z = self.recurrence.step(self._latest(past), self.starter, theta)
         if is_short.all():
             return z
         return torch.where(
@@ -150,10 +148,28 @@ class Stepper:
         """Return the snapshots (member, kept, wave, mode) after so many steps, and each member's sound steps."""
         found = [history[:, -index] for index in kept[kept <= 0].tolist()]
         past, wanted, steps = self.past(history), set(kept.tolist()), torch.zeros_like(sound, dtype=torch.long)
-        for step, terms in enumerate(theta.unbind(1)):
-            z = self.step(past, count + growth * step, terms)
-            sound = sound & (energy(z.detach()) <= _BOUND**2)
-            z, steps = torch.where(sound[:, None], z, 0), steps + sound
-            past = self.recurrence.after(past, z)
-            found += [z.transpose(0, 1)] * (step + 1 in wanted)
+        # A member that diverges must be stopped at once if it is not to spoil the others' derivatives.
+        most = 1 if is_differentiated(history, theta, *self.weights) else self.recurrence.stretch(past)
+        done, theta = 0, theta.transpose(0, 1)
+        while done < len(theta):
+            z, past = self._stretch(past, count + growth * done, growth, theta[done : done + most])
+            is_sound = sound & (energy(z.detach()) <= _BOUND**2).cumprod(0).bool()
+            sound, steps = is_sound[-1], steps + is_sound.sum(0)
+            chosen = [index for index in range(len(z)) if done + index + 1 in wanted]
+            found += torch.where(is_sound[chosen, None, :, None], z[chosen], 0).transpose(1, 2).unbind()
+            past, done = Past(*(torch.where(sound[:, None], part, 0) for part in past)), done + len(z)
         return torch.stack(found, 1), steps
+
+    def _stretch(self, past: Past, count: np.ndarray, growth: np.ndarray, theta: Tensor) -> tuple[Tensor, Past]:
+        """Return what `Recurrence.run` does, but for only one step unless all members keep to the same weights."""
+        recurrence, is_short = self.recurrence, count < self.recurrence.memory
+        if not is_short.any():
+            return recurrence.run(past, self.weights, theta)
+        if is_short.all() and not growth.any():
+            z = replace(recurrence, memory=1).run(self._latest(past), self.starter, theta)[0]
+        else:
+            z = self.step(past, count, theta[0])[None]
+        return z, recurrence.after(past, z)
+
+    def _latest(self, past: Past) -> Past:
+        return Past(*(part[..., : part.shape[-1] // self.recurrence.memory] for part in past))

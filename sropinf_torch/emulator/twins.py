@@ -75,7 +75,8 @@ def _fitted(fold: Fold, trials: list[Trial]) -> tuple[Tensor, Settings]:
     """Return the weights of all stages of these trials side by side, and the settings of the first."""
     stages = []
     for trial in trials:
-        *earlier, last = fold.weights(fold.within_reach(trial.design), trial.penalties[:-1], [trial.penalties[-1]])
+        regression = fold.regression(fold.within_reach(trial.design), trial.penalties[:-1])
+        *earlier, last = regression.weights([trial.penalties[-1]])
         stages += [*earlier, last[0]]
     design, sizes = fold.within_reach(trials[0].design), [stage.shape[1] for stage in stages]
     return torch.cat(stages, 1), Settings(design, list(trials[0].penalties), fold.series.step, fold.has_inputs, sizes)

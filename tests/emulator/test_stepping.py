@@ -9,6 +9,7 @@ from toy_records import X, error, first, pulses
 from toys import TAU
 
 import sropinf_torch as sr
+from sropinf_torch.emulator import compiled, recurrence
 
 T = 0.1 * np.arange(60)
 RECORD = sr.Snapshots(pulses(T), T, TAU)
@@ -68,6 +69,36 @@ def test_a_failed_member_is_visible_and_harms_no_other(model, quietly):
     assert cut.status.tolist() == [3] and cut.y[0, :, 0].isfinite().tolist() == [True] * 4 + [False] * 5
     with pytest.raises(sr.InputError, match="cannot honour rtol"):
         model.predict(RECORD, T[-1:], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_compiled"),
+    [
+        ({"memory": 1}, True),
+        ({"memory": 11}, True),
+        ({"memory": 3, "basis": "modes", "rank": 5}, True),
+        ({"memory": 1, "basis": "modes", "rank": 17}, False),
+    ],
+)
+def test_the_compiled_steps_match_pytorch_for_every_kind_of_start(options, is_compiled, monkeypatch, quietly):
+    noisy = sr.Snapshots(pulses(T) + 0.01 * np.random.default_rng(0).normal(size=(len(T), len(X))), T, TAU)
+    model, calls, kernel = sr.emulate(noisy, products=False, penalty=1e-3, **options), [], compiled.linear_steps
+    monkeypatch.setattr(compiled, "linear_steps", lambda *arguments: calls.append(1) or kernel(*arguments))
+    monkeypatch.setattr(recurrence, "block_rows", lambda *_: 1)  # The forecast then takes several stretches.
+    y0 = torch.cat([model.draw_states(9), model.encode(noisy.u[0, :2])])
+    y0[3, :-2] *= 1e8
+
+    def forecasts():
+        return [model.integrate(y0[members], T[::7]) for members in (slice(9), slice(9, None), slice(None))]
+
+    model.integrate(y0, T[:8])
+    assert not calls
+    found = forecasts()
+    assert bool(calls) == is_compiled and found[2].status.tolist() == [0] * 3 + [1] + [0] * 7
+    monkeypatch.setattr(recurrence, "numba_works", lambda: False)
+    for one, other in zip(found, forecasts(), strict=True):
+        toys.close(one.y.nan_to_num(7.0), other.y.nan_to_num(7.0), 1e-12)
+        assert torch.equal(one.steps, other.steps)
 
 
 def test_gradients_reach_the_start_and_the_weights(quietly):
