@@ -72,15 +72,18 @@ class ProfileTemplate(Template):
     def settle(self, u: Tensor, shift: Tensor) -> Tensor:
         lengths, tangents = self.wavelengths(), self.tangents()
         cell = u.new_tensor([action.cell for action in self.actions])
+        shape, u = shift.shape, u.reshape(-1, *self.layout.channel_shape)
+        shift, rows = shift.reshape(len(u), -1), torch.arange(len(u), device=u.device)
         for iteration in range(50):
-            aligned = self.move(u, -shift)
+            aligned = self.move(u[rows], -shift[rows])
             slopes = [self.layout.dot(slope, tangents) for slope in self.slopes(aligned)]
             change = torch.linalg.solve_ex(torch.stack(slopes, -1), -self.layout.dot(aligned, tangents))[0]
             change = torch.maximum(torch.minimum(change.nan_to_num(), cell / 2), -cell / 2)
-            shift = shift + change
-            if iteration and bool((change.abs() < 1e-11 * lengths).all()):  # second derivatives need two
+            shift = shift.index_add(0, rows, change)
+            # Second derivatives need two steps. After those, only the fields that have not settled go on.
+            if iteration and not len(rows := rows[(change.abs() >= 1e-11 * lengths).any(1)]):
                 break
-        return shift
+        return shift.view(shape)
 
     @property
     def _along(self) -> list[Shift]:

@@ -103,12 +103,19 @@ class TrialForecasts:
         system = replace(self._system, in_float32=precision == "float32")
         return integrate(system, self._starts, self._t, control, self._method)
 
+    def reference(self, rtol: float, atol: float) -> Solution | None:
+        """Solve tightly, and leave out from now on the starts that fail even so. Return None if none is left."""
+        found = self.solve(rtol, atol)
+        if not len(sound := (found.status == 0).nonzero()[:, 0]):
+            return None
+        self._system, self._starts = self._system.select(sound), self._starts[sound]
+        return Solution(found.t, found.y[sound], found.status[sound], found.failed_at[sound], found.steps[sound])
+
     def distance(self, found: Solution, reference: Solution) -> float:
-        """Return the largest relative error of a field, over the starts whose reference finished. NaN if unknown."""
+        """Return the largest relative error of a field over the starts, or NaN if one failed."""
         size = reference.y[..., : self._basis.rank].square().sum(2).mean(1) + self._offset_energy
         miss = ((found.y - reference.y) * self._metric).square().sum(2).mean(1)
-        errors = (miss / size).sqrt()[reference.status == 0]
-        return float(errors.max()) if len(errors) else math.nan
+        return float((miss / size).sqrt().max())
 
 
 def calibrate(trials: TrialForecasts, rtol: float, amplitude: float, error: float, weights: int) -> dict[str, Any]:
@@ -122,8 +129,7 @@ def calibrate(trials: TrialForecasts, rtol: float, amplitude: float, error: floa
     for tried in (rtol / 10**decade for decade in range(_TIGHTENINGS + 1)):
         if tried < 1e-12:  # The reference would be lost in rounding.
             break
-        reference = trials.solve(tried / 10, ATOL_SHARE * tried / 10 * amplitude)
-        if bool(reference.status.all()):
+        if (reference := trials.reference(tried / 10, ATOL_SHARE * tried / 10 * amplitude)) is None:
             break
         if settings := _loosest(trials, reference, tried, amplitude, _ALLOWED * error, weights >= _FLOAT32_WEIGHTS):
             return settings

@@ -59,6 +59,13 @@ def test_a_model_whose_error_is_unknown_or_out_of_reach_keeps_the_plain_defaults
     assert model.solver_settings() == model.solver_settings(rtol=model.rtol)
 
 
+def test_a_start_that_fails_is_tried_only_once(model):
+    trials = tolerances.TrialForecasts(model.basis, model.features, model.weights, model.delta, "auto", 1.0)
+    trials._starts[1] *= 1e9
+    reference = trials.reference(1e-6, 1e-9)
+    assert reference.status.tolist() == [0, 0, 0] and 0 < trials.distance(trials.solve(1e-4, 1e-7), reference) < 1e-4
+
+
 def test_a_model_that_float32_cannot_hold_stays_in_float64(model):
     degrees = torch.tensor([0] + [1] * 16 + [2] * 136, dtype=torch.float64)[:, None]
     basis = replace(model.basis, landmarks=1e25 * model.basis.landmarks)  # Its squares overflow.

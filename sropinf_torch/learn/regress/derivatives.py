@@ -3,6 +3,8 @@
 These are a few columns per trajectory, so the work is SciPy's, on the host.
 """
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline, make_interp_spline
@@ -59,27 +61,30 @@ class _Smoother:
         self.fit, self.roughness = _bands(self.design.T @ self.design), _bands(differences.T @ differences)
 
     def __call__(self, values: np.ndarray, strength: float) -> tuple[np.ndarray, np.ndarray]:
-        spline = BSpline(self.knots, self._coefficients(values, strength), DEGREE)
+        mean = values.mean(0)
+        spline = BSpline(self.knots, mean + self._solve(self.design.T @ (values - mean), strength), DEGREE)
         return spline(self.s), spline(self.s, 1) / self.span
 
     def best_strengths(self, values: np.ndarray) -> np.ndarray:
         """For each column, the strength that generalised cross-validation prefers."""
-        rows, angles = len(values), np.linspace(0, np.pi, 2001)
-        gain = np.sinc(angles / (2 * np.pi)) ** (2 * DEGREE + 2)
-        scores = []
-        for strength in _STRENGTHS:
-            # The smoother's trace, from its response to each frequency: exact in the interior of even times.
-            response = gain / (gain + strength * (2 * np.sin(angles / 2)) ** (2 * _ORDER))
-            freedom = _ORDER / 2 + rows * response.mean()
-            miss = np.square(self.design @ self._coefficients(values, strength) - values).sum(0)
+        rows, centred = len(values), values - values.mean(0)
+        loads, scores = self.design.T @ centred, []
+        for strength, response in zip(_STRENGTHS, _mean_responses(), strict=True):
+            miss = np.square(self.design @ self._solve(loads, strength) - centred).sum(0)
             # The factor 1.4 guards against cross-validation's habit of smoothing too little.
-            scores.append(miss / max(rows - 1.4 * freedom, 1e-9) ** 2)
+            scores.append(miss / max(rows - 1.4 * (_ORDER / 2 + rows * response), 1e-9) ** 2)
         return _STRENGTHS[np.argmin(scores, axis=0)]
 
-    def _coefficients(self, values: np.ndarray, strength: float) -> np.ndarray:
-        mean = values.mean(0)
-        matrix = self.fit + strength * self.roughness
-        return mean + solveh_banded(matrix, self.design.T @ (values - mean), lower=True)
+    def _solve(self, loads: np.ndarray, strength: float) -> np.ndarray:
+        return solveh_banded(self.fit + strength * self.roughness, loads, lower=True)
+
+
+@cache
+def _mean_responses() -> np.ndarray:
+    """Return each strength's mean response over the frequencies: its trace per row, in the interior of even times."""
+    angles = np.linspace(0, np.pi, 2001)
+    gain = np.sinc(angles / (2 * np.pi)) ** (2 * DEGREE + 2)
+    return (gain / (gain + _STRENGTHS[:, None] * (2 * np.sin(angles / 2)) ** (2 * _ORDER))).mean(1)
 
 
 def _bands(matrix: sparse.csr_array) -> np.ndarray:
