@@ -2,27 +2,30 @@
 
 Learning is thousands of small operations. A thread pool gains nothing on those, and makes each wait for its slowest
 thread, which is ruinous when another program has a core. So each runs on one thread, and the cores take whole jobs.
+Threads serve jobs that are mostly arithmetic. Those that are mostly Python would take turns, so they get a process.
 """
 
 import contextvars
 import math
 import os
+import pickle
+import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, TypeVar
 
 import torch
 from threadpoolctl import threadpool_limits
 
 T = TypeVar("T")
 R = TypeVar("R")
+Job = Callable[[Callable[..., None]], R]  # It is given a function to report its progress to.
 
-LARGE_SNAPSHOT = (
-    2**15
-)  # values; from here on, operations on whole fields are long enough for the libraries' own threads
+LARGE_SNAPSHOT = 2**15  # values; from here on, operations on whole fields are long enough for the libraries' threads
 
 
 @dataclass
@@ -131,3 +134,64 @@ def _wait(crew: _Crew, helpers: list[threading.Thread], is_interrupted: bool) ->
         raise
     finally:
         crew.give(-1)
+
+
+@contextmanager
+def started_apart(job: Job[R]) -> Iterator[Job[R]]:
+    """Start a job in a copy of this process, if a core is idle. Yield a call like the job's, which awaits its result.
+
+    That call does the job itself if there is no copy or if the copy failed, so errors are raised as usual. The job
+    must read no open file, and change nothing but files of its own.
+    """
+    crew = _crew.get()
+    # Another thread might hold a lock that the copy could never take, and other systems' libraries forbid forking.
+    if crew is None or not crew.idle or threading.active_count() > 1 or sys.platform != "linux":
+        yield job
+        return
+    lent, (outlet, inlet) = (crew.idle - 1) // 2, os.pipe()
+    with open(outlet, "rb") as messages:
+        with open(inlet, "wb") as pipe:
+            child = _fork(job, _Crew(lent), pipe, messages)
+
+        def result(progress: Callable[..., None]) -> R:
+            with suppress(EOFError, pickle.UnpicklingError):
+                while not crew.is_cancelled:
+                    is_result, value = pickle.load(messages)
+                    if is_result:
+                        return value
+                    progress(*value)
+            if crew.is_cancelled:
+                raise CancelledError
+            return job(progress)
+
+        crew.give(-lent)
+        try:
+            yield result
+        finally:
+            crew.give(lent)
+            if child:
+                with suppress(ProcessLookupError, ChildProcessError):  # The program may have its children reaped.
+                    os.kill(child, signal.SIGKILL)
+                    os.waitpid(child, 0)
+
+
+def _fork(job: Job[Any], crew: _Crew, pipe: BinaryIO, other_end: BinaryIO) -> int | None:
+    """Start a process that sends the job's progress and result down the pipe. Return its number, if there is room."""
+
+    def send(is_result: bool, value: Any) -> None:
+        pipe.write(pickle.dumps((is_result, value)))
+        pipe.flush()
+
+    caller = os.getpid()
+    try:
+        if child := os.fork():
+            return child
+        other_end.close()  # If the caller is killed, the next message then fails.
+        _crew.set(crew)
+        send(True, job(lambda *arguments: send(False, arguments)))
+    except OSError:
+        pass
+    finally:
+        if os.getpid() != caller:
+            os._exit(0)  # All cleaning up is the caller's, as is the reporting of any error.
+    return None

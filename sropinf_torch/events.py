@@ -9,11 +9,13 @@ from typing import Any
 
 from .errors import InputError
 
+_QUEUE = 10_000  # events; with the default of 10, a long curve spends half of its time on waking the writer's thread
+
 
 def event_writer(folder: str | os.PathLike[str]) -> Any:
     from torch.utils.tensorboard import SummaryWriter  # slow, since it loads TensorFlow if that is installed
 
     try:
-        return SummaryWriter(os.path.abspath(folder))
+        return SummaryWriter(os.path.abspath(folder), max_queue=_QUEUE)
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}; choose another folder") from error

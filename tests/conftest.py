@@ -78,6 +78,12 @@ def kolmogorov_run(run_train):
 
 
 @pytest.fixture
+def no_figures(monkeypatch):
+    for name in ("_figures", "_charts"):
+        monkeypatch.setattr(f"sropinf_torch.experiment.show.results.Results.{name}", lambda _: ())
+
+
+@pytest.fixture
 def quietly():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sr.ReliabilityWarning)

@@ -20,7 +20,6 @@ from sropinf_torch import evaluate, train
 from sropinf_torch.experiment.ensemble.outcomes import Outcomes
 from sropinf_torch.experiment.ensemble.report import EnsembleReport
 from sropinf_torch.experiment.run.team import Processes, processes
-from sropinf_torch.experiment.show.results import Results
 from sropinf_torch.learn.fit import fit_with
 from sropinf_torch.learn.fit_options import FitOptions
 from sropinf_torch.learn.reduce.team import Reader
@@ -42,10 +41,9 @@ def files(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def _scratch(tmp_path, monkeypatch):
+def _scratch(tmp_path, monkeypatch, no_figures):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(EnsembleReport, "_figures", lambda *_: ())
-    monkeypatch.setattr(Results, "_figures", lambda *_: ())
 
 
 def free_port():

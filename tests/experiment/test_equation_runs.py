@@ -12,7 +12,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import sropinf_torch as sr
 from sropinf_torch import evaluate, predict
 from sropinf_torch.experiment import forecasts
-from sropinf_torch.experiment.show.results import Results
 from sropinf_torch.learn.augment import synthetic_runs
 from sropinf_torch.learn.reduce.rank import fixed_basis
 
@@ -22,11 +21,6 @@ pytestmark = pytest.mark.usefixtures("quietly")
 def saved(folder, data, u=None):
     np.savez(folder / "data.npz", u=data.u[0] if u is None else u, t=data.t, x=data.grid.x[0])
     return folder / "data.npz"
-
-
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(Results, "_figures", lambda self: [])
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,6 @@ from sropinf_torch.experiment.config.settings import load_config
 from sropinf_torch.experiment.run.cache import Cache
 from sropinf_torch.experiment.show.board import render
 from sropinf_torch.experiment.show.figures import field_figure
-from sropinf_torch.experiment.show.results import Results
 from sropinf_torch.experiment.show.shell import command_lines
 from sropinf_torch.paths import expanded
 from sropinf_torch.space.layout import Layout as FieldLayout
@@ -29,12 +28,11 @@ QUICK = ["--rank", "2", "--penalty", "1e-8", "--degree", "1"]
 
 
 @pytest.fixture(autouse=True)
-def _home(tmp_path, monkeypatch):
+def _home(tmp_path, monkeypatch, no_figures):
     monkeypatch.chdir(tmp_path)
     for name, value in {"HOME": tmp_path, "USERPROFILE": tmp_path, "SCRATCH": tmp_path / "big", "EMPTY": ""}.items():
         monkeypatch.setenv(name, str(value))
     monkeypatch.delenv("UNSET", raising=False)
-    monkeypatch.setattr(Results, "_figures", lambda *_: ())
     np.savez("wave.npz", u=WAVE, x=X, t=T)
 
 

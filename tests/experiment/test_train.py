@@ -39,11 +39,6 @@ def small(tmp_path):
     return tmp_path / "small.yaml"
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    monkeypatch.setattr(Results, "_figures", lambda self: [])
-
-
 def test_numbers_are_read_as_typed(small):
     small.write_text(SMALL + "model: {penalty: [1e-13, 4/87], rank: 010}\nholdout: 30%\n", encoding="utf-16")
     config = load_config([str(small)], {"simulation.length": "2pi"})

@@ -1,6 +1,7 @@
 """What the commands share: their flags, and how they end. Light to import, for a quick `--help`."""
 
 import argparse
+import atexit
 import gc
 import io
 import re
@@ -72,6 +73,7 @@ def loading_libraries() -> Iterator[None]:
     finally:
         if len(sys.modules) > before + 1000:
             gc.freeze()
+            atexit.register(gc.freeze)  # for those that load later, which the search at exit would go through
         if collecting:
             gc.enable()
 

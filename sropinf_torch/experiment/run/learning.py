@@ -1,13 +1,14 @@
 """The models that a config asks for, learned from the training data."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from operator import call
 from pathlib import Path
 from typing import Any
 
-from ...cores import side_by_side
+from ...cores import Job, side_by_side, started_apart
 from ...emulator.emulate import emulate_with
 from ...emulator.model import Emulator
 from ...equation.identify import identify, obstacle
@@ -20,7 +21,7 @@ from ...model.base import Model
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
-from ..advice import MAIN, REFINED, is_unbeatable
+from ..advice import MAIN, REFINED, error_to_beat, is_unbeatable
 from ..config.schema import Config
 from ..folder import runs_folder
 from ..show.screen import Screen
@@ -45,14 +46,28 @@ def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: 
 
     def reduced_model() -> ReducedModel:
         with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
-            return fit_with(Reader(data, team, update), options, equation)
+            return fit_with(Reader(data, team, update), options, equation, to_beat=error_to_beat(equation))
 
-    if data.is_lazy:  # A file may not be read by two threads at once.
+    def emulator_from(job: Job[Emulator] | None) -> Emulator | None:
+        if job is None:
+            return None
+        try:
+            with screen.progress("Learning the emulator") as update:
+                return job(update)
+        except InputError as error:
+            if config.emulator.is_asked_for:
+                raise
+            notes.append(f"No emulator was learned: {str(error).partition(';')[0]}.")
+            return None
+
+    if data.is_lazy:  # A file may not be read by two jobs at once.
         main = reduced_model()
-        emulator = _emulator(config, data, [main, equation], notes, screen)
+        emulator = emulator_from(_emulation(config, data, [main, equation], notes))
     else:
-        jobs: list[Callable[[], Any]] = [reduced_model, partial(_emulator, config, data, [equation], notes, screen)]
-        main, emulator = side_by_side(call, jobs)
+        job = _emulation(config, data, [equation], notes)
+        with nullcontext() if job is None else started_apart(job) as started:
+            jobs: list[Callable[[], Any]] = [reduced_model, partial(emulator_from, started)]
+            main, emulator = side_by_side(call, jobs)
     models: dict[str, Model] = {model.kind: model for model in (main, equation, emulator) if model is not None}
     contenders, chosen = list(models), pinned(config.model, main, equation is not None)
     for name in dict.fromkeys(config.compare):
@@ -79,10 +94,8 @@ def _equation(config: Config, data: Snapshots, notes: list[str], screen: Screen)
     return equation, options
 
 
-def _emulator(
-    config: Config, data: Snapshots, rivals: list[Model | None], notes: list[str], screen: Screen
-) -> Emulator | None:
-    """Learn the emulator if the config calls for one. One that was not asked for gets less work if it cannot win."""
+def _emulation(config: Config, data: Snapshots, rivals: list[Model | None], notes: list[str]) -> Job[Emulator] | None:
+    """Return the job of learning an emulator, if any. One that was not asked for gets less work if it cannot win."""
     section = config.emulator
     if not (section.is_asked_for or (section.enabled and config.data and not config.model.is_pinned)):
         return None
@@ -92,14 +105,7 @@ def _emulator(
         if data.is_lazy:
             return None
         section = section.model_copy(update={"products": False})
-    try:
-        with screen.progress("Learning the emulator") as update, collecting_warnings(silent=True):
-            return emulate_with(data, section, update)
-    except InputError as error:
-        if config.emulator.is_asked_for:
-            raise
-        notes.append(f"No emulator was learned: {str(error).partition(';')[0]}.")
-        return None
+    return collecting_warnings(silent=True)(partial(emulate_with, data, section))
 
 
 def add_refined(learned: Learned, data: Snapshots, folder: Path, screen: Screen) -> None:

@@ -1,7 +1,7 @@
 """A training run: data, models, scores, and the folder that holds them."""
 
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import yaml
@@ -23,7 +23,6 @@ from ..advice import MAIN, REFINED, best_model, reconsider
 from ..config.schema import Config, Data
 from ..folder import new_run_folder, write_metrics, write_text
 from ..scores import CONTINUED, honoured
-from ..show.board import Board
 from ..show.results import Results
 from ..show.screen import Screen
 from .cache import Cache
@@ -113,22 +112,18 @@ def _finish(
     if config.refine is not None:
         add_refined(learned, before_holdout(splits["train"], config.holdout), folder, screen)
         scored[REFINED] = score_model(learned, REFINED, splits, Team(), screen)
-    with closing(Board(folder)) as board:
-        best = best_model({name: models[name] for name in learned.contenders})
-        skills = lead_errors(learned, splits, screen)
-        results = Results(
-            config, learned.main, models, splits, {k: scores for k, (scores, _) in scored.items()}, skills
-        )
-        truths = splits | dict.fromkeys(("holdout", CONTINUED), splits["train"])
-        for name, model in models.items():
-            # A model's own verdict has weighed its training error already.
-            is_judged = "trusted" in model.report
-            news = {k: s for k, s in results.scores[name].items() if k != "train" or s.failed or not is_judged}
-            if reconsider(model, {k: s for k, s in news.items() if is_fair(model, k)}, truths, skills.get(name)):
-                model.save(folder / f"{name}.safetensors")
-        warnings = list(dict.fromkeys([*notices, *scored[best][1], *warnings_in(models[best].report)]))
-        with screen.progress("Drawing figures"):
-            results.log(board)
+    best = best_model({name: models[name] for name in learned.contenders})
+    skills = lead_errors(learned, splits, screen)
+    results = Results(config, learned.main, models, splits, {k: scores for k, (scores, _) in scored.items()}, skills)
+    truths = splits | dict.fromkeys(("holdout", CONTINUED), splits["train"])
+    for name, model in models.items():
+        # A model's own verdict has weighed its training error already.
+        is_judged = "trusted" in model.report
+        news = {k: s for k, s in results.scores[name].items() if k != "train" or s.failed or not is_judged}
+        if reconsider(model, {k: s for k, s in news.items() if is_fair(model, k)}, truths, skills.get(name)):
+            model.save(folder / f"{name}.safetensors")
+    warnings = list(dict.fromkeys([*notices, *scored[best][1], *warnings_in(models[best].report)]))
+    with results.logged(folder, screen) as board:
         board.text("config", (folder / "config.yaml").read_text(encoding="utf-8"))
         board.warnings(warnings)
     notes = learned.notes + [

@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 import textwrap
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,15 +23,26 @@ from ..folder import write_text
 from ..scores import Score
 from .figures import house_style
 
+_PNG_SIZE_AT = 16  # bytes into the file
+
 
 @house_style()
-def render(figure: Figure, path: Path) -> tuple[int, int]:
-    """Draw the figure once, write it as a PNG file and return its width and height in pixels."""
+def render(figure: Figure, path: Path) -> None:
+    """Draw the figure once, and write it as a PNG file."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     with atomic_path(path) as scratch:
         imsave(scratch, np.asarray(canvas.buffer_rgba()), format="png")
-    return canvas.get_width_height()
+
+
+def _figure_path(folder: Path, name: str) -> Path:
+    return folder / "figures" / f"{name}.png"
+
+
+def write_figure(folder: Path, name: str, figure: Figure) -> str:
+    """Write one of a run's figures, and return the name by which `Board.image` logs it."""
+    render(figure, _figure_path(folder, name))
+    return name
 
 
 class Board:
@@ -89,8 +101,13 @@ class Board:
         self.text("warnings", "\n".join(notice.text for notice in notices) or "none")
 
     def figure(self, name: str, figure: Figure) -> None:
-        width, height = render(figure, path := self.folder / "figures" / f"{name}.png")
-        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=path.read_bytes())
+        self.image(write_figure(self.folder, name, figure))
+
+    def image(self, name: str) -> None:
+        """Log a figure that has been written."""
+        encoded = _figure_path(self.folder, name).read_bytes()
+        width, height = struct.unpack_from(">II", encoded, _PNG_SIZE_AT)
+        image = Summary.Image(height=height, width=width, colorspace=4, encoded_image_string=encoded)
         self.writer.file_writer.add_summary(Summary(value=[Summary.Value(tag=f"figures/{name}", image=image)]), 0)
 
     def close(self) -> None:

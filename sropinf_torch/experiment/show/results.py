@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from ...cores import started_apart
 from ...errors import collecting_warnings
 from ...model.base import Model
 from ...model.skill import Skill
@@ -24,7 +27,7 @@ from ..advice import MAIN
 from ..config.schema import Config
 from ..scores import CONTINUED, Score, forecast, honoured
 from . import charts
-from .board import Board
+from .board import Board, write_figure
 from .figures import field_figure, instants
 from .screen import Screen
 
@@ -61,7 +64,25 @@ class Results:
             if name == model.kind:  # The others are variants of the main model.
                 screen.say(f"{name}: {model.describe()}")
 
-    def log(self, board: Board) -> None:
+    @contextmanager
+    def logged(self, folder: Path, screen: Screen) -> Iterator[Board]:
+        """Write the events and the figures, and yield the board for any more."""
+
+        def draw_charts(_: object) -> list[str]:
+            return [write_figure(folder, name, figure) for name, figure in self._charts()]
+
+        # The board's thread would keep the charts from going apart, so they start first.
+        with started_apart(draw_charts) as charts_drawn, closing(Board(folder)) as board:
+            # Scoring has given the forecasts' warnings already.
+            with screen.progress("Drawing figures") as update, collecting_warnings(silent=True):
+                self._log(board)
+                for name, figure in self._figures():
+                    board.figure(name, figure)
+                for name in charts_drawn(update):
+                    board.image(name)
+            yield board
+
+    def _log(self, board: Board) -> None:
         summaries: dict[str, float] = {}
         for name, by_split in self.scores.items():
             board.text(name, self.models[name].describe())
@@ -82,11 +103,9 @@ class Results:
         }
         shown = (f"error_mean/{MAIN}/", f"error_failed/{MAIN}/")
         board.hyperparameters(values, {tag: value for tag, value in summaries.items() if tag.startswith(shown)})
-        with collecting_warnings(silent=True):  # scoring has given them already
-            for name, figure in self._figures():
-                board.figure(name, figure)
 
     def _figures(self) -> Iterator[tuple[str, Figure]]:
+        """Yield the figures that show the data."""
         main, layout = self.main, self.main.layout
         yield "alignment", self._alignment()
 
@@ -111,7 +130,9 @@ class Results:
             shifts = {name: to_numpy(f.shift[0, some]) if f.shift.shape[-1] else None for name, f in forecasts.items()}
             yield "shift", charts.shift_chart(to_numpy(t[some]), to_numpy(truth), shifts, main.symmetries)
 
-        times = {}
+    def _charts(self) -> Iterator[tuple[str, Figure]]:
+        """Yield the figures for which no snapshot is read."""
+        main, times = self.main, {}
         for name in list(self.scores[MAIN])[:2]:
             data = self.splits.get(name, self.splits["train"])
             longest = data.counts.index(max(data.counts))
@@ -120,10 +141,9 @@ class Results:
         yield "error_bands", charts.error_bands(self.scores, times)
         yield "error_boxes", charts.error_boxes(self.scores)
         if self.skills:
-            where = (
-                "holdout" if self.config.holdout else "test" if self.config.data and split == "test" else "validation"
-            )
-            yield "lead_time", charts.lead_chart(self.skills, list(self.models), where, layout.clock)
+            has_test = self.config.data is not None and self.config.data.test
+            where = "holdout" if self.config.holdout else "test" if has_test else "validation"
+            yield "lead_time", charts.lead_chart(self.skills, list(self.models), where, main.layout.clock)
         yield "pod", charts.pod_chart(main)
         if "penalty_map" in main.report and main.penalty is not None:
             yield "penalty_map", charts.search_chart(main.report, main.penalty, main.rank)

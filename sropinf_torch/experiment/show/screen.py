@@ -4,7 +4,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from rich import box
@@ -18,13 +18,32 @@ from ...io.messages import printable
 from .shell import command_lines
 
 Update = Callable[..., None]  # (fraction or None, text="")
-_QUIET = 30.0  # seconds
+_QUIET, _REFRESH = 30.0, 0.25  # seconds
 
 
 class _TimeLeft(TimeRemainingColumn):
     def render(self, task: Task) -> Text:
         known = task.total is not None and not task.finished and task.time_remaining is not None
         return super().render(task).append(" left") if known else Text()
+
+
+@contextmanager
+def _live_bar(console: Console) -> Iterator[Progress]:
+    """Rich's own thread for redrawing outlives its bar, and would keep the next job from `cores.started_apart`."""
+    title, text = (TextColumn(f, markup=False) for f in ("{task.description:<30}", "{task.fields[text]}"))
+    columns, has_ended = (title, BarColumn(20), TimeElapsedColumn(), _TimeLeft(), text), threading.Event()
+
+    def redraw() -> None:
+        while not has_ended.wait(_REFRESH):
+            bar.refresh()
+
+    with Progress(*columns, console=console, auto_refresh=False) as bar:
+        (thread := threading.Thread(target=redraw, daemon=True)).start()
+        try:
+            yield bar
+        finally:
+            has_ended.set()
+            thread.join()
 
 
 class Screen:
@@ -35,6 +54,7 @@ class Screen:
             Console(stderr=stderr, markup=False, highlight=False, emoji=False, quiet=quiet) for stderr in (False, True)
         )
         self._bar, self._users, self._lock = Progress(), 0, threading.Lock()
+        self._showing = ExitStack()
 
     def say(self, text: str = "") -> None:
         self._out.print(printable(text), soft_wrap=True)
@@ -48,10 +68,7 @@ class Screen:
         """Jobs that run side by side share one display, since a terminal can have no more."""
         with self._lock:
             if not self._users:
-                title, text = (TextColumn(f, markup=False) for f in ("{task.description:<30}", "{task.fields[text]}"))
-                columns = title, BarColumn(20), TimeElapsedColumn(), _TimeLeft(), text
-                self._bar = Progress(*columns, console=self._err, refresh_per_second=4)
-                self._bar.start()
+                self._bar = self._showing.enter_context(_live_bar(self._err))
             self._users += 1
         try:
             yield self._bar
@@ -59,7 +76,7 @@ class Screen:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._bar.stop()
+                    self._showing.close()
 
     @contextmanager
     def progress(self, title: str) -> Iterator[Update]:
