@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,7 +17,7 @@ from .process import ROOT, python
 from .report import duration, times
 
 _FILES = r"(burgers|kdv_\w+|ks_beating|nls_standing)\.mat$|(chi200|lorenz96|mrcosts|nls_soliton|wave_atten)\.nc$|worm"
-_WHILE_BUSY = ("kdv_many_speeds.mat", "lorenz96.nc")
+_WHILE_BUSY = ("kdv_many_speeds.mat", "ks_beating.mat", "lorenz96.nc")
 
 
 def run(quick: bool) -> None:
@@ -26,8 +27,8 @@ def run(quick: bool) -> None:
     if not files:
         report.say("Not run: SROPINF_TEST_DATA does not name the folder of other groups' files.")
         return
-    for home in homes:
-        _seconds(home, WARM_UP)
+    for home, case in product(homes, (WARM_UP, files[0])):  # Between them they compile every kernel.
+        _seconds(home, case)
     rows = {case.name: [_seconds(home, case) for home in homes] for case in files}
     rows["all"] = [sum(column) for column in zip(*rows.values(), strict=True)]
     cells = ([name, *map(duration, row), *(times(row[0] / other) for other in row[1:])] for name, row in rows.items())
@@ -42,7 +43,10 @@ def run(quick: bool) -> None:
 def _seconds(home: Path, case: Case, **environment: object) -> float:
     with TemporaryDirectory() as out:
         command = ("-P", "-m", "sropinf_torch.train", *case.arguments, "--out", out, "--device", "cpu")
-        return python(*command, PYTHONPATH=home.resolve(), **environment).seconds
+        # Each checkout keeps its bytecode, as an installed package does.
+        seconds = python(*command, PYTHONPATH=home.resolve(), PYTHONDONTWRITEBYTECODE="", **environment).seconds
+    print(f"{case.name or 'Warming up'} in {home}: {duration(seconds)}", file=sys.stderr)
+    return seconds
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from .report import duration, scientific, times
 from .timing import Seconds, timed
 from .work import Work, experiment
 
-MEMBERS, TURNS, SCORED_TIMES = 64, 5, 21
+MEMBERS, TURNS, SCORED_TIMES = 64, 9, 21
 RTOLS = (1e-3, 1e-4)
 ATOLS = np.logspace(-3, -6, 25).tolist()  # as shares of the states' RMS
 
@@ -107,7 +107,7 @@ def _beside(work: Work, other: Path) -> None:
     with TemporaryDirectory() as folder:
         for name, part in {"In a batch": work, "Alone": work.subset(1)}.items():
             measure = Bench(Path(folder)).solver("flow", part, {})
-            turns = [[measure(checkout) for checkout in (ROOT, other)] for _ in range(2)]
+            turns = [[measure(checkout) for checkout in (ROOT, other)] for _ in range(TURNS)]
             here, there = map(Seconds, zip(*turns, strict=True))
             rows.append([name, duration(here), duration(there), times(there / here)])
     report.table(["A default forecast of Kolmogorov flow", "This checkout", "The other", "Faster by"], rows)
