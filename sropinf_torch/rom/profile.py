@@ -73,7 +73,7 @@ class ProfileTemplate(Template):
         lengths, tangents = self.wavelengths(), self.tangents()
         cell = u.new_tensor([action.cell for action in self.actions])
         shape, u = shift.shape, u.reshape(-1, *self.layout.channel_shape)
-        shift, rows = shift.reshape(len(u), -1), torch.arange(len(u), device=u.device)
+        shift, rows = shift.reshape(len(u), self.shifts), torch.arange(len(u), device=u.device)
         for iteration in range(50):
             aligned = self.move(u[rows], -shift[rows])
             slopes = [self.layout.dot(slope, tangents) for slope in self.slopes(aligned)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from matplotlib.image import imread
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from sropinf_torch.integrate.compiled import driver
@@ -57,6 +58,8 @@ def test_the_event_file_reads_back_with_the_values_of_the_metrics(multi):
             histogram = events.Histograms(f"errors/{model}/{split}")[0].histogram_value
             assert (histogram.num, histogram.sum) == pytest.approx((len(values["errors"]), sum(values["errors"])))
     assert set(events.Tags()["images"]) == {f"figures/{name}" for name in FIGURES}
+    (logged,) = events.Images("figures/pod")
+    assert (logged.height, logged.width) == imread(folder / "figures" / "pod.png").shape[:2]
     assert {path.stem for path in (folder / "figures").iterdir()} == FIGURES
     assert "hp_metric" not in events.Tags()["scalars"] and events.PluginTagToContent("hparams")
 

@@ -1,4 +1,5 @@
 import re
+import threading
 
 import pytest
 
@@ -13,3 +14,10 @@ def test_a_log_file_gets_lines_of_progress_with_the_time_left(text, start, monke
         for fraction in (0.1, 0.3, 0.5):
             update(fraction, text)
     assert re.search(rf"^{re.escape(start)}, \d+ s left$", capsys.readouterr().err, re.MULTILINE)
+
+
+def test_a_bar_is_redrawn_while_its_job_says_nothing(monkeypatch):
+    redrawn = threading.Event()
+    with screen.Screen(quiet=True).progress("Fitting"):
+        monkeypatch.setattr(screen.Progress, "refresh", lambda _: redrawn.set())
+        assert redrawn.wait(60)
