@@ -3,8 +3,9 @@
 `torch.func` has no public way to ask, so this is the one place that looks inside it.
 """
 
-from collections.abc import Iterator
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NoReturn, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,7 +14,14 @@ from torch.autograd import forward_ad
 
 from .errors import InputError
 
+T = TypeVar("T")
+
 _DERIVATIVES = (_functorch.TransformType.Grad, _functorch.TransformType.Jvp)
+
+
+def cached_constant(method: Callable[[Any], T]) -> "cached_property[T]":
+    """A `cached_property` whose tensors can enter a derivative, even if inference mode first asked for them."""
+    return cached_property(torch.inference_mode(False)(method))
 
 
 def in_transform() -> bool:

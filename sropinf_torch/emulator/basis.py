@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement, product
 import torch
 from torch import Tensor
 
+from ..autodiff import cached_constant
 from ..space.layout import Layout
 from ..tensors import Device
 
@@ -30,7 +31,7 @@ class WaveBasis:
     def shape(self) -> tuple[int, int]:
         return len(self.waves), self.layout.channel_shape[0] if self.modes is None else self.modes.shape[1]
 
-    @cached_property
+    @cached_constant
     def _root(self) -> Tensor:
         """The square root of the quadrature weights across the periodic axes."""
         weights = self.layout.grid.weights
@@ -45,18 +46,18 @@ class WaveBasis:
         """The shape of the spectrum of a real field."""
         return [*self._sizes[:-1], *(size // 2 + 1 for size in self._sizes[-1:])]
 
-    @cached_property
+    @cached_constant
     def _pairing(self) -> Tensor:
         """(wave, 1): the root of 2 for a wave that stands for its mirror image too, and else 1."""
         last = self.waves % self._half[-1]
         return (1 + ((last > 0) & (2 * last < self._sizes[-1])).double()).sqrt()[:, None]
 
-    @cached_property
+    @cached_constant
     def _unpairing(self) -> Tensor:
         """Its reciprocal, since dividing complex numbers takes as long as their Fourier transform."""
         return 1 / self._pairing
 
-    @cached_property
+    @cached_constant
     def _divisor(self) -> Tensor:
         """`_root`, but infinite where it is 0, as under a mask."""
         return self._root.masked_fill(self._root == 0, math.inf)

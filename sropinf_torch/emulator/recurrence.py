@@ -90,19 +90,19 @@ class Recurrence:
         """Return how many steps to `run` at once: enough to be worth copying the past, or as many as fit the cache."""
         return max(_FEWEST_STEPS, self.memory, block_rows(past.z.numel() // self.memory, past.z.device))
 
-    def run(self, past: Past, weights: Sequence[Tensor], theta: Tensor) -> tuple[Tensor, Past]:
-        """Return the next snapshots (step, ...), and the past after them. `theta` is (step, member, term)."""
+    def run(self, past: Past, weights: Sequence[Tensor], theta: Tensor) -> Tensor:
+        """Return the next snapshots (step, ...). `theta` is (step, member, term)."""
         is_plain = not self.stages and theta.shape[-1] == 1 and self.basis.shape[1] <= _MOST_MODES
         is_readable = theta.is_cpu and not is_differentiated(past.z, *weights)
         if is_plain and is_readable and len(theta) >= _FEWEST_STEPS and numba_works():
             from .compiled import linear_steps  # Numba is slow to import.
 
-            return (z := linear_steps(past.z, weights[0], len(theta))), self.after(past, z)
-        found = []
-        for terms in theta:
-            found.append(self.step(past, weights, terms))
+            return linear_steps(past.z, weights[0], len(theta))
+        found = [self.step(past, weights, theta[0])]
+        for terms in theta[1:]:
             past = self.after(past, found[-1][None])
-        return torch.stack(found), past
+            found.append(self.step(past, weights, terms))
+        return torch.stack(found)
 
 
 def is_differentiated(*tensors: Tensor) -> bool:

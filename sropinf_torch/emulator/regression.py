@@ -98,8 +98,8 @@ class Fold:
         past = Past(*(part.expand(len(weights[-1]), *part.shape) for part in self.past(design, origins)))
         points = np.minimum(origins + np.arange(steps)[:, None], lasts - 1)
         for theta in self.terms(design, points).split(recurrence.stretch(past)):
-            z, past = recurrence.run(past, weights, theta)
-            yield z
+            yield (z := recurrence.run(past, weights, theta))
+            past = recurrence.after(past, z)
 
     def within_reach(self, design: Design) -> Design:
         """Return the design with no more modes than this fold has."""

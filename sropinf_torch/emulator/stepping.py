@@ -152,24 +152,21 @@ class Stepper:
         most = 1 if is_differentiated(history, theta, *self.weights) else self.recurrence.stretch(past)
         done, theta = 0, theta.transpose(0, 1)
         while done < len(theta):
-            z, past = self._stretch(past, count + growth * done, growth, theta[done : done + most])
+            z = self._stretch(past, count + growth * done, growth, theta[done : done + most])
             is_sound = sound & (energy(z.detach()) <= _BOUND**2).cumprod(0).bool()
-            sound, steps = is_sound[-1], steps + is_sound.sum(0)
-            chosen = [index for index in range(len(z)) if done + index + 1 in wanted]
-            found += torch.where(is_sound[chosen, None, :, None], z[chosen], 0).transpose(1, 2).unbind()
-            past, done = Past(*(torch.where(sound[:, None], part, 0) for part in past)), done + len(z)
+            z, sound, steps = torch.where(is_sound[:, None, :, None], z, 0), is_sound[-1], steps + is_sound.sum(0)
+            found += z[[index for index in range(len(z)) if done + index + 1 in wanted]].transpose(1, 2).unbind()
+            past, done = self.recurrence.after(past, z), done + len(z)
         return torch.stack(found, 1), steps
 
-    def _stretch(self, past: Past, count: np.ndarray, growth: np.ndarray, theta: Tensor) -> tuple[Tensor, Past]:
+    def _stretch(self, past: Past, count: np.ndarray, growth: np.ndarray, theta: Tensor) -> Tensor:
         """Return what `Recurrence.run` does, but for only one step unless all members keep to the same weights."""
-        recurrence, is_short = self.recurrence, count < self.recurrence.memory
+        is_short = count < self.recurrence.memory
         if not is_short.any():
-            return recurrence.run(past, self.weights, theta)
+            return self.recurrence.run(past, self.weights, theta)
         if is_short.all() and not growth.any():
-            z = replace(recurrence, memory=1).run(self._latest(past), self.starter, theta)[0]
-        else:
-            z = self.step(past, count, theta[0])[None]
-        return z, recurrence.after(past, z)
+            return replace(self.recurrence, memory=1).run(self._latest(past), self.starter, theta)
+        return self.step(past, count, theta[0])[None]
 
     def _latest(self, past: Past) -> Past:
         return Past(*(part[..., : part.shape[-1] // self.recurrence.memory] for part in past))

@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ..autodiff import cached_constant
 from ..space.axes import SpectralAxis
 from ..space.layout import Layout
 from ..space.stencil import Stencil
@@ -34,13 +35,12 @@ class Basis:
         """The RMS size of the training states."""
         return float(self.landmarks.square().sum(1).mean().sqrt())
 
-    @cached_property
+    @cached_constant
     def transport(self) -> Tensor:
         """(shift, rank, rank + shift): C and s of equations 20 and 22, as `PolynomialSystem` takes them."""
-        with torch.inference_mode(False):
-            tests = self.tests()
-            blocks = [self.layout.dot(slope, tests) for slope in self.template.slopes(self.modes)]
-            return torch.stack(blocks) if blocks else self.modes.new_zeros(0, self.rank, self.rank)
+        tests = self.tests()
+        blocks = [self.layout.dot(slope, tests) for slope in self.template.slopes(self.modes)]
+        return torch.stack(blocks) if blocks else self.modes.new_zeros(0, self.rank, self.rank)
 
     def tests(self) -> Tensor:
         """The modes, then the template's tangents: a velocity's inner products with these are [f; g]."""

@@ -6,12 +6,12 @@ and shifts are (..., shift), with one for each symmetry: a distance along an axi
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
 
+from ..autodiff import cached_constant
 from ..space.layout import Layout
 from ..space.symmetry import Names, Symmetry, symmetries_of
 from ..tensors import Device
@@ -24,10 +24,9 @@ class Template:
     layout: Layout
     symmetries: Names = field(default=(), kw_only=True)
 
-    @cached_property
+    @cached_constant
     def actions(self) -> tuple[Symmetry, ...]:
-        with torch.inference_mode(False):
-            return symmetries_of(self.layout.grid, self.symmetries)
+        return symmetries_of(self.layout.grid, self.symmetries)
 
     @property
     def shifts(self) -> int:

@@ -108,6 +108,15 @@ def test_gradients_reach_the_start_and_the_weights(quietly):
     assert model.weights.grad.isfinite().all() and model.weights.grad.any()
 
 
+def test_a_diverging_member_leaves_the_gradients_finite(quietly):
+    model = sr.emulate(first(RECORD, 20), 1, products=True, stages=3, penalty=1e-2).requires_grad_()
+    y0 = model.encode(RECORD).repeat(2, 1)
+    y0[1, :-2] *= 1e7
+    solution = model.integrate(y0, T[:3])
+    solution.y[0].sum().backward()
+    assert solution.status.tolist() == [0, 1] and model.weights.grad.isfinite().all() and model.weights.grad.any()
+
+
 def test_a_state_dict_holds_the_whole_emulator(model, quietly):
     other = sr.emulate(first(RECORD, 20), 1, basis="modes", products=False)
     other.load_state_dict(model.state_dict())
