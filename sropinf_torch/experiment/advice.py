@@ -39,17 +39,10 @@ def best_model(models: Mapping[str, Model]) -> str:
     return best
 
 
-def error_to_beat(model: Model | None) -> float:
-    """Return about the error that would make another model the best, or infinity if this one is no sure contender."""
-    if model is None or not model.report.get("trusted") or model.report.get("rival"):
-        return math.inf
-    error = model.report.get("continued_error")
-    return math.inf if error is None else max(error, _AMPLE)
-
-
 def is_unbeatable(model: Model) -> bool:
     """Whether no model in discrete time could take this one's place as the best."""
-    return error_to_beat(model) <= GOOD
+    error = model.report.get("continued_error")
+    return bool(model.report.get("trusted")) and not model.report.get("rival") and error is not None and error <= GOOD
 
 
 def reconsider(

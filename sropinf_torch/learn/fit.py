@@ -1,6 +1,5 @@
 """Symmetry-reduced operator inference (Algorithm 1), with its choices made by validation."""
 
-import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -84,15 +83,10 @@ def fit(
 
 
 def fit_with(
-    reader: Reader,
-    options: FitOptions,
-    pde: PDE | None,
-    naive_speed: bool = False,
-    tries_remedies: bool = True,
-    to_beat: float = math.inf,
+    reader: Reader, options: FitOptions, pde: PDE | None, naive_speed: bool = False, tries_remedies: bool = True
 ) -> ReducedModel:
     """Do the work of `fit` on a reader's data: select the model, give it its verdict, and issue its warnings."""
-    found = select(reader, options, pde, naive_speed, to_beat=to_beat)
+    found = select(reader, options, pde, naive_speed)
     model = found.fitted.model
     model.report["noise"] = white_noise(found.candidates.first.aligned)
 

@@ -13,7 +13,7 @@ from sropinf_torch.learn.fit_options import FitOptions
 from sropinf_torch.learn.reduce.team import Reader, Team, silent
 from sropinf_torch.learn.select import tuner
 from sropinf_torch.learn.select.candidates import Candidates
-from sropinf_torch.learn.select.search import Search, by_preference, idleness, is_futile, is_outclassed
+from sropinf_torch.learn.select.search import Search, by_preference, idleness, is_futile
 from sropinf_torch.learn.select.tuner import CHEAP, COSTLY, USUAL, Trial, Tuner
 from sropinf_torch.model.verdict import Errors, accounts_for, noisy
 
@@ -69,21 +69,6 @@ def test_a_model_without_a_shift_must_make_up_its_handicap():
 )
 def test_the_stopping_rule(found, before, floors, idle):
     assert idleness(1, found, before, *floors) == idle
-
-
-@pytest.mark.parametrize(
-    ("errors", "budget", "to_beat", "is_over"),
-    [
-        ((1e-3, 9e-4), COSTLY, 1e-4, True),
-        ((1e-3, 8e-4), COSTLY, 1e-4, False),  # It is still gaining.
-        ((1e-3, 9e-4), USUAL, 1e-4, False),
-        ((1e-3, 9e-4), COSTLY, 3e-4, False),  # It may yet overtake the other.
-        ((0.9, 0.9), COSTLY, 1e-4, False),  # The run would be left without a usable reduced model.
-        ((1e-3,), COSTLY, 1e-4, False),
-    ],
-)
-def test_a_climb_that_cannot_win_ends_at_its_first_idle_costly_rank(errors, budget, to_beat, is_over):
-    assert is_outclassed([trial(error, budget=budget) for error in errors], to_beat) == is_over
 
 
 class Landscape:

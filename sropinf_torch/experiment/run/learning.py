@@ -21,7 +21,7 @@ from ...model.base import Model
 from ...pde.base import PDE
 from ...rom.model import ReducedModel
 from ...space.snapshots import Snapshots
-from ..advice import MAIN, REFINED, error_to_beat, is_unbeatable
+from ..advice import MAIN, REFINED, is_unbeatable
 from ..config.schema import Config
 from ..folder import runs_folder
 from ..show.screen import Screen
@@ -46,7 +46,7 @@ def learn(config: Config, data: Snapshots, pde: PDE | None, team: Team, screen: 
 
     def reduced_model() -> ReducedModel:
         with screen.progress(f"Fitting {MAIN}") as update, collecting_warnings(silent=True):
-            return fit_with(Reader(data, team, update), options, equation, to_beat=error_to_beat(equation))
+            return fit_with(Reader(data, team, update), options, equation)
 
     def emulator_from(job: Job[Emulator] | None) -> Emulator | None:
         if job is None:

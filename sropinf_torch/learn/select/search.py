@@ -65,13 +65,6 @@ def is_futile(own: list[Trial], last_floor: float) -> bool:
     return is_stuck and min(least, last.error) > HOPELESS
 
 
-def is_outclassed(own: list[Trial], to_beat: float) -> bool:
-    """Whether a costly rank has gained nothing for a usable model that trails far behind one of another kind."""
-    *earlier, last = own
-    least = min((trial.error for trial in earlier), default=math.inf)
-    return last.budget is COSTLY and TRAILING * to_beat < least <= min(CLOSE * last.error, POOR)
-
-
 def by_preference(trials: list[Trial], handicap: float = 0.0) -> list[Trial]:
     """The comparison: first the trials that tie with the best, simplest first, and then the others by their errors.
 
@@ -96,11 +89,10 @@ def by_preference(trials: list[Trial], handicap: float = 0.0) -> list[Trial]:
 class Search:
     """Keeps the trials in the order in which they were made."""
 
-    def __init__(self, candidates: Candidates, highest_rank: int = MAX_RANK, to_beat: float = math.inf) -> None:
+    def __init__(self, candidates: Candidates, highest_rank: int = MAX_RANK) -> None:
         self.candidates, self.options, self._highest_rank = candidates, candidates.options, highest_rank
         rows, reader = self.options.penalties, candidates.survey.reader
         self.tuner = Tuner([(row[0], row[1]) for row in rows] if rows else None, reader.team, reader.progress)
-        self._to_beat = to_beat
         self.trials: list[Trial] = []
         self._climbs: dict[tuple[Any, ...], list[Trial]] = {}
 
@@ -156,7 +148,7 @@ class Search:
             self.trials.append(trial)
             if (idle := idleness(idle, trial, before, floor, previous_floor)) >= _PATIENCE:
                 break
-            if options.penalties is None and (is_futile(own, last_floor) or is_outclassed(own, self._to_beat)):
+            if options.penalties is None and is_futile(own, last_floor):
                 break
 
     def refine_leaders(self) -> None:

@@ -49,22 +49,14 @@ class Selection:
 
 
 def select(
-    reader: Reader,
-    options: FitOptions,
-    pde: PDE | None = None,
-    naive_speed: bool = False,
-    highest_rank: int = MAX_RANK,
-    to_beat: float = math.inf,
+    reader: Reader, options: FitOptions, pde: PDE | None = None, naive_speed: bool = False, highest_rank: int = MAX_RANK
 ) -> Selection:
-    """Fit the model that the options pin, or else the one that the search prefers.
-
-    `pde` may add to the data. `to_beat` is the error above which another kind of model would be preferred.
-    """
+    """Fit the model that the options pin, or else the one that the search prefers. `pde` may add to the data."""
     with torch.no_grad(), collecting_warnings(silent=True) as notices:
         candidates, errors = Candidates(reader, options, pde), {}
         report: ReducedReport = {"taught": None}
         if options.searches:
-            run_search(search := Search(candidates, highest_rank, to_beat))
+            run_search(search := Search(candidates, highest_rank))
             trial, pair, fitted = _refit(search)
             validation = _validation_errors(trial, pair)
             errors = {"validation": validation} if options.validation and not naive_speed else {}
