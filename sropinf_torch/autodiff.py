@@ -43,6 +43,11 @@ def is_tracked(value: Tensor) -> bool:
     return (value.requires_grad and torch.is_grad_enabled()) or has_tangent(value)
 
 
+def is_differentiated(*values: Tensor) -> bool:
+    """Whether a transform is running, or a derivative is being taken through any of these values."""
+    return in_transform() or any(map(is_tracked, values))
+
+
 def check_constant(value: Any, name: str, remedy: str) -> None:
     """Refuse a value whose derivative would be lost."""
     check_unbatched(value)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..autodiff import in_transform, is_tracked
+from ..autodiff import is_differentiated
 from ..kernels import numba_works
 from ..tensors import block_rows
 from .basis import WaveBasis
@@ -103,10 +103,6 @@ class Recurrence:
             past = self.after(past, found[-1][None])
             found.append(self.step(past, weights, terms))
         return torch.stack(found)
-
-
-def is_differentiated(*tensors: Tensor) -> bool:
-    return in_transform() or any(map(is_tracked, tensors))
 
 
 def _applied(parts: list[Tensor], weights: Tensor, theta: Tensor) -> Tensor:

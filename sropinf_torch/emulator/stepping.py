@@ -13,10 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..autodiff import is_differentiated
 from ..integrate.solution import Solution, Status
 from ..tensors import to_numpy
 from .lattice import NODES, lagrange
-from .recurrence import Past, Recurrence, energy, is_differentiated
+from .recurrence import Past, Recurrence, energy
 
 _BOUND = 1e6  # A member that reaches this many times the size of the training data has diverged.
 _SNAP = 1e-7  # in steps; a time this near to an even one needs no interpolation

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff import in_transform, is_tracked
+from ..autodiff import is_differentiated
 from ..errors import InputError
 from ..integrate.signal import Signal
 from ..integrate.solution import RUNNING, Solution, Status
@@ -154,7 +154,7 @@ def integrate_spectra(
 ) -> Solution:
     """Advance spectra (member, field, *k) to each of the times. The tolerances have an entry for each field."""
     theta = dynamics.theta.values if isinstance(dynamics.theta, Signal) else dynamics.theta
-    is_traced = in_transform() or is_tracked(u0) or is_tracked(theta)
+    is_traced = is_differentiated(u0, theta)
     plain = not dynamics.operator.spectral.is_complex and not dynamics.operator.is_coupled
     compilable = plain and theta.ndim == 2 and u0.device.type == "cpu" and not is_traced
     if backend == "numba" and not (compilable and numba_works()):

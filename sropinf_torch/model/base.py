@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..autodiff import in_transform, is_tracked
+from ..autodiff import is_differentiated
 from ..errors import InputError, ignoring_warnings
 from ..integrate.signal import Signal
 from ..integrate.solution import Solution
@@ -242,7 +242,7 @@ class Model(ABC):
         y0 = y0.expand(len(theta.t if isinstance(theta, Signal) else theta), -1)
         _check_room((len(y0), t.shape[-1], y0.shape[1]))
         # A calibration measures the error of forecasts at constant parameters, and says nothing of derivatives.
-        is_covered = not (isinstance(theta, Signal) or in_transform() or is_tracked(y0) or is_tracked(theta))
+        is_covered = not (isinstance(theta, Signal) or is_differentiated(y0, theta))
         return self._advance(y0, t, theta, **self.solver_settings(calibrated=is_covered, **options))
 
     def decode_at(self, y: Array, at: Array) -> Tensor:
@@ -259,7 +259,7 @@ class Model(ABC):
         """
         y, shape = self._states(y), torch.Size(self.layout.channel_shape)
         _check_room((*y.shape[:-1], *shape))
-        if y.ndim < 2 or not y.numel() or in_transform() or is_tracked(y):
+        if y.ndim < 2 or not y.numel() or is_differentiated(y):
             return self._decode(y)
         # Blocks keep the temporaries in cache, which more than halves the time for large fields.
         return by_blocks(self._decode, y.flatten(0, -2), width=shape.numel()).unflatten(0, y.shape[:-1])
